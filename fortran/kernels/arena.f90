@@ -1,0 +1,124 @@
+!> Named parts of one array of reals that the caller owns.
+!!
+!! A solver's state is a derived type of pointers. Its `lay_out` routine takes the same parts from
+!! an arena in the same order at every call, and so finds its state again. An arena without memory
+!! only counts: that gives the size to allocate, and every pointer comes back null. A `lay_out`
+!! therefore never reads what it takes.
+module nonsmooth_arena
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc, c_null_ptr, c_ptr
+   use, intrinsic :: iso_fortran_env, only: int64
+   use nonsmooth_kinds, only: wp
+   implicit none
+   private
+   public :: arena, part, name_length
+
+   integer, parameter :: name_length = 32
+   integer, parameter :: word_bits = storage_size(1.0_wp)
+   integer, parameter :: line_words = 8  !! arrays start on a cache line, if the memory does
+
+   !> Where a named part lies.
+   type :: part
+      integer(int64) :: offset = -1  !! in words; -1 if there is no such part
+      logical :: holds_integers = .false.
+      integer :: rank = 0
+      integer :: extents(2) = 1
+   end type part
+
+   type :: arena
+      real(wp), pointer, contiguous :: memory(:) => null()
+      integer(int64) :: used = 0  !! words taken so far
+      logical :: searching = .false.  !! note in `found` where the part `wanted` lies
+      character(name_length) :: wanted = ""
+      type(part) :: found
+   contains
+      generic :: take => take_real, take_vector, take_matrix, take_integer, take_integers
+      procedure, non_overridable :: record
+      procedure, private, non_overridable :: take_real, take_vector, take_matrix
+      procedure, private, non_overridable :: take_integer, take_integers
+   end type arena
+
+contains
+
+   !> Room for a derived type of scalars: `call c_f_pointer(memory%record(storage_size(s)), s)`.
+   type(c_ptr) function record(self, bits)
+      class(arena), intent(inout) :: self
+      integer, intent(in) :: bits
+
+      record = reserve(self, int((bits + word_bits - 1)/word_bits, int64))
+   end function record
+
+   subroutine take_real(self, view, name)
+      class(arena), intent(inout) :: self
+      real(wp), pointer, intent(out) :: view
+      character(*), intent(in) :: name
+
+      call c_f_pointer(reserve(self, 1_int64), view)
+      if (self%searching) call note(self, name, part(self%used - 1, .false., 0, 1))
+   end subroutine take_real
+
+   subroutine take_integer(self, view, name)
+      class(arena), intent(inout) :: self
+      integer, pointer, intent(out) :: view
+      character(*), intent(in) :: name
+
+      call c_f_pointer(reserve(self, 1_int64), view)
+      if (self%searching) call note(self, name, part(self%used - 1, .true., 0, 1))
+   end subroutine take_integer
+
+   subroutine take_vector(self, view, n, name)
+      class(arena), intent(inout) :: self
+      real(wp), pointer, contiguous, intent(out) :: view(:)
+      integer, intent(in) :: n
+      character(*), intent(in), optional :: name
+
+      call c_f_pointer(reserve(self, int(n, int64)), view, [n])
+      if (self%searching) call note(self, name, part(self%used - n, .false., 1, [n, 1]))
+   end subroutine take_vector
+
+   subroutine take_matrix(self, view, m, n, name)
+      class(arena), intent(inout) :: self
+      real(wp), pointer, contiguous, intent(out) :: view(:, :)
+      integer, intent(in) :: m, n
+      character(*), intent(in), optional :: name
+      integer(int64) :: words
+
+      words = int(m, int64)*n
+      call c_f_pointer(reserve(self, words), view, [m, n])
+      if (self%searching) call note(self, name, part(self%used - words, .false., 2, [m, n]))
+   end subroutine take_matrix
+
+   subroutine take_integers(self, view, n, name)
+      class(arena), intent(inout) :: self
+      integer, pointer, contiguous, intent(out) :: view(:)
+      integer, intent(in) :: n
+      character(*), intent(in), optional :: name
+      integer(int64) :: words
+
+      words = (int(n, int64)*storage_size(n) + word_bits - 1)/word_bits
+      call c_f_pointer(reserve(self, words), view, [n])
+      if (self%searching) call note(self, name, part(self%used - words, .true., 1, [n, 1]))
+   end subroutine take_integers
+
+   type(c_ptr) function reserve(self, words) result(address)
+      type(arena), intent(inout) :: self
+      integer(int64), intent(in) :: words
+
+      if (words >= line_words) self%used = line_words*((self%used + line_words - 1)/line_words)
+      address = c_null_ptr
+      ! An empty part points at the first word, since it may lie past the last.
+      if (associated(self%memory)) then
+         address = c_loc(self%memory(merge(self%used, 0_int64, words > 0) + 1))
+      end if
+      self%used = self%used + words
+   end function reserve
+
+   subroutine note(self, name, place)
+      type(arena), intent(inout) :: self
+      character(*), intent(in), optional :: name
+      type(part), intent(in) :: place
+
+      if (.not. present(name)) return
+      if (name == self%wanted) self%found = place
+   end subroutine note
+
+end module nonsmooth_arena

@@ -1,0 +1,254 @@
+!> Dense linear algebra, on the widest vector instructions that the processor has.
+!!
+!! The vectors' sizes say how much of a matrix takes part: always its leading block. So pass the
+!! whole matrix and a section of the vector, and nothing is ever copied.
+module nonsmooth_kernels
+   use, intrinsic :: iso_c_binding, only: c_int
+   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_kernels_baseline, only: &
+      v1_dot => dot, v1_add_scaled => add_scaled, v1_add_product => add_product, &
+      v1_transposed_product => transposed_product, v1_add_columns => add_columns, &
+      v1_column_products => column_products, v1_add_outer => add_outer, &
+      v1_solve_lower => solve_lower, v1_solve_lower_transposed => solve_lower_transposed, &
+      v1_rotate => rotate, v1_rotate_up => rotate_up
+   use nonsmooth_kernels_avx2, only: &
+      v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
+      v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
+      v3_column_products => column_products, v3_add_outer => add_outer, &
+      v3_solve_lower => solve_lower, v3_solve_lower_transposed => solve_lower_transposed, &
+      v3_rotate => rotate, v3_rotate_up => rotate_up
+   use nonsmooth_kernels_avx512, only: &
+      v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
+      v4_transposed_product => transposed_product, v4_add_columns => add_columns, &
+      v4_column_products => column_products, v4_add_outer => add_outer, &
+      v4_solve_lower => solve_lower, v4_solve_lower_transposed => solve_lower_transposed, &
+      v4_rotate => rotate, v4_rotate_up => rotate_up
+   implicit none
+   private
+   public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
+   public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
+   public :: rotate, rotate_up, all_finite, copy
+
+   integer, parameter :: avx2 = 1, avx512 = 2
+
+   interface
+      !> 0 baseline, 1 AVX2, 2 AVX-512.
+      pure integer(c_int) function kernel_level() bind(c, name="nonsmooth_kernel_level")
+         import :: c_int
+         implicit none
+      end function kernel_level
+   end interface
+
+contains
+
+   !> The inner product of x and y.
+   pure real(wp) function dot(x, y)
+      real(wp), contiguous, intent(in) :: x(:), y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         dot = v4_dot(size(x), x, y)
+      case (avx2)
+         dot = v3_dot(size(x), x, y)
+      case default
+         dot = v1_dot(size(x), x, y)
+      end select
+   end function dot
+
+   !> The Euclidean length of x, also where its square would leave the range of the reals.
+   pure real(wp) function norm(x)
+      real(wp), contiguous, intent(in) :: x(:)
+      real(wp), parameter :: safe = 1.0e140_wp
+      real(wp) :: largest
+
+      norm = sqrt(dot(x, x))
+      if (norm > safe .or. norm < 1/safe) then
+         largest = maxval(abs(x))
+         if (largest > 0 .and. largest <= huge(largest)) norm = largest*sqrt(sum((x/largest)**2))
+      end if
+   end function norm
+
+   !> No element is NaN or infinite. A finite sum of squares settles that in one fast pass.
+   pure logical function all_finite(v)
+      real(wp), contiguous, intent(in) :: v(:)
+
+      all_finite = is_finite(dot(v, v))
+      if (.not. all_finite) all_finite = all(is_finite(v))
+   end function all_finite
+
+   !> to = from. Between pointers, the assignment would go through a temporary.
+   pure subroutine copy(from, to)
+      real(wp), contiguous, intent(in) :: from(:)
+      real(wp), contiguous, intent(out) :: to(:)
+
+      to = from
+   end subroutine copy
+
+   !> y = y + factor x.
+   pure subroutine add_scaled(factor, x, y)
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(in) :: x(:)
+      real(wp), contiguous, intent(inout) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_add_scaled(size(y), factor, x, y)
+      case (avx2)
+         call v3_add_scaled(size(y), factor, x, y)
+      case default
+         call v1_add_scaled(size(y), factor, x, y)
+      end select
+   end subroutine add_scaled
+
+   !> y = A x.
+   pure subroutine multiply(a, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      y = 0
+      call add_product(a, x, y)
+   end subroutine multiply
+
+   !> y = y + A x.
+   pure subroutine add_product(a, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      real(wp), contiguous, intent(inout) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_add_product(size(y), size(x), a, size(a, 1), x, y)
+      case (avx2)
+         call v3_add_product(size(y), size(x), a, size(a, 1), x, y)
+      case default
+         call v1_add_product(size(y), size(x), a, size(a, 1), x, y)
+      end select
+   end subroutine add_product
+
+   !> y = A' x.
+   pure subroutine multiply_transposed(a, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_transposed_product(size(x), size(y), a, size(a, 1), x, y)
+      case (avx2)
+         call v3_transposed_product(size(x), size(y), a, size(a, 1), x, y)
+      case default
+         call v1_transposed_product(size(x), size(y), a, size(a, 1), x, y)
+      end select
+   end subroutine multiply_transposed
+
+   !> y = y + A(:, columns) x.
+   pure subroutine add_columns(a, columns, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      integer, contiguous, intent(in) :: columns(:)
+      real(wp), contiguous, intent(inout) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_add_columns(size(y), size(a, 2), a, size(a, 1), size(x), columns, x, y)
+      case (avx2)
+         call v3_add_columns(size(y), size(a, 2), a, size(a, 1), size(x), columns, x, y)
+      case default
+         call v1_add_columns(size(y), size(a, 2), a, size(a, 1), size(x), columns, x, y)
+      end select
+   end subroutine add_columns
+
+   !> y = A(:, columns)' x.
+   pure subroutine column_products(a, columns, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      integer, contiguous, intent(in) :: columns(:)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_column_products(size(x), size(a, 2), a, size(a, 1), size(y), columns, x, y)
+      case (avx2)
+         call v3_column_products(size(x), size(a, 2), a, size(a, 1), size(y), columns, x, y)
+      case default
+         call v1_column_products(size(x), size(a, 2), a, size(a, 1), size(y), columns, x, y)
+      end select
+   end subroutine column_products
+
+   !> A = A + factor x y'.
+   pure subroutine add_outer(factor, x, y, a)
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(in) :: x(:), y(:)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_add_outer(size(x), size(y), factor, x, y, a, size(a, 1))
+      case (avx2)
+         call v3_add_outer(size(x), size(y), factor, x, y, a, size(a, 1))
+      case default
+         call v1_add_outer(size(x), size(y), factor, x, y, a, size(a, 1))
+      end select
+   end subroutine add_outer
+
+   !> x = inverse(L) x, for the lower triangle L of A.
+   pure subroutine solve_lower(a, x, unit)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      real(wp), contiguous, intent(inout) :: x(:)
+      logical, intent(in) :: unit  !! take the diagonal as 1, whatever is stored there
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_solve_lower(size(x), a, size(a, 1), unit, x)
+      case (avx2)
+         call v3_solve_lower(size(x), a, size(a, 1), unit, x)
+      case default
+         call v1_solve_lower(size(x), a, size(a, 1), unit, x)
+      end select
+   end subroutine solve_lower
+
+   !> x = inverse(L') x, for the lower triangle L of A.
+   pure subroutine solve_lower_transposed(a, x, unit)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      real(wp), contiguous, intent(inout) :: x(:)
+      logical, intent(in) :: unit  !! take the diagonal as 1, whatever is stored there
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_solve_lower_transposed(size(x), a, size(a, 1), unit, x)
+      case (avx2)
+         call v3_solve_lower_transposed(size(x), a, size(a, 1), unit, x)
+      case default
+         call v1_solve_lower_transposed(size(x), a, size(a, 1), unit, x)
+      end select
+   end subroutine solve_lower_transposed
+
+   !> A plane rotation: (x, y) = (cosine x + sine y, cosine y - sine x).
+   pure subroutine rotate(cosine, sine, x, y)
+      real(wp), intent(in) :: cosine, sine
+      real(wp), contiguous, intent(inout) :: x(:), y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_rotate(size(x), cosine, sine, x, y)
+      case (avx2)
+         call v3_rotate(size(x), cosine, sine, x, y)
+      case default
+         call v1_rotate(size(x), cosine, sine, x, y)
+      end select
+   end subroutine rotate
+
+   !> The rotation of `rotate`, with its first result in `rotated` and its second in x.
+   pure subroutine rotate_up(cosine, sine, x, y, rotated)
+      real(wp), intent(in) :: cosine, sine
+      real(wp), contiguous, intent(inout) :: x(:)
+      real(wp), contiguous, intent(in) :: y(:)
+      real(wp), contiguous, intent(out) :: rotated(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_rotate_up(size(x), cosine, sine, x, y, rotated)
+      case (avx2)
+         call v3_rotate_up(size(x), cosine, sine, x, y, rotated)
+      case default
+         call v1_rotate_up(size(x), cosine, sine, x, y, rotated)
+      end select
+   end subroutine rotate_up
+
+end module nonsmooth_kernels

@@ -1,0 +1,231 @@
+! The body of each level's module. kernels.f90 documents the routines.
+! Matrices are walked four columns at a time: a vector is then loaded once for four products, and
+! four independent sums hide the latency of the additions.
+
+public :: dot, add_scaled, add_product, transposed_product, add_columns, column_products
+public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
+
+contains
+
+pure real(wp) function dot(n, x, y)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: x(n), y(n)
+   real(wp) :: parts(4)
+   integer :: i, quarter
+
+   dot = 0
+   quarter = 8*(n/32)
+   if (quarter > 0) then
+      call four_sums(quarter, x, y, parts)
+      dot = (parts(1) + parts(2)) + (parts(3) + parts(4))
+   end if
+   do i = 4*quarter + 1, n
+      dot = dot + x(i)*y(i)
+   end do
+end function dot
+
+pure subroutine four_sums(n, x, y, sums)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: x(n, 4), y(n, 4)
+   real(wp), intent(out) :: sums(4)
+   real(wp) :: s1, s2, s3, s4
+   integer :: i
+
+   s1 = 0; s2 = 0; s3 = 0; s4 = 0
+   !$omp simd reduction(+:s1, s2, s3, s4)
+   do i = 1, n
+      s1 = s1 + x(i, 1)*y(i, 1)
+      s2 = s2 + x(i, 2)*y(i, 2)
+      s3 = s3 + x(i, 3)*y(i, 3)
+      s4 = s4 + x(i, 4)*y(i, 4)
+   end do
+   sums = [s1, s2, s3, s4]
+end subroutine four_sums
+
+pure subroutine four_dots(n, a1, a2, a3, a4, x, sums)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: a1(n), a2(n), a3(n), a4(n), x(n)
+   real(wp), intent(out) :: sums(4)
+   integer, parameter :: lanes = 8
+   real(wp) :: s1(lanes), s2(lanes), s3(lanes), s4(lanes)
+   integer :: i, k, whole
+
+   whole = lanes*(n/lanes)
+   s1 = 0; s2 = 0; s3 = 0; s4 = 0
+   do i = 0, whole - 1, lanes
+      !$omp simd
+      do k = 1, lanes
+         s1(k) = s1(k) + a1(i + k)*x(i + k)
+         s2(k) = s2(k) + a2(i + k)*x(i + k)
+         s3(k) = s3(k) + a3(i + k)*x(i + k)
+         s4(k) = s4(k) + a4(i + k)*x(i + k)
+      end do
+   end do
+   sums = [folded(s1), folded(s2), folded(s3), folded(s4)]
+   do i = whole + 1, n
+      sums = sums + [a1(i), a2(i), a3(i), a4(i)]*x(i)
+   end do
+end subroutine four_dots
+
+pure real(wp) function folded(s)
+   real(wp), intent(in) :: s(8)
+
+   folded = ((s(1) + s(5)) + (s(3) + s(7))) + ((s(2) + s(6)) + (s(4) + s(8)))
+end function folded
+
+pure subroutine add_four(n, a1, a2, a3, a4, c, y)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: a1(n), a2(n), a3(n), a4(n), c(4)
+   real(wp), intent(inout) :: y(n)
+
+   y = y + c(1)*a1 + c(2)*a2 + c(3)*a3 + c(4)*a4
+end subroutine add_four
+
+pure subroutine add_scaled(n, factor, x, y)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: factor, x(n)
+   real(wp), intent(inout) :: y(n)
+
+   y = y + factor*x
+end subroutine add_scaled
+
+pure subroutine add_product(m, n, a, lda, x, y)
+   integer, intent(in) :: m, n, lda
+   real(wp), intent(in) :: a(lda, n), x(n)
+   real(wp), intent(inout) :: y(m)
+   integer :: j
+
+   do j = 1, n - 3, 4
+      call add_four(m, a(:, j), a(:, j + 1), a(:, j + 2), a(:, j + 3), x(j:j + 3), y)
+   end do
+   do j = 4*(n/4) + 1, n
+      call add_scaled(m, x(j), a(:, j), y)
+   end do
+end subroutine add_product
+
+pure subroutine transposed_product(m, n, a, lda, x, y)
+   integer, intent(in) :: m, n, lda
+   real(wp), intent(in) :: a(lda, n), x(m)
+   real(wp), intent(out) :: y(n)
+   integer :: j
+
+   do j = 1, n - 3, 4
+      call four_dots(m, a(:, j), a(:, j + 1), a(:, j + 2), a(:, j + 3), x, y(j:j + 3))
+   end do
+   do j = 4*(n/4) + 1, n
+      y(j) = dot(m, a(:, j), x)
+   end do
+end subroutine transposed_product
+
+pure subroutine add_columns(m, n, a, lda, k, columns, x, y)
+   integer, intent(in) :: m, n, lda, k, columns(k)
+   real(wp), intent(in) :: a(lda, n), x(k)
+   real(wp), intent(inout) :: y(m)
+   integer :: j
+
+   do j = 1, k - 3, 4
+      call add_four(m, a(:, columns(j)), a(:, columns(j + 1)), a(:, columns(j + 2)), &
+                    a(:, columns(j + 3)), x(j:j + 3), y)
+   end do
+   do j = 4*(k/4) + 1, k
+      call add_scaled(m, x(j), a(:, columns(j)), y)
+   end do
+end subroutine add_columns
+
+pure subroutine column_products(m, n, a, lda, k, columns, x, y)
+   integer, intent(in) :: m, n, lda, k, columns(k)
+   real(wp), intent(in) :: a(lda, n), x(m)
+   real(wp), intent(out) :: y(k)
+   integer :: j
+
+   do j = 1, k - 3, 4
+      call four_dots(m, a(:, columns(j)), a(:, columns(j + 1)), a(:, columns(j + 2)), &
+                     a(:, columns(j + 3)), x, y(j:j + 3))
+   end do
+   do j = 4*(k/4) + 1, k
+      y(j) = dot(m, a(:, columns(j)), x)
+   end do
+end subroutine column_products
+
+pure subroutine add_outer(m, n, factor, x, y, a, lda)
+   integer, intent(in) :: m, n, lda
+   real(wp), intent(in) :: factor, x(m), y(n)
+   real(wp), intent(inout) :: a(lda, n)
+   integer :: j
+
+   do j = 1, n
+      call add_scaled(m, factor*y(j), x, a(:, j))
+   end do
+end subroutine add_outer
+
+pure subroutine solve_lower(n, a, lda, unit, x)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, n)
+   logical, intent(in) :: unit
+   real(wp), intent(inout) :: x(n)
+   real(wp) :: factors(4)
+   integer :: first, last, i, j
+
+   do first = 1, n, 4
+      last = min(first + 3, n)
+      do j = first, last
+         if (.not. unit) x(j) = x(j)*(1/a(j, j))  ! the division need not wait for x(j)
+         do i = j + 1, last
+            x(i) = x(i) - a(i, j)*x(j)
+         end do
+      end do
+      if (last == n) exit
+      factors = -x(first:last)
+      call add_four(n - last, a(last + 1, first), a(last + 1, first + 1), &
+                    a(last + 1, first + 2), a(last + 1, last), factors, x(last + 1))
+   end do
+end subroutine solve_lower
+
+pure subroutine solve_lower_transposed(n, a, lda, unit, x)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, n)
+   logical, intent(in) :: unit
+   real(wp), intent(inout) :: x(n)
+   real(wp) :: sums(4)
+   integer :: first, last, i, j
+
+   if (n < 1) return
+   do first = 4*((n - 1)/4) + 1, 1, -4
+      last = min(first + 3, n)
+      if (last < n) then
+         call four_dots(n - last, a(last + 1, first), a(last + 1, first + 1), &
+                        a(last + 1, first + 2), a(last + 1, last), x(last + 1), sums)
+         x(first:last) = x(first:last) - sums
+      end if
+      do j = last, first, -1
+         do i = last, j + 1, -1
+            x(j) = x(j) - a(i, j)*x(i)
+         end do
+         if (.not. unit) x(j) = x(j)*(1/a(j, j))
+      end do
+   end do
+end subroutine solve_lower_transposed
+
+pure subroutine rotate(n, cosine, sine, x, y)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: cosine, sine
+   real(wp), intent(inout) :: x(n), y(n)
+   real(wp) :: old
+   integer :: i
+
+   do i = 1, n
+      old = x(i)
+      x(i) = cosine*old + sine*y(i)
+      y(i) = cosine*y(i) - sine*old
+   end do
+end subroutine rotate
+
+pure subroutine rotate_up(n, cosine, sine, x, y, rotated)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: cosine, sine, y(n)
+   real(wp), intent(inout) :: x(n)
+   real(wp), intent(out) :: rotated(n)
+
+   rotated = cosine*x + sine*y
+   x = cosine*y - sine*x
+end subroutine rotate_up

@@ -1,0 +1,28 @@
+# The loops are compiled once for each level of vector instructions; cpu.c chooses at run time.
+level_flags = {'baseline': [], 'avx2': [], 'avx512': []}
+if host_machine.cpu_family() == 'x86_64'
+  level_flags += {
+    'avx2': ['-mavx2', '-mfma'],
+    'avx512': ['-mavx512f', '-mavx512vl', '-mavx512dq', '-mfma', '-mprefer-vector-width=512'],
+  }
+endif
+
+kernel_levels = []
+foreach level, flags : level_flags
+  kernel_levels += static_library(
+    'kernels_' + level,
+    level + '.f90',
+    fortran_args: flags + ['-std=f2008'],
+    override_options: ['optimization=3'],
+    pic: true,
+  )
+endforeach
+
+core_sources += files(
+  'arena.f90',
+  'cholesky.f90',
+  'cpu.c',
+  'kernels.f90',
+  'kinds.f90',
+  'symmetric.f90',
+)

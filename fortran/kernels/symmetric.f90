@@ -1,0 +1,76 @@
+!> Symmetric matrices: packed storage, and the factors L D L'.
+!!
+!! Factors are held in a square array: D on the diagonal, the unit triangle L below it.
+!! Packed storage lists the lower triangle row by row, which is the upper one column by column.
+module nonsmooth_symmetric
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_kernels, only: add_scaled, solve_lower, solve_lower_transposed
+   implicit none
+   private
+   public :: pack_lower, unpack_symmetric, factorize_modified, solve_factored
+
+contains
+
+   pure subroutine pack_lower(square, packed)
+      real(wp), intent(in) :: square(:, :)
+      real(wp), intent(out) :: packed(:)
+      integer :: i, before
+
+      before = 0
+      do i = 1, size(square, 1)
+         packed(before + 1:before + i) = square(i, :i)
+         before = before + i
+      end do
+   end subroutine pack_lower
+
+   pure subroutine unpack_symmetric(packed, square)
+      real(wp), intent(in) :: packed(:)
+      real(wp), intent(out) :: square(:, :)
+      integer :: i, before
+
+      before = 0
+      do i = 1, size(square, 1)
+         square(:i, i) = packed(before + 1:before + i)
+         square(i, :i) = packed(before + 1:before + i)
+         before = before + i
+      end do
+   end subroutine unpack_symmetric
+
+   !> Gill and Murray's elimination without pivoting: L D L' = A + a nonnegative diagonal.
+   !! Only the lower triangle is read and overwritten. A negative pivot is reflected.
+   pure subroutine factorize_modified(a, least)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+      real(wp), intent(in) :: least  !! no pivot is below least*max(1, the size of A)
+      real(wp) :: bound, pivot
+      integer :: j, k, n
+
+      n = size(a, 1)
+      bound = least
+      do k = 1, n
+         bound = max(bound, abs(a(k, k)), maxval(abs(a(k + 1:, k)))/n)
+      end do
+      do k = 1, n
+         pivot = max(abs(a(k, k)), least*max(bound, 1.0_wp))
+         if (k < n) pivot = max(pivot, maxval(abs(a(k + 1:, k)))**2/bound)
+         a(k, k) = pivot
+         do j = k + 1, n
+            if (a(j, k) /= 0) call add_scaled(-a(j, k)/pivot, a(j:, k), a(j:, j))
+         end do
+         a(k + 1:, k) = a(k + 1:, k)/pivot
+      end do
+   end subroutine factorize_modified
+
+   !> x = inverse(L D L') x.
+   pure subroutine solve_factored(factors, x)
+      real(wp), contiguous, intent(in) :: factors(:, :)
+      real(wp), contiguous, intent(inout) :: x(:)
+      integer :: i
+
+      call solve_lower(factors, x, unit=.true.)
+      do i = 1, size(x)
+         x(i) = x(i)/factors(i, i)
+      end do
+      call solve_lower_transposed(factors, x, unit=.true.)
+   end subroutine solve_factored
+
+end module nonsmooth_symmetric
