@@ -1,0 +1,202 @@
+!> Which row enters the QP's working set next. The slopes must be up to date.
+module nonsmooth_qp_entering
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_polyhedron, only: is_limit
+   use nonsmooth_qp_products, only: item_limits
+   use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, no_side, &
+                                 upper_side
+   implicit none
+   private
+   public :: first_piece, highest_piece, published_choice, worst_piece, worst_constraint
+   public :: sides_of, most_entries
+
+   !> An item that has entered this often in one solve is cycling on rounding errors, and is barred.
+   integer, parameter :: most_entries = 12
+
+contains
+
+   pure integer function sides_of(problem, piece)
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: piece
+
+      sides_of = upper_side
+      if (associated(problem%sides)) sides_of = problem%sides(piece)
+   end function sides_of
+
+   pure logical function comes_before(problem, piece, other)
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: piece, other
+
+      comes_before = other == 0
+      if (other > 0 .and. associated(problem%order)) then
+         comes_before = problem%order(piece) < problem%order(other)
+      end if
+   end function comes_before
+
+   !> The published start: the first piece in use, by its lower side if it has one.
+   pure type(qp_row) function first_piece(problem) result(row)
+      type(qp_problem), intent(in) :: problem
+      integer :: j
+
+      do j = 1, problem%pieces
+         if (sides_of(problem, j) == no_side .or. .not. comes_before(problem, j, row%item)) cycle
+         row = qp_row(j, merge(1, -1, iand(sides_of(problem, j), lower_side) /= 0))
+      end do
+   end function first_piece
+
+   !> The side that is highest at d = 0. Its value is -row%slack.
+   pure type(qp_row) function highest_piece(problem) result(row)
+      type(qp_problem), intent(in) :: problem
+      real(wp) :: sign
+      integer :: j, side
+
+      do j = 1, problem%pieces
+         do side = lower_side, upper_side
+            if (iand(sides_of(problem, j), side) == 0) cycle
+            sign = merge(1, -1, side == lower_side)
+            if (row%item == 0 .or. sign*problem%values(j) < row%slack) then
+               row = qp_row(j, sign, sign*problem%values(j))
+            end if
+         end do
+      end do
+   end function highest_piece
+
+   !> The most violated side of a piece, if it is violated by more than `allowed`.
+   pure type(qp_row) function worst_piece(qp, problem, allowed, second_sides) result(row)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(in) :: allowed
+      logical, intent(in) :: second_sides  !! examine pieces that have their other side in the set
+      real(wp) :: per_scale, slack, sign
+      logical :: all_upper
+      integer :: j, side
+
+      per_scale = 1/problem%metric%scale
+      all_upper = .not. associated(problem%sides)
+      row%slack = -allowed
+      do side = merge(upper_side, lower_side, all_upper), upper_side
+         sign = merge(1, -1, side == lower_side)
+         do j = 1, problem%pieces
+            slack = qp%s%z + sign*qp%slopes(j) + (sign*problem%values(j) + qp%s%shift)*per_scale
+            if (.not. slack <= row%slack) cycle
+            if (iand(sides_of(problem, j), side) == 0 .or. iand(qp%active(j), side) /= 0) cycle
+            if (qp%active(j) /= 0 .and. .not. second_sides) cycle
+            if (qp%entries(j) >= most_entries) cycle
+            if (slack == row%slack) then
+               if (row%item == 0) cycle
+               if (associated(problem%order)) then
+                  if (.not. comes_before(problem, j, row%item)) cycle
+               else if (j >= row%item) then
+                  cycle
+               end if
+            end if
+            row = qp_row(j, sign, slack)
+         end do
+      end do
+   end function worst_piece
+
+   !> PLQDF1's rule: the most negative slack, unnormalized, beyond an absolute tolerance. Ties go to
+   !! pieces, then constraints, then bounds. The second side of an absolute piece, which PLQDF1 as
+   !! published overlooks, is examined last, so that its path is otherwise the same.
+   pure type(qp_row) function published_choice(qp, problem, settings) result(row)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      type(qp_settings), intent(in) :: settings
+      type(qp_row) :: candidate
+      real(wp) :: allowed, limit
+      integer :: item
+
+      allowed = settings%eps9*max(1/problem%metric%scale, abs(qp%s%z))
+      row = worst_piece(qp, problem, allowed, second_sides=.false.)
+      do item = qp%row_item(1), size(qp%active)
+         call examine(qp, problem, item, candidate, limit)
+         if (candidate%item == 0) cycle
+         if (candidate%slack*problem%metric%scale >= -settings%eps9*max(1.0_wp, abs(limit))) cycle
+         if (row%item == 0 .or. candidate%slack < row%slack) row = candidate
+      end do
+      if (row%item == 0 .and. qp%s%z < 0 .and. associated(problem%sides)) then
+         row = worst_piece(qp, problem, allowed, second_sides=.true.)
+      end if
+   end function published_choice
+
+   !> The constraint or bound that is violated most for its size, beyond rounding.
+   pure type(qp_row) function worst_constraint(qp, problem, slacks) result(row)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(in) :: slacks(:)  !! of the working rows: they show how exact d is
+      type(qp_row) :: candidate
+      real(wp) :: limit, length, terms, error_of_d, worst
+      integer :: item, r
+
+      error_of_d = 0
+      do r = 1, size(slacks)
+         if (qp%items(r) <= qp%max_pieces) cycle
+         call measure_row(qp, problem, qp%items(r), length, terms)
+         error_of_d = max(error_of_d, 2*abs(slacks(r))/length)
+      end do
+      worst = error_of_d
+      do item = qp%row_item(1), size(qp%active)
+         call examine(qp, problem, item, candidate, limit)
+         if (candidate%item == 0) cycle
+         call measure_row(qp, problem, item, length, terms)
+         if (-candidate%slack - 4*eps*terms <= worst*length) cycle
+         worst = -candidate%slack/max(length, tiny(length))
+         row = candidate
+      end do
+   end function worst_constraint
+
+   !> The 1-norm of a constraint's normal, and the size of the terms in its value at x + d.
+   pure subroutine measure_row(qp, problem, item, length, terms)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), intent(out) :: length, terms
+      integer :: j
+
+      j = item - qp%max_pieces
+      if (j <= qp%max_rows) then
+         length = sum(abs(problem%region%normals(:, j)))
+         terms = sum(abs(problem%region%normals(:, j)) &
+                     *(abs(problem%x)/problem%metric%scale + abs(qp%direction)))
+      else
+         length = 1
+         terms = abs(qp%direction(j - qp%max_rows))
+      end if
+   end subroutine measure_row
+
+   !> The violated side, if any, of a constraint or bound that may enter, and that side's limit.
+   pure subroutine examine(qp, problem, item, row, limit)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      type(qp_row), intent(out) :: row
+      real(wp), intent(out) :: limit
+      real(wp) :: lower, value, upper, slope, slack
+      integer :: j
+
+      limit = 0
+      j = item - qp%max_pieces
+      if (qp%active(item) /= 0 .or. qp%entries(item) >= most_entries) return
+      if (j <= qp%max_rows) then
+         if (j > problem%region%rows) return
+         slope = qp%row_slopes(j)
+      else
+         if (.not. problem%region%bounded) return
+         slope = qp%direction(j - qp%max_rows)
+      end if
+      call item_limits(qp, problem, item, lower, value, upper)
+      if (is_limit(lower)) then
+         slack = slope + (value - lower)/problem%metric%scale
+         if (slack < 0) row = qp_row(item, 1, slack)
+         limit = lower
+      end if
+      if (is_limit(upper)) then
+         slack = -slope + (upper - value)/problem%metric%scale
+         if (slack < row%slack) then
+            row = qp_row(item, -1, slack)
+            limit = upper
+         end if
+      end if
+   end subroutine examine
+
+end module nonsmooth_qp_entering

@@ -1,0 +1,285 @@
+!> The QP's access to its data: constant terms, products of normals, and the cached Gram matrix.
+module nonsmooth_qp_products
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_kernels, only: add_columns, add_scaled, column_products, dot, multiply_transposed
+   use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, column_unknown
+   implicit none
+   private
+   public :: item_limits, constant_term, is_equality, count_pieces
+   public :: renew_stale_columns, entering_products, working_products, subtract_normals
+   public :: slopes_from_gram, form_direction, slopes_from_direction, working_slacks
+
+contains
+
+   !> The limits of a constraint or variable, and its value at x.
+   pure subroutine item_limits(qp, problem, item, lower, value, upper)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), intent(out) :: lower, value, upper
+      integer :: j
+
+      j = item - qp%max_pieces
+      if (j <= qp%max_rows) then
+         lower = problem%region%row_lower(j)
+         value = problem%row_values(j)
+         upper = problem%region%row_upper(j)
+      else
+         lower = problem%region%lower(j - qp%max_rows)
+         value = problem%x(j - qp%max_rows)
+         upper = problem%region%upper(j - qp%max_rows)
+      end if
+   end subroutine item_limits
+
+   !> b of a row.
+   pure real(wp) function constant_term(qp, problem, item, sign) result(b)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), intent(in) :: sign
+      real(wp) :: lower, value, upper
+
+      if (item <= qp%max_pieces) then
+         b = sign*problem%values(item) + qp%s%shift
+      else
+         call item_limits(qp, problem, item, lower, value, upper)
+         b = sign*(value - merge(lower, upper, sign > 0))
+      end if
+      b = b/problem%metric%scale
+   end function constant_term
+
+   pure logical function is_equality(qp, problem, item)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp) :: lower, value, upper
+
+      is_equality = .false.
+      if (item <= qp%max_pieces) return
+      call item_limits(qp, problem, item, lower, value, upper)
+      is_equality = lower == upper
+   end function is_equality
+
+   !> The number of working rows that are pieces.
+   pure integer function count_pieces(qp)
+      type(qp_solver), intent(in) :: qp
+
+      count_pieces = count(qp%items(:qp%s%size) <= qp%max_pieces)
+   end function count_pieces
+
+   !> Give the known columns of the Gram matrix their entries for the pieces that have changed.
+   subroutine renew_stale_columns(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      logical :: needed
+      integer :: i, j, m
+
+      if (.not. qp%caches_gram) return
+      m = problem%pieces
+      qp%columns(qp%s%pieces_seen + 1:m) = column_stale
+      qp%s%pieces_seen = m
+      if (.not. associated(problem%gradients)) qp%columns(:m) = column_known
+      needed = any(qp%columns(:m) == column_known)
+      do j = 1, m
+         if (qp%columns(j) /= column_stale) cycle
+         qp%columns(j) = column_unknown
+         if (.not. needed) cycle
+         call form_image(qp, problem, j)
+         call fill_column(qp, problem, j)
+         do i = 1, m
+            qp%gram(j, i) = qp%gram(i, j)
+         end do
+      end do
+   end subroutine renew_stale_columns
+
+   !> image = H0 times the item's vector.
+   subroutine form_image(qp, problem, item)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+
+      if (item <= qp%max_pieces) then
+         call problem%metric%apply_unscaled(problem%gradients(:, item), qp%image, qp%work)
+      else
+         qp%vector = 0
+         call add_constraint_vector(qp, problem, item, 1.0_wp, qp%vector)
+         call problem%metric%apply_unscaled(qp%vector, qp%image, qp%work)
+      end if
+   end subroutine form_image
+
+   subroutine fill_column(qp, problem, piece)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: piece
+
+      call multiply_transposed(problem%gradients, qp%image, qp%gram(:problem%pieces, piece))
+      qp%columns(piece) = column_known
+   end subroutine fill_column
+
+   !> The products in H0 of a row's normal with the first size(q) working normals, and with itself.
+   subroutine entering_products(qp, problem, item, sign, q, square)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), intent(in) :: sign
+      real(wp), contiguous, intent(out) :: q(:)
+      real(wp), intent(out) :: square
+      logical :: has_image
+      integer :: r
+
+      if (item > qp%max_pieces .or. .not. qp%caches_gram) then
+         call form_image(qp, problem, item)
+         call working_products(qp, problem, qp%image, q)
+         q = sign*q
+         square = item_product(qp, problem, item, qp%image)
+         return
+      end if
+
+      has_image = qp%columns(item) /= column_known
+      if (has_image) then
+         call form_image(qp, problem, item)
+         call fill_column(qp, problem, item)
+      end if
+      square = qp%gram(item, item)
+      do r = 1, size(q)
+         if (qp%items(r) <= qp%max_pieces) then
+            q(r) = sign*qp%signs(r)*qp%gram(qp%items(r), item)
+         else
+            if (.not. has_image) call form_image(qp, problem, item)
+            has_image = .true.
+            q(r) = sign*qp%signs(r)*item_product(qp, problem, qp%items(r), qp%image)
+         end if
+      end do
+   end subroutine entering_products
+
+   pure real(wp) function item_product(qp, problem, item, v)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), contiguous, intent(in) :: v(:)
+
+      if (item <= qp%max_pieces) then
+         item_product = dot(problem%gradients(:, item), v)
+      else if (item <= qp%row_item(qp%max_rows)) then
+         item_product = dot(problem%region%normals(:, item - qp%max_pieces), v)
+      else
+         item_product = v(item - qp%bound_item(0))
+      end if
+   end function item_product
+
+   pure subroutine add_constraint_vector(qp, problem, item, factor, v)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(inout) :: v(:)
+
+      if (item <= qp%row_item(qp%max_rows)) then
+         call add_scaled(factor, problem%region%normals(:, item - qp%max_pieces), v)
+      else
+         v(item - qp%bound_item(0)) = v(item - qp%bound_item(0)) + factor
+      end if
+   end subroutine add_constraint_vector
+
+   !> q = N'v, for the first size(q) working normals N.
+   subroutine working_products(qp, problem, v, q)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), contiguous, intent(in) :: v(:)
+      real(wp), contiguous, intent(out) :: q(:)
+      integer :: r, k
+
+      k = 0
+      do r = 1, size(q)
+         if (qp%items(r) > qp%max_pieces) cycle
+         k = k + 1
+         qp%listed(k) = qp%items(r)
+      end do
+      call column_products(problem%gradients, qp%listed(:k), v, qp%gathered(:k))
+      k = 0
+      do r = 1, size(q)
+         if (qp%items(r) <= qp%max_pieces) then
+            k = k + 1
+            q(r) = qp%signs(r)*qp%gathered(k)
+         else
+            q(r) = qp%signs(r)*item_product(qp, problem, qp%items(r), v)
+         end if
+      end do
+   end subroutine working_products
+
+   !> v = v - N coefficients.
+   subroutine subtract_normals(qp, problem, coefficients, v)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), contiguous, intent(in) :: coefficients(:)
+      real(wp), contiguous, intent(inout) :: v(:)
+      integer :: r, k
+
+      k = 0
+      do r = 1, size(coefficients)
+         if (qp%items(r) <= qp%max_pieces) then
+            k = k + 1
+            qp%listed(k) = qp%items(r)
+            qp%gathered(k) = -qp%signs(r)*coefficients(r)
+         else
+            call add_constraint_vector(qp, problem, qp%items(r), -qp%signs(r)*coefficients(r), v)
+         end if
+      end do
+      call add_columns(problem%gradients, qp%listed(:k), qp%gathered(:k), v)
+   end subroutine subtract_normals
+
+   !> The pieces' slopes without forming d, for a working set of pieces alone.
+   subroutine slopes_from_gram(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer :: r, k
+
+      k = qp%s%size
+      do r = 1, k
+         qp%gathered(r) = qp%signs(r)*qp%u(r)
+      end do
+      qp%slopes(:problem%pieces) = 0
+      call add_columns(qp%gram, qp%items(:k), qp%gathered(:k), qp%slopes(:problem%pieces))
+   end subroutine slopes_from_gram
+
+   !> The aggregate, d and all slopes from the multipliers.
+   subroutine form_direction(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+
+      qp%aggregate = 0
+      call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
+      call problem%metric%apply_unscaled(qp%aggregate, qp%direction, qp%work)
+      qp%direction = -qp%direction
+      call slopes_from_direction(qp, problem)
+   end subroutine form_direction
+
+   subroutine slopes_from_direction(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+
+      call multiply_transposed(problem%gradients, qp%direction, qp%slopes(:problem%pieces))
+      call problem%region%evaluate_rows(qp%direction, qp%row_slopes)
+   end subroutine slopes_from_direction
+
+   !> The slacks of the working rows, from the slopes. But for rounding they are zero.
+   pure subroutine working_slacks(qp, problem, slacks)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(out) :: slacks(:)
+      integer :: r, item
+
+      do r = 1, size(slacks)
+         item = qp%items(r)
+         if (item <= qp%max_pieces) then
+            slacks(r) = qp%s%z + qp%signs(r)*qp%slopes(item)
+         else if (item <= qp%row_item(qp%max_rows)) then
+            slacks(r) = qp%signs(r)*qp%row_slopes(item - qp%max_pieces)
+         else
+            slacks(r) = qp%signs(r)*qp%direction(item - qp%bound_item(0))
+         end if
+         slacks(r) = slacks(r) + constant_term(qp, problem, item, qp%signs(r))
+      end do
+   end subroutine working_slacks
+
+end module nonsmooth_qp_products

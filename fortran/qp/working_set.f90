@@ -1,0 +1,379 @@
+!> The QP's working set and its factor: rows come in, leave, and get their multipliers.
+module nonsmooth_qp_working_set
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_cholesky, only: append_row, remove_row
+   use nonsmooth_kernels, only: add_scaled, dot, solve_lower, solve_lower_transposed
+   use nonsmooth_qp_products, only: constant_term, count_pieces, entering_products, is_equality
+   use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, upper_side
+   implicit none
+   private
+   public :: clear, start_with, remove, rebuild, solve_for_ones, piece_length
+   public :: correct_multipliers, restore_dual_feasibility, most_negative, bring_in
+   public :: row_added, row_passed_over, row_lost, row_inconsistent, row_breaks_down
+
+   ! How `bring_in` ends.
+   integer, parameter :: row_added = 0
+   integer, parameter :: row_passed_over = 1  !! its violation is below what the factor resolves
+   integer, parameter :: row_lost = 2  !! published rules: dependent after a full step
+   integer, parameter :: row_inconsistent = 3
+   integer, parameter :: row_breaks_down = 4  !! published rules: a full step into a full set
+
+   !> A squared pivot is a difference of squares; below this share of them it is rounding.
+   real(wp), parameter :: pivot_noise = 8*eps
+
+contains
+
+   subroutine clear(qp)
+      type(qp_solver), intent(inout) :: qp
+
+      qp%active = 0
+      qp%s%size = 0
+      qp%s%factor_is_current = .true.
+   end subroutine clear
+
+   !> The cold start: one piece, with all the weight.
+   subroutine start_with(qp, problem, row, published)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      type(qp_row), intent(in) :: row
+      logical, intent(in) :: published
+      real(wp) :: square
+
+      call clear(qp)
+      call entering_products(qp, problem, row%item, row%sign, qp%q(:0), square)
+      qp%s%eta = merge(square, 1/problem%metric%scale, square > 0 .and. .not. published)
+      call append(qp, row, 1.0_wp, square, square + qp%s%eta)
+      qp%s%z = -square - constant_term(qp, problem, row%item, row%sign)
+      qp%s%additions = qp%s%additions + 1
+   end subroutine start_with
+
+   !> Add a row whose solved products are in qp%w.
+   subroutine append(qp, row, multiplier, square, pivot_squared)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_row), intent(in) :: row
+      real(wp), intent(in) :: multiplier, square, pivot_squared
+      integer :: k
+
+      k = qp%s%size + 1
+      call append_row(qp%factor, qp%w(:k - 1), sqrt(pivot_squared))
+      qp%y(k) = (flag(qp, row%item) - dot(qp%w(:k - 1), qp%y(:k - 1)))/qp%factor(k, k)
+      qp%items(k) = row%item
+      qp%signs(k) = row%sign
+      qp%u(k) = multiplier
+      qp%lengths(k) = sqrt(max(square, 0.0_wp))
+      qp%active(row%item) = ior(qp%active(row%item), side(row%sign))
+      qp%s%size = k
+   end subroutine append
+
+   subroutine remove(qp, position)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: position
+      integer :: r, k
+
+      k = qp%s%size
+      if (qp%s%factor_is_current) call remove_row(qp%factor, position, qp%gathered(:k), qp%y(:k))
+      r = qp%items(position)
+      qp%active(r) = iand(qp%active(r), not(side(qp%signs(position))))
+      do r = position, k - 1
+         qp%items(r) = qp%items(r + 1)
+         qp%signs(r) = qp%signs(r + 1)
+         qp%u(r) = qp%u(r + 1)
+         qp%lengths(r) = qp%lengths(r + 1)
+      end do
+      qp%s%size = k - 1
+   end subroutine remove
+
+   !> Factorize afresh, leaving out the rows that have become dependent.
+   subroutine rebuild(qp, problem, eta)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      !> If given, it is used, and no row is left out. Otherwise eta follows the working pieces:
+      !! too large, it would hide their differences, and too small, the level's part in them.
+      real(wp), intent(in), optional :: eta
+      type(qp_row) :: row
+      real(wp) :: square, whole, pivot_squared
+      integer :: r, j, k, before
+
+      ! The products wait in the upper triangle, which the factor does not use.
+      before = qp%s%size
+      do r = 1, before
+         call entering_products(qp, problem, qp%items(r), qp%signs(r), qp%factor(:r - 1, r), square)
+         qp%lengths(r) = sqrt(max(square, 0.0_wp))
+      end do
+      qp%s%eta = piece_length(qp)**2
+      if (qp%s%eta == 0) qp%s%eta = 1/problem%metric%scale
+      if (present(eta)) qp%s%eta = eta
+
+      call clear(qp)
+      do r = 1, before
+         k = qp%s%size
+         row = qp_row(qp%items(r), qp%signs(r))
+         square = qp%lengths(r)**2
+         do j = 1, k
+            qp%q(j) = qp%factor(qp%listed(j), r)
+         end do
+         call project(qp, row%item, square, whole, pivot_squared)
+         if (present(eta)) then
+            pivot_squared = max(pivot_squared, eps*whole)
+         else if (.not. pivot_squared > 16*pivot_noise*whole) then
+            cycle
+         end if
+         call append(qp, row, (qp%u(r)), square, pivot_squared)
+         qp%listed(k + 1) = r
+      end do
+   end subroutine rebuild
+
+   !> The weighted mean length of the working pieces' gradients.
+   pure real(wp) function piece_length(qp) result(length)
+      type(qp_solver), intent(in) :: qp
+      real(wp) :: total, weight
+      integer :: r
+
+      length = 0
+      total = 0
+      do r = 1, qp%s%size
+         if (qp%items(r) > qp%max_pieces) cycle
+         weight = max(qp%u(r), eps)
+         length = length + weight*qp%lengths(r)
+         total = total + weight
+      end do
+      if (total > 0) length = length/total
+   end function piece_length
+
+   !> y = inverse(factor) e, after a change to the whole factor.
+   subroutine solve_for_ones(qp)
+      type(qp_solver), intent(inout) :: qp
+      integer :: r
+
+      do r = 1, qp%s%size
+         qp%y(r) = flag(qp, qp%items(r))
+      end do
+      call solve_lower(qp%factor, qp%y(:qp%s%size), unit=.false.)
+   end subroutine solve_for_ones
+
+   !> From a row's products in qp%q: w, and its squared length before and after projection.
+   subroutine project(qp, item, square, whole, remainder)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: item
+      real(wp), intent(in) :: square
+      real(wp), intent(out) :: whole, remainder
+      real(wp) :: added
+      integer :: r, k
+
+      k = qp%s%size
+      added = qp%s%eta*flag(qp, item)
+      do r = 1, k
+         qp%w(r) = qp%q(r) + merge(added, 0.0_wp, qp%items(r) <= qp%max_pieces)
+      end do
+      call solve_lower(qp%factor, qp%w(:k), unit=.false.)
+      whole = square + added
+      remainder = whole - dot(qp%w(:k), qp%w(:k))
+   end subroutine project
+
+   !> Change u and z so that the working slacks, given in qp%t, vanish and the weights sum to 1.
+   !! The change of u is left in qp%t.
+   subroutine correct_multipliers(qp)
+      type(qp_solver), intent(inout) :: qp
+      real(wp) :: missing, mu
+      integer :: k
+
+      k = qp%s%size
+      missing = 1 - sum(qp%u(:k), mask=qp%items(:k) <= qp%max_pieces)
+      call solve_lower(qp%factor, qp%t(:k), unit=.false.)
+      mu = (missing + dot(qp%y(:k), qp%t(:k)))/dot(qp%y(:k), qp%y(:k))
+      call add_scaled(-mu, qp%y(:k), qp%t(:k))
+      qp%t(:k) = -qp%t(:k)
+      call solve_lower_transposed(qp%factor, qp%t(:k), unit=.false.)
+      call add_scaled(1.0_wp, qp%t(:k), qp%u(:k))
+      qp%s%z = qp%s%z + (qp%s%eta*missing - mu)
+   end subroutine correct_multipliers
+
+   !> The multipliers that make every working slack zero; rows that get a wrong sign leave.
+   subroutine restore_dual_feasibility(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer :: round, r
+
+      do round = 1, size(qp%items)
+         do r = 1, qp%s%size
+            qp%t(r) = constant_term(qp, problem, qp%items(r), qp%signs(r))
+            qp%u(r) = 0
+         end do
+         qp%s%z = 0
+         call correct_multipliers(qp)
+         r = most_negative(qp, problem)
+         if (r == 0) exit
+         call remove(qp, r)
+         qp%s%removals = qp%s%removals + 1
+      end do
+   end subroutine restore_dual_feasibility
+
+   !> The position of the inequality with the most negative multiplier, or 0. The last piece stays.
+   pure integer function most_negative(qp, problem) result(position)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp) :: worst, force
+      integer :: r
+
+      position = 0
+      worst = 0
+      do r = 1, qp%s%size
+         if (.not. qp%u(r) < 0) cycle
+         force = qp%u(r)*(qp%lengths(r) + flag(qp, qp%items(r))*sqrt(qp%s%eta))
+         if (force < worst .and. .not. is_equality(qp, problem, qp%items(r))) then
+            if (qp%items(r) <= qp%max_pieces .and. count_pieces(qp) == 1) cycle
+            worst = force
+            position = r
+         end if
+      end do
+   end function most_negative
+
+   !> Raise a violated row's multiplier from 0 until its slack vanishes, while the working slacks
+   !! stay zero. A working row whose multiplier reaches 0 on the way leaves.
+   subroutine bring_in(qp, problem, settings, row, outcome)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      type(qp_settings), intent(in) :: settings
+      type(qp_row), intent(in) :: row
+      integer, intent(out) :: outcome
+      real(wp) :: square, whole, remainder, excess, rise, gain, noise
+      real(wp) :: slack, multiplier, full_step, partial_step, step, infinite
+      integer :: k, r, blocker, pieces
+
+      call entering_products(qp, problem, row%item, row%sign, qp%q(:qp%s%size), square)
+      infinite = merge(settings%eta9, huge(1.0_wp), settings%published)
+      slack = row%slack
+      multiplier = 0
+      pieces = count_pieces(qp)
+      outcome = row_added
+      do k = qp%s%size, 0, -1
+         call project(qp, row%item, square, whole, remainder)
+         if (k == size(qp%items)) remainder = 0
+         if (pieces == 0) then  ! the row has taken all the weight, and only the level moves
+            qp%s%z = qp%s%z - slack
+            multiplier = 1
+            remainder = max(remainder, qp%s%eta)
+            exit
+         end if
+
+         ! Per unit of the multiplier u falls by t, z grows by `rise` and the slack by `gain`.
+         excess = flag(qp, row%item) - dot(qp%y(:k), qp%w(:k))
+         rise = excess/dot(qp%y(:k), qp%y(:k))
+         do r = 1, k
+            qp%t(r) = qp%w(r) + rise*qp%y(r)
+         end do
+         call solve_lower_transposed(qp%factor, qp%t(:k), unit=.false.)
+         gain = excess*rise + remainder
+
+         full_step = infinite
+         if (settings%published) then
+            noise = settings%eps7*whole
+            if (gain > noise) full_step = min(-slack/gain, infinite)
+         else
+            noise = rounding_of_pivot(qp, whole)
+            if (remainder > noise) full_step = -slack/gain
+         end if
+         call find_blocker(qp, problem, settings, whole, pieces == 1 .and. &
+                           row%item > qp%max_pieces, blocker, partial_step)
+         step = min(full_step, partial_step)
+         if (.not. step < infinite) then
+            outcome = row_inconsistent
+            return
+         end if
+         if (.not. settings%published .and. full_step == infinite .and. multiplier == 0 .and. &
+             row%item <= qp%max_pieces .and. -slack <= step*noise) then
+            outcome = row_passed_over
+            return
+         end if
+
+         call add_scaled(-step, qp%t(:k), qp%u(:k))
+         multiplier = multiplier + step
+         qp%s%z = qp%s%z + step*rise
+         if (full_step <= partial_step) then
+            if (remainder > noise) exit
+            outcome = merge(row_breaks_down, row_lost, k == qp%n + 1)
+            return
+         end if
+         if (full_step < infinite) slack = (1 - step/full_step)*slack
+         if (qp%items(blocker) <= qp%max_pieces) pieces = pieces - 1
+         call remove(qp, blocker)
+         do r = blocker, k - 1
+            qp%q(r) = qp%q(r + 1)
+         end do
+         qp%s%removals = qp%s%removals + 1
+      end do
+
+      call append(qp, row, multiplier, square, remainder)
+      qp%s%additions = qp%s%additions + 1
+      if (qp%s%size == 1) qp%s%z = -square - constant_term(qp, problem, row%item, row%sign)
+   end subroutine bring_in
+
+   !> The error of a squared pivot, for a row that is about the combination t of the working rows.
+   pure real(wp) function rounding_of_pivot(qp, whole) result(noise)
+      type(qp_solver), intent(in) :: qp
+      real(wp), intent(in) :: whole
+      integer :: r
+
+      noise = whole
+      do r = 1, qp%s%size
+         noise = noise + qp%t(r)**2*(qp%lengths(r)**2 + flag(qp, qp%items(r))*qp%s%eta)
+      end do
+      noise = pivot_noise*noise
+   end function rounding_of_pivot
+
+   !> The first working inequality whose multiplier falls to 0 along -t, and the step to it.
+   pure subroutine find_blocker(qp, problem, settings, whole, spare_pieces, blocker, step)
+      type(qp_solver), intent(in) :: qp
+      type(qp_problem), intent(in) :: problem
+      type(qp_settings), intent(in) :: settings
+      real(wp), intent(in) :: whole
+      logical, intent(in) :: spare_pieces
+      integer, intent(out) :: blocker
+      real(wp), intent(out) :: step
+      real(wp), parameter :: least_share = 1.0e-12_wp  !! of the entering row; less is rounding
+      real(wp) :: least, root_eta, size_of_t
+      integer :: r
+
+      root_eta = sqrt(qp%s%eta)
+      if (settings%published) then
+         least = settings%eta0*maxval(abs(qp%t(:qp%s%size)))
+      else
+         least = least_share*sqrt(whole)
+      end if
+      blocker = 0
+      step = huge(step)
+      do r = 1, qp%s%size
+         ! Most rows fail this test, which needs no division.
+         if (.not. max(qp%u(r), 0.0_wp) < step*qp%t(r)) cycle
+         size_of_t = qp%t(r)
+         if (.not. settings%published) then
+            size_of_t = size_of_t*(qp%lengths(r) + flag(qp, qp%items(r))*root_eta)
+         end if
+         if (.not. size_of_t > least) cycle
+         if (qp%items(r) <= qp%max_pieces) then
+            if (spare_pieces) cycle
+         else if (is_equality(qp, problem, qp%items(r))) then
+            cycle
+         end if
+         if (max(qp%u(r), 0.0_wp)/qp%t(r) < step) then
+            blocker = r
+            step = max(qp%u(r), 0.0_wp)/qp%t(r)
+         end if
+      end do
+   end subroutine find_blocker
+
+   !> e of a row of this item.
+   pure real(wp) function flag(qp, item)
+      type(qp_solver), intent(in) :: qp
+      integer, intent(in) :: item
+
+      flag = merge(1.0_wp, 0.0_wp, item <= qp%max_pieces)
+   end function flag
+
+   pure integer function side(sign)
+      real(wp), intent(in) :: sign
+
+      side = merge(lower_side, upper_side, sign > 0)
+   end function side
+
+end module nonsmooth_qp_working_set
