@@ -1,0 +1,163 @@
+!> Taking in the caller's answer: its checks, its cut, and the best point.
+module nonsmooth_answers
+   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_cuts, only: objective
+   use nonsmooth_kernels, only: all_finite, copy
+   use nonsmooth_nearest_point, only: row_tolerance
+   use nonsmooth_run, only: run_state
+   use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_hessian, &
+                               need_jacobian, need_pieces, need_value
+   implicit none
+   private
+   public :: take_answer, violation_of, has_diverged
+
+contains
+
+   subroutine take_answer(run)
+      type(run_state), intent(inout) :: run
+      logical :: finite, improved
+
+      if (asked(run, need_pieces)) run%f = largest_piece(run)
+      finite = answer_is_finite(run)
+      run%failures = merge(0, run%failures + 1, finite)
+      if (finite .and. asked(run, need_jacobian)) then
+         call run%yardstick%note_subgradient(run%jacobian(:, highest(run)))
+      end if
+      if (.not. asked(run, need_value + need_pieces)) return
+
+      run%evaluations = run%evaluations + 1
+      call keep_if_best(run, improved)
+      if (.not. asked(run, need_value)) return
+      run%cuts%newest = 0
+      if (improved) run%cuts%best = 0
+      if (.not. finite) return
+      run%cuts%newest = run%cuts%next
+      if (run%cuts%next == 0) run%cuts%newest = run%cuts%least_useful()
+      run%cuts%next = 0
+      call run%cuts%put(run%cuts%newest, objective, run%evaluations, run%x, run%f, run%g)
+      if (improved) run%cuts%best = run%cuts%newest
+      call run%yardstick%note_subgradient(run%g)
+   end subroutine take_answer
+
+   !> f has fallen, and an unbounded variable has grown, beyond any choice of units.
+   pure logical function has_diverged(run)
+      type(run_state), intent(in) :: run
+      real(wp), parameter :: beyond_units = 1.0e15_wp
+      real(wp) :: length
+
+      has_diverged = run%best_source > 0 .and. run%best_violation == 0
+      if (.not. has_diverged .or. run%best_f < -huge(1.0_wp)) return
+      has_diverged = run%first_f - run%best_f > beyond_units*(abs(run%first_f) + run%first_slope)
+      if (.not. has_diverged) return
+      length = beyond_units*max(1.0_wp, maxval(abs(run%first_x)))
+      if (run%region%bounded) then
+         has_diverged = any((run%best_x > length .and. run%region%upper >= huge(length)) &
+                            .or. (run%best_x < -length .and. run%region%lower <= -huge(length)))
+      else
+         has_diverged = any(abs(run%best_x) > length)
+      end if
+   end function has_diverged
+
+   !> The greatest violation of a nonlinear constraint in its unit; 0 if all are within their slack.
+   pure real(wp) function violation_of(run, values) result(violation)
+      type(run_state), intent(in) :: run
+      real(wp), intent(in) :: values(:)
+      real(wp) :: excess
+      integer :: k
+
+      violation = 0
+      do k = 1, size(values)
+         excess = max(run%constraint_lower(k) - values(k), values(k) - run%constraint_upper(k))
+         if (.not. is_finite(values(k))) excess = huge(excess)
+         if (excess <= run%constraint_slack(k)) cycle
+         violation = max(violation, min(excess/run%constraint_unit(k), huge(excess)))
+      end do
+   end function violation_of
+
+   subroutine keep_if_best(run, improved)
+      type(run_state), intent(inout) :: run
+      logical, intent(out) :: improved
+      real(wp) :: violation
+      integer :: i
+
+      violation = violation_of(run, run%constraints)
+      ! The slacks and units may have changed since the best point was found.
+      if (run%best_source > 0) run%best_violation = violation_of(run, run%best_constraints)
+      if (run%best_source == 0) then
+         improved = .true.
+      else if (violation == 0 .and. run%best_violation == 0) then
+         improved = run%f < run%best_f
+      else
+         improved = violation < run%best_violation .and. (violation > 0 .or. is_finite(run%f))
+      end if
+      if (improved .and. run%best_source > 0 .and. run%region%rows > 0) then
+         improved = run%region%contains_point(run%x, row_tolerance, run%reach)
+      end if
+      if (.not. improved) return
+
+      run%best_f = run%f
+      run%best_violation = violation
+      run%best_source = run%evaluations
+      do i = 1, size(run%x)
+         run%best_x(i) = run%x(i)
+         run%reach(i) = max(run%reach(i), abs(run%x(i)))
+      end do
+      call copy(run%pieces, run%best_pieces)
+      call copy(run%constraints, run%best_constraints)
+   end subroutine keep_if_best
+
+   pure logical function asked(run, needs)
+      type(run_state), intent(in) :: run
+      integer, intent(in) :: needs
+
+      asked = iand(run%request, needs) /= 0
+   end function asked
+
+   pure integer function highest(run)
+      type(run_state), intent(in) :: run
+
+      if (run%absolute /= 0) then
+         highest = maxloc(abs(run%pieces), 1)
+      else
+         highest = maxloc(run%pieces, 1)
+      end if
+   end function highest
+
+   !> It is NaN if any piece is.
+   pure real(wp) function largest_piece(run) result(f)
+      type(run_state), intent(in) :: run
+
+      if (any(run%pieces /= run%pieces)) then
+         f = sum(run%pieces)
+      else
+         f = run%pieces(highest(run))
+         if (run%absolute /= 0) f = abs(f)
+      end if
+   end function largest_piece
+
+   pure logical function answer_is_finite(run) result(finite)
+      type(run_state), intent(in) :: run
+
+      finite = .true.
+      if (asked(run, need_value)) finite = is_finite(run%f) .and. all_finite(run%g)
+      if (asked(run, need_hessian)) finite = finite .and. columns_finite(run%hessian)
+      if (asked(run, need_pieces)) finite = finite .and. all_finite(run%pieces)
+      if (asked(run, need_jacobian)) finite = finite .and. columns_finite(run%jacobian)
+      if (asked(run, need_constraints)) finite = finite .and. all_finite(run%constraints)
+      if (asked(run, need_constraint_jacobian)) then
+         finite = finite .and. columns_finite(run%constraint_jacobian)
+      end if
+   end function answer_is_finite
+
+   pure logical function columns_finite(a) result(finite)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      integer :: j
+
+      finite = .true.
+      do j = 1, size(a, 2)
+         finite = all_finite(a(:, j))
+         if (.not. finite) exit
+      end do
+   end function columns_finite
+
+end module nonsmooth_answers

@@ -1,0 +1,168 @@
+!> The linearizations that a run remembers. Weighted, they are its certificate.
+!!
+!! The cut in slot j is  l(x) = values(j) + subgradients(:, j)'(x - points(:, j)).
+!! A method may use the store as its own bundle, or leave it alone to keep the recent cuts.
+module nonsmooth_cuts
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   implicit none
+   private
+   public :: cut_store, objective, aggregate_source
+
+   integer, parameter :: objective = 0  !! the owner of a cut of f
+   integer, parameter :: aggregate_source = -1
+
+   type :: cut_store
+      integer :: capacity = 0
+      integer, pointer :: count => null()  !! the leading slots are in use
+      integer, pointer :: next => null()  !! the slot for the next cut of f; 0: the least useful
+      integer, pointer :: newest => null()  !! where the last evaluation went; 0: it was not finite
+      integer, pointer :: best => null()  !! the cut taken at the best point, or 0
+      real(wp), pointer, contiguous :: points(:, :) => null(), subgradients(:, :) => null()
+      real(wp), pointer, contiguous :: values(:) => null()
+      !> For an aggregate, a bound on its members' mean distance from its point; otherwise 0.
+      real(wp), pointer, contiguous :: spreads(:) => null()
+      !> Those of f are nonnegative with sum 1. Those of a constraint have a multiplier's sign.
+      real(wp), pointer, contiguous :: weights(:) => null()
+      integer, pointer, contiguous :: owners(:) => null()  !! `objective`, or a constraint's number
+      integer, pointer, contiguous :: sources(:) => null()  !! the evaluation, or aggregate_source
+      integer, pointer, contiguous :: stamps(:) => null()  !! the evaluation at which it last served
+
+      ! The merges since the caller's last step, so that it can repeat them on its payloads:
+      ! slot merged_slots(2k - 1) took the share merged_shares(k) from slot merged_slots(2k).
+      integer, pointer :: merges => null()
+      integer, pointer, contiguous :: merged_slots(:) => null()
+      real(wp), pointer, contiguous :: merged_shares(:) => null()
+   contains
+      procedure, non_overridable :: lay_out, least_useful, put, merge_into, value_at, stamp_weighted
+   end type cut_store
+
+contains
+
+   subroutine lay_out(self, memory, n, capacity)
+      class(cut_store), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n, capacity
+
+      self%capacity = capacity
+      call memory%take(self%count, "cut_count")
+      call memory%take(self%next, "cut_next")
+      call memory%take(self%newest, "cut_newest")
+      call memory%take(self%best, "cut_best")
+      call memory%take(self%merges, "merges")
+      call memory%take(self%points, n, capacity, "cut_points")
+      call memory%take(self%subgradients, n, capacity, "cut_subgradients")
+      call memory%take(self%values, capacity, "cut_values")
+      call memory%take(self%spreads, capacity, "cut_spreads")
+      call memory%take(self%weights, capacity, "cut_weights")
+      call memory%take(self%owners, capacity, "cut_owners")
+      call memory%take(self%sources, capacity, "cut_sources")
+      call memory%take(self%stamps, capacity, "cut_stamps")
+      ! A step may merge every cut twice.
+      call memory%take(self%merged_slots, 4*capacity, "merged_slots")
+      call memory%take(self%merged_shares, 2*capacity, "merged_shares")
+   end subroutine lay_out
+
+   !> A free slot, or else the one that has gone longest without weight. Never the best point's.
+   pure integer function least_useful(self) result(slot)
+      class(cut_store), intent(in) :: self
+      integer :: j
+
+      slot = self%count + 1
+      if (slot <= self%capacity) return
+      slot = merge(self%capacity, 1, self%best == 1)
+      do j = 1, self%count
+         if (j /= self%best .and. self%stamps(j) < self%stamps(slot)) slot = j
+      end do
+   end function least_useful
+
+   !> Overwrite a slot, which is in use or the first free one.
+   subroutine put(self, slot, owner, source, x, value, subgradient)
+      class(cut_store), intent(inout) :: self
+      integer, intent(in) :: slot, owner, source
+      real(wp), contiguous, intent(in) :: x(:), subgradient(:)
+      real(wp), intent(in) :: value
+
+      self%count = max(self%count, slot)
+      if (self%best == slot) self%best = 0
+      self%points(:, slot) = x
+      self%subgradients(:, slot) = subgradient
+      self%values(slot) = value
+      self%spreads(slot) = 0
+      self%weights(slot) = 0
+      self%owners(slot) = owner
+      self%sources(slot) = source
+      self%stamps(slot) = source
+   end subroutine put
+
+   !> Cut `into` becomes (1 - share) times itself plus `share` times cut `from`. Weights stay.
+   subroutine merge_into(self, into, from, share)
+      class(cut_store), intent(inout) :: self
+      integer, intent(in) :: into, from
+      real(wp), intent(in) :: share
+      real(wp) :: crossed, distance
+
+      call blend(share, self%points(:, from), self%subgradients(:, from), &
+                 self%points(:, into), self%subgradients(:, into), crossed, distance)
+      self%values(into) = self%values(into) + share*(self%values(from) - self%values(into)) &
+                          - share*(1 - share)*crossed
+      self%spreads(into) = (1 - share)*self%spreads(into) + share*self%spreads(from) &
+                           + 2*share*(1 - share)*distance
+      self%sources(into) = aggregate_source
+      if (self%best == into) self%best = 0
+      self%merges = self%merges + 1
+      self%merged_slots(2*self%merges - 1) = into
+      self%merged_slots(2*self%merges) = from
+      self%merged_shares(self%merges) = share
+   end subroutine merge_into
+
+   !> (x, g) moves by `share` towards (other_x, other_g), in one pass.
+   pure subroutine blend(share, other_x, other_g, x, g, crossed, distance)
+      real(wp), intent(in) :: share
+      real(wp), contiguous, intent(in) :: other_x(:), other_g(:)
+      real(wp), contiguous, intent(inout) :: x(:), g(:)
+      real(wp), intent(out) :: crossed  !! (other_g - g)'(other_x - x)
+      real(wp), intent(out) :: distance  !! from x to other_x
+      real(wp) :: dx, dg
+      integer :: i
+
+      crossed = 0
+      distance = 0
+      !$omp simd private(dx, dg) reduction(+:crossed, distance)
+      do i = 1, size(x)
+         dx = other_x(i) - x(i)
+         dg = other_g(i) - g(i)
+         crossed = crossed + dg*dx
+         distance = distance + dx*dx
+         x(i) = x(i) + share*dx
+         g(i) = g(i) + share*dg
+      end do
+      distance = sqrt(distance)
+   end subroutine blend
+
+   pure real(wp) function value_at(self, slot, x) result(value)
+      class(cut_store), intent(in) :: self
+      integer, intent(in) :: slot
+      real(wp), contiguous, intent(in) :: x(:)
+      integer :: i
+
+      value = 0
+      !$omp simd reduction(+:value)
+      do i = 1, size(x)
+         value = value + self%subgradients(i, slot)*(x(i) - self%points(i, slot))
+      end do
+      value = self%values(slot) + value
+   end function value_at
+
+   !> The cuts that have weight now are the last to be overwritten.
+   subroutine stamp_weighted(self, now)
+      class(cut_store), intent(inout) :: self
+      integer, intent(in) :: now
+      integer :: j
+
+      do j = 1, self%count
+         if (self%weights(j) /= 0) self%stamps(j) = now
+      end do
+   end subroutine stamp_weighted
+
+end module nonsmooth_cuts

@@ -1,0 +1,8 @@
+core_sources += files(
+  'answers.f90',
+  'cuts.f90',
+  'method.f90',
+  'run.f90',
+  'status.f90',
+  'yardstick.f90',
+)

@@ -1,0 +1,42 @@
+project(
+  'nonsmooth',
+  'c',
+  version: '1.0.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.4',
+  default_options: ['buildtype=release', 'optimization=2'],
+)
+
+if not add_languages('fortran', native: false, required: false)
+  error(
+    '''nonsmooth needs gfortran to build. Install it, then try again:
+  Debian, Ubuntu:  sudo apt-get install gfortran
+  Fedora:          sudo dnf install gcc-gfortran
+  macOS:           brew install gcc
+  conda:           conda install gfortran''',
+  )
+endif
+
+# -frecursive keeps local arrays off static storage, which threads would share.
+# Reals are compared exactly on purpose: ties, equalities and zero weights.
+add_project_arguments(
+  '-frecursive',
+  '-fimplicit-none',
+  '-fopenmp-simd',
+  '-Wall',
+  '-Wextra',
+  '-Wno-compare-reals',
+  language: 'fortran',
+)
+
+fs = import('fs')
+py = import('python').find_installation(pure: false)
+
+subdir('fortran')
+
+install_subdir(
+  'python/nonsmooth',
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+  exclude_directories: ['__pycache__', 'classic/__pycache__', 'problems/__pycache__'],
+)

@@ -1,0 +1,1 @@
+"""Minimize functions with kinks."""
