@@ -38,5 +38,10 @@ install_subdir(
   'python/nonsmooth',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_directories: ['__pycache__', 'classic/__pycache__', 'problems/__pycache__'],
+  exclude_directories: [
+    '__pycache__',
+    '_verify/__pycache__',
+    'classic/__pycache__',
+    'problems/__pycache__',
+  ],
 )
