@@ -17,13 +17,15 @@ f2py_runtime = static_library(
 )
 f2py = [py, '-m', 'numpy.f2py', '--quiet', '@INPUT@', '--build-dir', '@OUTDIR@']
 
-py.extension_module(
-  '_driver',
-  custom_target(input: 'driver.pyf', output: '_drivermodule.c', command: f2py),
-  'driver_entry.f90',
-  c_args: f2py_flags + ['-w'],
-  link_with: [core, f2py_runtime],
-  link_language: 'fortran',
-  subdir: 'nonsmooth',
-  install: true,
-)
+foreach name : ['driver', 'probe']
+  py.extension_module(
+    '_' + name,
+    custom_target(input: name + '.pyf', output: '_@0@module.c'.format(name), command: f2py),
+    name + '_entry.f90',
+    c_args: f2py_flags + ['-w'],
+    link_with: [core, f2py_runtime],
+    link_language: 'fortran',
+    subdir: 'nonsmooth',
+    install: true,
+  )
+endforeach

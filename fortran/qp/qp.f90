@@ -13,16 +13,16 @@ module nonsmooth_qp
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_qp_entering, only: first_piece, highest_piece, most_entries, published_choice, &
                                     sides_of, worst_constraint, worst_piece
-   use nonsmooth_qp_products, only: count_pieces, form_direction, item_limits, &
+   use nonsmooth_qp_products, only: count_pieces, form_direction, is_equality, item_limits, &
                                     renew_stale_columns, slopes_from_direction, slopes_from_gram, &
                                     subtract_normals, working_products, working_slacks
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, both_sides, &
                                  column_known, column_stale, column_unknown, lower_side, no_side, &
                                  qp_failed, qp_inexact, qp_infeasible, qp_solved, upper_side
-   use nonsmooth_qp_working_set, only: bring_in, clear, correct_multipliers, most_negative, &
-                                       piece_length, rebuild, remove, restore_dual_feasibility, &
-                                       row_added, row_breaks_down, row_inconsistent, row_lost, &
-                                       solve_for_ones, start_with
+   use nonsmooth_qp_working_set, only: bring_in, clear, correct_multipliers, fitting_eta, &
+                                       most_negative, piece_length, rebuild, remove, &
+                                       restore_dual_feasibility, row_added, row_breaks_down, &
+                                       row_inconsistent, row_lost, solve_for_ones, start_with
    implicit none
    private
    public :: qp_problem, qp_settings, qp_solver, solve_qp
@@ -237,10 +237,13 @@ contains
       type(qp_problem), intent(in) :: problem
       type(qp_settings), intent(in) :: settings
       type(qp_row), intent(in) :: highest
+      ! Added to the entries of a row that was violated only by rounding, to bar it until d moves.
+      integer, parameter :: waiting = 2*most_entries
       type(qp_row) :: row
-      logical :: by_gram, dual_feasible
+      logical :: by_gram, dual_feasible, any_waiting
       integer :: step, outcome
 
+      any_waiting = .false.
       qp%s%shift = -highest%slack
       call resume(qp, problem, highest)
       by_gram = qp%caches_gram
@@ -264,10 +267,14 @@ contains
             if (row%item == 0) exit
          end if
 
-         qp%entries(row%item) = qp%entries(row%item) + 1
-         if (qp%entries(row%item) == most_entries) qp%s%status = qp_inexact
          call bring_in(qp, problem, settings, row, outcome)
-         if (outcome == row_added) cycle
+         if (outcome == row_added) then
+            qp%entries(row%item) = qp%entries(row%item) + 1
+            if (qp%entries(row%item) == most_entries) qp%s%status = qp_inexact
+            if (any_waiting) qp%entries = modulo(qp%entries, waiting)
+            any_waiting = .false.
+            cycle
+         end if
          if (outcome == row_inconsistent) then
             if (.not. settings%x_is_feasible) then
                qp%s%status = qp_infeasible
@@ -275,7 +282,8 @@ contains
             end if
             call resume(qp, problem, highest)
          end if
-         qp%entries(row%item) = most_entries + 1
+         qp%entries(row%item) = qp%entries(row%item) + waiting
+         any_waiting = .true.
       end do
       if (step > step_limit(qp)) then
          qp%s%status = qp_inexact
@@ -333,7 +341,7 @@ contains
       real(wp), parameter :: stray = 300
       real(wp) :: wanted
 
-      wanted = piece_length(qp)**2
+      wanted = fitting_eta(qp)
       if (wanted == 0 .or. (qp%s%eta < stray*wanted .and. wanted < stray*qp%s%eta)) return
       qp%s%factor_is_current = .false.
       call resume(qp, problem, highest)
@@ -423,6 +431,7 @@ contains
       qp%bound_multipliers = 0
       do r = 1, qp%s%size
          j = qp%items(r)
+         if (qp%u(r) < 0 .and. .not. is_equality(qp, problem, j)) qp%u(r) = 0
          if (j <= qp%max_pieces) then
             qp%weights(j) = qp%weights(j) - qp%signs(r)*qp%u(r)
          else if (j <= qp%bound_item(0)) then

@@ -1,13 +1,13 @@
 !> The QP's working set and its factor: rows come in, leave, and get their multipliers.
 module nonsmooth_qp_working_set
-   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_cholesky, only: append_row, remove_row
    use nonsmooth_kernels, only: add_scaled, dot, solve_lower, solve_lower_transposed
    use nonsmooth_qp_products, only: constant_term, count_pieces, entering_products, is_equality
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, upper_side
    implicit none
    private
-   public :: clear, start_with, remove, rebuild, solve_for_ones, piece_length
+   public :: clear, start_with, remove, rebuild, solve_for_ones, piece_length, fitting_eta
    public :: correct_multipliers, restore_dual_feasibility, most_negative, bring_in
    public :: row_added, row_passed_over, row_lost, row_inconsistent, row_breaks_down
 
@@ -20,6 +20,8 @@ module nonsmooth_qp_working_set
 
    !> A squared pivot is a difference of squares; below this share of them it is rounding.
    real(wp), parameter :: pivot_noise = 8*eps
+   !> A row with a wrong sign stays if it has no more than this share in the aggregate's terms.
+   real(wp), parameter :: force_noise = 16*eps
 
 contains
 
@@ -87,9 +89,7 @@ contains
    subroutine rebuild(qp, problem, eta)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
-      !> If given, it is used, and no row is left out. Otherwise eta follows the working pieces:
-      !! too large, it would hide their differences, and too small, the level's part in them.
-      real(wp), intent(in), optional :: eta
+      real(wp), intent(in), optional :: eta  !! if given, it is used, and no row is left out
       type(qp_row) :: row
       real(wp) :: square, whole, pivot_squared
       integer :: r, j, k, before
@@ -100,7 +100,7 @@ contains
          call entering_products(qp, problem, qp%items(r), qp%signs(r), qp%factor(:r - 1, r), square)
          qp%lengths(r) = sqrt(max(square, 0.0_wp))
       end do
-      qp%s%eta = piece_length(qp)**2
+      qp%s%eta = fitting_eta(qp)
       if (qp%s%eta == 0) qp%s%eta = 1/problem%metric%scale
       if (present(eta)) qp%s%eta = eta
 
@@ -122,6 +122,14 @@ contains
          qp%listed(k + 1) = r
       end do
    end subroutine rebuild
+
+   !> Too large an eta would hide the working pieces' differences; too small, the level's part.
+   pure real(wp) function fitting_eta(qp)
+      type(qp_solver), intent(in) :: qp
+
+      fitting_eta = piece_length(qp)**2
+      if (is_finite(qp%s%z)) fitting_eta = max(fitting_eta, abs(qp%s%z))
+   end function fitting_eta
 
    !> The weighted mean length of the working pieces' gradients.
    pure real(wp) function piece_length(qp) result(length)
@@ -195,11 +203,14 @@ contains
       integer :: round, r
 
       do round = 1, size(qp%items)
+         ! Start from the level of the weightiest piece, so that the correction is small.
+         r = maxloc(qp%u(:qp%s%size), 1, mask=qp%items(:qp%s%size) <= qp%max_pieces)
+         qp%s%z = -constant_term(qp, problem, qp%items(r), qp%signs(r))
          do r = 1, qp%s%size
-            qp%t(r) = constant_term(qp, problem, qp%items(r), qp%signs(r))
+            qp%t(r) = constant_term(qp, problem, qp%items(r), qp%signs(r)) &
+                      + flag(qp, qp%items(r))*qp%s%z
             qp%u(r) = 0
          end do
-         qp%s%z = 0
          call correct_multipliers(qp)
          r = most_negative(qp, problem)
          if (r == 0) exit
@@ -216,7 +227,7 @@ contains
       integer :: r
 
       position = 0
-      worst = 0
+      worst = -force_noise*dot_product(abs(qp%u(:qp%s%size)), qp%lengths(:qp%s%size))
       do r = 1, qp%s%size
          if (.not. qp%u(r) < 0) cycle
          force = qp%u(r)*(qp%lengths(r) + flag(qp, qp%items(r))*sqrt(qp%s%eta))
