@@ -2,6 +2,8 @@
 module nonsmooth_answers
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_cuts, only: objective
+   use nonsmooth_feasibility, only: adopt_slacks, choose_units, price_of_excess, &
+                                    violation_at_trial, violation_of
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_nearest_point, only: row_tolerance
    use nonsmooth_run, only: run_state
@@ -9,7 +11,7 @@ module nonsmooth_answers
                                need_jacobian, need_pieces, need_value
    implicit none
    private
-   public :: take_answer, violation_of, has_diverged
+   public :: take_answer, has_diverged
 
 contains
 
@@ -20,6 +22,7 @@ contains
       if (asked(run, need_pieces)) run%f = largest_piece(run)
       finite = answer_is_finite(run)
       run%failures = merge(0, run%failures + 1, finite)
+      if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
       if (finite .and. asked(run, need_jacobian)) then
          call run%yardstick%note_subgradient(run%jacobian(:, highest(run)))
       end if
@@ -58,35 +61,24 @@ contains
       end if
    end function has_diverged
 
-   !> The greatest violation of a nonlinear constraint in its unit; 0 if all are within their slack.
-   pure real(wp) function violation_of(run, values) result(violation)
-      type(run_state), intent(in) :: run
-      real(wp), intent(in) :: values(:)
-      real(wp) :: excess
-      integer :: k
-
-      violation = 0
-      do k = 1, size(values)
-         excess = max(run%constraint_lower(k) - values(k), values(k) - run%constraint_upper(k))
-         if (.not. is_finite(values(k))) excess = huge(excess)
-         if (excess <= run%constraint_slack(k)) cycle
-         violation = max(violation, min(excess/run%constraint_unit(k), huge(excess)))
-      end do
-   end function violation_of
-
    subroutine keep_if_best(run, improved)
       type(run_state), intent(inout) :: run
       logical, intent(out) :: improved
       real(wp) :: violation
       integer :: i
 
-      violation = violation_of(run, run%constraints)
+      if (asked(run, need_constraint_jacobian)) then
+         violation = violation_at_trial(run)
+      else
+         violation = violation_of(run, run%constraints)
+      end if
       ! The slacks and units may have changed since the best point was found.
       if (run%best_source > 0) run%best_violation = violation_of(run, run%best_constraints)
       if (run%best_source == 0) then
          improved = .true.
       else if (violation == 0 .and. run%best_violation == 0) then
-         improved = run%f < run%best_f
+         improved = run%f + price_of_excess(run, run%constraints) &
+                    < run%best_f + price_of_excess(run, run%best_constraints)
       else
          improved = violation < run%best_violation .and. (violation > 0 .or. is_finite(run%f))
       end if
@@ -104,7 +96,23 @@ contains
       end do
       call copy(run%pieces, run%best_pieces)
       call copy(run%constraints, run%best_constraints)
+      if (asked(run, need_constraint_jacobian)) call adopt_slacks(run)
    end subroutine keep_if_best
+
+   subroutine note_constraint_jacobian(run)
+      type(run_state), intent(inout) :: run
+
+      if (.not. (all_finite(run%constraints) .and. columns_finite(run%constraint_jacobian))) return
+      if (run%best_source == 0) then
+         call choose_units(run)
+      else if (all(run%x == run%best_x)) then
+         call adopt_slacks(run)
+      end if
+      ! f may be undefined outside the feasible set, so the way back in is no string of failures.
+      if (run%failures > 1) then
+         if (violation_at_trial(run) > 0) run%failures = 1
+      end if
+   end subroutine note_constraint_jacobian
 
    pure logical function asked(run, needs)
       type(run_state), intent(in) :: run

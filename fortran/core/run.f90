@@ -70,7 +70,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: best_pieces(:) => null(), best_constraints(:) => null()
       real(wp), pointer, contiguous :: reach(:) => null()  !! the largest abs(best_x) so far
       !> How far each nonlinear constraint may be violated at a point that counts as feasible, and
-      !! the unit in which greater violations are compared. The method may change them.
+      !! the unit in which greater violations are compared: see `nonsmooth_feasibility`.
       real(wp), pointer, contiguous :: constraint_slack(:) => null(), constraint_unit(:) => null()
 
       ! The certificate. Multipliers are positive on an upper limit and negative on a lower one.

@@ -2,9 +2,10 @@
 !! budget, the endings that need no method, and the last word on success.
 module nonsmooth_driver
    use nonsmooth_kinds, only: wp, is_finite
-   use nonsmooth_answers, only: has_diverged, take_answer, violation_of
+   use nonsmooth_answers, only: has_diverged, take_answer
    use nonsmooth_arena, only: arena
    use nonsmooth_certify, only: certify
+   use nonsmooth_feasibility, only: violation_of
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
