@@ -7,9 +7,16 @@ module nonsmooth_symmetric
    use nonsmooth_kernels, only: add_scaled, solve_lower, solve_lower_transposed
    implicit none
    private
-   public :: pack_lower, unpack_symmetric, factorize_modified, solve_factored
+   public :: packed_size, pack_lower, unpack_symmetric, factorize_modified, solve_factored
 
 contains
+
+   !> n(n + 1)/2, or the largest integer if that is less.
+   pure integer function packed_size(n)
+      integer, intent(in) :: n
+
+      packed_size = int(min(n*(n + 1.0_wp)/2, real(huge(n), wp)))
+   end function packed_size
 
    pure subroutine pack_lower(square, packed)
       real(wp), intent(in) :: square(:, :)

@@ -1,0 +1,5 @@
+C     Tells the shared code which library it has been linked from.
+      INTEGER FUNCTION NONSMOOTH_LINKED_EDITION()
+      USE NONSMOOTH_CLASSIC_EDITIONS, ONLY: TOMS811
+      NONSMOOTH_LINKED_EDITION=TOMS811
+      END

@@ -1,0 +1,144 @@
+!> A whole solve for a Fortran 77 caller, with the routines that the program has linked.
+!!
+!! The state is allocated here, so the caller's work arrays are never touched.
+module nonsmooth_classic_linked_call
+   use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
+   use, intrinsic :: iso_fortran_env, only: output_unit
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, &
+                                    iterm_bad_argument, iterm_no_memory
+   use nonsmooth_classic_steps, only: advance, attach, unknown
+   use nonsmooth_classic_user_routines, only: der, fun, funder, hes
+   use nonsmooth_status, only: need_hessian, need_jacobian, need_pieces, need_value
+   implicit none
+   private
+   public :: linked_call, write_back
+
+   !> After `solve`, the run and the solver stay readable, if `solver` is allocated.
+   type :: linked_call
+      real(wp), allocatable :: words(:)
+      type(classic_run) :: run
+      class(classic_solver), allocatable :: solver
+   contains
+      procedure, non_overridable :: solve
+   end type linked_call
+
+   interface
+      !> Each library has its own, from the folder editions/.
+      integer function nonsmooth_linked_edition()
+         implicit none
+      end function nonsmooth_linked_edition
+   end interface
+
+   !> Store a value only if it is new: a caller who needs no default may pass a constant.
+   interface write_back
+      module procedure write_back_integer, write_back_real
+   end interface write_back
+
+contains
+
+   ! The arrays have the caller's sizes, which may be 0 or 1 for those that it does not need.
+   ! allow(assumed-size)
+   subroutine solve(self, id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, &
+                    f, gmax, iterm, option, iprnt)
+      class(linked_call), target, intent(out) :: self
+      integer, intent(in) :: id, nf, na, nb, nc, ix(nf*min(nb, 1)), ic(nc)
+      real(wp), intent(inout) :: x(nf), cf(nc), rpar(*)
+      real(wp), intent(in) :: xl(size(ix)), xu(size(ix)), cl(nc), cu(nc), cg(nf, nc)
+      integer, intent(inout) :: ipar(*)
+      real(wp), intent(out) :: f, gmax
+      integer, intent(out) :: iterm
+      integer, intent(in), optional :: option  !! IHES or IEXT
+      integer, intent(in), optional :: iprnt  !! if IPAR does not hold it
+
+      f = unknown
+      gmax = unknown
+      iterm = iterm_bad_argument
+      if (nf < 1) return
+      iterm = iterm_no_memory
+      call allocate_state(self, classic_sizes(id, nonsmooth_linked_edition(), nf, max(na, 0), &
+                                              merge(1, 0, nb > 0), max(nc, 0)))
+      if (.not. allocated(self%solver)) return
+
+      associate (run => self%run, region => self%run%region)
+         run%x = x
+         run%ipar = ipar(:size(run%ipar))
+         run%rpar = rpar(:size(run%rpar))
+         if (present(option)) run%option = option
+         if (present(iprnt)) run%output%level = iprnt
+         run%ix = ix
+         region%lower = xl
+         region%upper = xu
+         run%ic = ic
+         region%row_lower = cl
+         region%row_upper = cu
+         region%normals = cg
+         call loop(run, self%solver)
+         x = run%x
+         cf = run%cf
+         f = run%f
+         gmax = run%gmax
+         iterm = run%iterm
+         call write_back(ipar(:size(run%ipar)), run%ipar)
+         call write_back(rpar(:size(run%rpar)), run%rpar)
+      end associate
+   end subroutine solve
+
+   subroutine allocate_state(self, sizes)
+      type(linked_call), target, intent(inout) :: self
+      type(classic_sizes), intent(in) :: sizes
+      integer, parameter :: word_bytes = 8, line_words = 8
+      type(arena) :: counter, memory
+      integer :: status, skip
+
+      call attach(counter, sizes, self%run, self%solver)
+      deallocate (self%solver)
+      allocate (self%words(counter%used + line_words), source=0.0_wp, stat=status)
+      if (status /= 0) return
+      skip = int(modulo(-transfer(c_loc(self%words), 0_c_intptr_t)/word_bytes, &
+                        int(line_words, c_intptr_t)))
+      memory%memory => self%words(skip + 1:)
+      call attach(memory, sizes, self%run, self%solver)
+   end subroutine allocate_state
+
+   !> The solver's limits on iterations and evaluations bound this loop.
+   subroutine loop(run, solver)
+      type(classic_run), intent(inout) :: run
+      class(classic_solver), intent(inout) :: solver
+      real(wp), allocatable :: x(:)  ! a copy, which the user's routines may overwrite
+      integer :: k, n
+
+      n = run%sizes%n
+      allocate (x(n))
+      do while (run%iterm == 0)
+         call advance(run, solver)
+         do k = 1, run%output%count
+            write (output_unit, "(a)") trim(run%output%lines(k))
+         end do
+         run%output%count = 0
+         x(:) = run%x
+         if (iand(run%request, need_value) /= 0) call funder(n, x, run%f, run%g)
+         if (iand(run%request, need_hessian) /= 0) call hes(n, x, run%hessian)
+         do k = 1, run%traits%pieces
+            if (iand(run%request, need_pieces) /= 0) call fun(n, k, x, run%pieces(k))
+            if (iand(run%request, need_jacobian) /= 0) call der(n, k, x, run%jacobian(:, k))
+         end do
+      end do
+   end subroutine loop
+
+   impure elemental subroutine write_back_integer(argument, value)
+      integer, volatile, intent(inout) :: argument
+      integer, intent(in) :: value
+
+      if (argument /= value) argument = value
+   end subroutine write_back_integer
+
+   impure elemental subroutine write_back_real(argument, value)
+      real(wp), volatile, intent(inout) :: argument
+      real(wp), intent(in) :: value
+
+      if (argument /= value .and. value == value) argument = value
+   end subroutine write_back_real
+
+end module nonsmooth_classic_linked_call

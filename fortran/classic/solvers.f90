@@ -1,0 +1,28 @@
+!> The classic solvers by number. Python has the same numbers.
+module nonsmooth_classic_solvers
+   use nonsmooth_classic_run, only: classic_solver
+   implicit none
+   private
+   public :: make_solver
+
+   integer, parameter, public :: pbun_id = 1, pnew_id = 2, pmin_id = 3, pvar_id = 4, vmc_id = 5
+
+contains
+
+   subroutine make_solver(id, solver)
+      integer, intent(in) :: id
+      class(classic_solver), allocatable, intent(out) :: solver  !! unallocated if unknown
+
+      select case (id)
+      case (pbun_id, pnew_id)
+
+      case (pmin_id)
+
+      case (pvar_id, vmc_id)
+
+      case default
+         if (allocated(solver)) deallocate (solver)
+      end select
+   end subroutine make_solver
+
+end module nonsmooth_classic_solvers
