@@ -128,7 +128,7 @@ contains
       real(wp) :: limit, length, terms, error_of_d, worst
       integer :: item, r
 
-      error_of_d = 0
+      error_of_d = qp%s%noise_of_d
       do r = 1, size(slacks)
          if (qp%items(r) <= qp%max_pieces) cycle
          call measure_row(qp, problem, qp%items(r), length, terms)

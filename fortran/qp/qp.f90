@@ -244,6 +244,7 @@ contains
       integer :: step, outcome
 
       any_waiting = .false.
+      qp%s%noise_of_d = 0
       qp%s%shift = -highest%slack
       call resume(qp, problem, highest)
       by_gram = qp%caches_gram
@@ -263,7 +264,8 @@ contains
          if (row%item == 0) then
             call refine(qp, problem, settings, highest, dual_feasible)
             if (.not. dual_feasible) cycle
-            row = violated_row(qp, problem, settings, 0.0_wp, pieces_only=.false.)
+            row = violated_row(qp, problem, settings, (8*eps*piece_length(qp))**2, &
+                               pieces_only=.false.)
             if (row%item == 0) exit
          end if
 
@@ -408,6 +410,7 @@ contains
          call problem%metric%apply_unscaled(qp%vector, qp%image, qp%work)
          call add_scaled(1.0_wp, qp%vector, qp%aggregate)
          call add_scaled(-1.0_wp, qp%image, qp%direction)
+         if (round == 1) qp%s%noise_of_d = 64*eps*maxval(abs(qp%image))
          call slopes_from_direction(qp, problem)
          call working_slacks(qp, problem, qp%t(:k))
          residual = piece_residual(qp)

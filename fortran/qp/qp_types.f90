@@ -74,6 +74,7 @@ module nonsmooth_qp_types
       real(wp) :: level  !! z of the solution
       real(wp) :: z  !! the level in internal units
       real(wp) :: shift  !! subtracted from the pieces' values
+      real(wp) :: noise_of_d  !! the rounding error of the last refinement
       real(wp) :: eta  !! the factor is that of N'HN + eta e e'
    end type qp_scalars
 

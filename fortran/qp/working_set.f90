@@ -128,7 +128,9 @@ contains
       type(qp_solver), intent(in) :: qp
 
       fitting_eta = piece_length(qp)**2
-      if (is_finite(qp%s%z)) fitting_eta = max(fitting_eta, abs(qp%s%z))
+      if (is_finite(qp%s%z) .and. abs(qp%s%z) > pivot_noise*qp%s%eta) then
+         fitting_eta = max(fitting_eta, abs(qp%s%z))
+      end if
    end function fitting_eta
 
    !> The weighted mean length of the working pieces' gradients.

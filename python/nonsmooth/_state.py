@@ -39,6 +39,12 @@ class Sizes(NamedTuple):
         return 8 * _driver.state_words(self)
 
 
+def aligned_zeros(count: int) -> NDArray[np.float64]:
+    room = np.zeros(count + _LINE_BYTES // 8)
+    skip = -room.__array_interface__["data"][0] % _LINE_BYTES // 8
+    return room[skip : skip + count]
+
+
 @lru_cache(maxsize=4096)
 def _place(sizes: Sizes, name: str) -> tuple[int, bool, tuple[int, ...]]:
     offset, holds_integers, rank, *extents = _driver.locate(sizes, name).tolist()
@@ -52,10 +58,8 @@ class State:
         words = _driver.state_words(sizes)
         if words == 0:
             raise ValueError(f"there is no method number {sizes.method}")
-        room = np.zeros(words + _LINE_BYTES // 8)
-        skip = -room.__array_interface__["data"][0] % _LINE_BYTES // 8
         self.sizes = sizes
-        self.memory: NDArray[np.float64] = room[skip : skip + words]
+        self.memory = aligned_zeros(words)
         _driver.prepare(sizes, self.memory)
 
     def __contains__(self, name: str) -> bool:
