@@ -21,4 +21,5 @@ core = static_library(
   pic: true,
 )
 
+subdir('classic')
 subdir('bindings')

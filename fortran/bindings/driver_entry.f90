@@ -2,7 +2,7 @@
 !! begins with a header; `state_words` says how long it must be.
 module nonsmooth_driver_entry
    use, intrinsic :: iso_c_binding, only: c_char, c_double, c_f_pointer, c_f_procpointer, &
-                                          c_int, c_int64_t, c_loc, c_null_char, c_null_funptr, &
+                                          c_int, c_int64_t, c_loc, c_null_funptr, &
                                           c_null_ptr, c_ptr
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_arena, only: arena, name_length
@@ -72,19 +72,11 @@ contains
       type(arena) :: counter
       type(run_state) :: run
       class(method), allocatable :: solver
-      integer :: i
 
-      do i = 1, name_length
-         if (name(i) == c_null_char) exit
-         counter%wanted(i:i) = name(i)
-      end do
-      counter%searching = .true.
+      call counter%search_for(name)
       counter%used = header_words
       call attach(counter, named(sizes), run, solver)
-      place(1) = counter%found%offset
-      place(2) = merge(1, 0, counter%found%holds_integers)
-      place(3) = counter%found%rank
-      place(4:5) = counter%found%extents
+      place = counter%place_found()
    end subroutine locate
 
    subroutine step(state, request) bind(c, name="nonsmooth_step")

@@ -29,3 +29,18 @@ foreach name : ['driver', 'probe']
     install: true,
   )
 endforeach
+
+py.extension_module(
+  '_classic',
+  custom_target(
+    input: 'classic.pyf',
+    output: ['_classicmodule.c', '_classic-f2pywrappers.f'],
+    command: f2py,
+  ),
+  'classic_entry.f90',
+  c_args: f2py_flags + ['-w'],
+  link_with: [classic, core, f2py_runtime],
+  link_language: 'fortran',
+  subdir: 'nonsmooth',
+  install: true,
+)

@@ -127,15 +127,15 @@ contains
       end do
    end subroutine loop
 
-   impure elemental subroutine write_back_integer(argument, value)
-      integer, volatile, intent(inout) :: argument
+   elemental subroutine write_back_integer(argument, value)
+      integer, intent(inout) :: argument
       integer, intent(in) :: value
 
       if (argument /= value) argument = value
    end subroutine write_back_integer
 
-   impure elemental subroutine write_back_real(argument, value)
-      real(wp), volatile, intent(inout) :: argument
+   elemental subroutine write_back_real(argument, value)
+      real(wp), intent(inout) :: argument
       real(wp), intent(in) :: value
 
       if (argument /= value .and. value == value) argument = value

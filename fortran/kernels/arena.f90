@@ -5,7 +5,8 @@
 !! only counts: that gives the size to allocate, and every pointer comes back null. A `lay_out`
 !! therefore never reads what it takes.
 module nonsmooth_arena
-   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc, c_null_ptr, c_ptr
+   use, intrinsic :: iso_c_binding, only: c_char, c_f_pointer, c_loc, c_null_char, c_null_ptr, &
+                                          c_ptr
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_kinds, only: wp
    implicit none
@@ -32,7 +33,7 @@ module nonsmooth_arena
       type(part) :: found
    contains
       generic :: take => take_real, take_vector, take_matrix, take_integer, take_integers
-      procedure, non_overridable :: record
+      procedure, non_overridable :: record, search_for, place_found
       procedure, private, non_overridable :: take_real, take_vector, take_matrix
       procedure, private, non_overridable :: take_integer, take_integers
    end type arena
@@ -46,6 +47,28 @@ contains
 
       record = reserve(self, int((bits + word_bits - 1)/word_bits, int64))
    end function record
+
+   !> Look out for the part with this name, which a null ends if it is shorter than the array.
+   subroutine search_for(self, name)
+      class(arena), intent(inout) :: self
+      character(kind=c_char), intent(in) :: name(name_length)
+      integer :: i
+
+      do i = 1, name_length
+         if (name(i) == c_null_char) exit
+         self%wanted(i:i) = name(i)
+      end do
+      self%searching = .true.
+   end subroutine search_for
+
+   !> That part's offset (-1 if there is none), 1 if it holds integers, its rank and its extents.
+   pure function place_found(self) result(place)
+      class(arena), intent(in) :: self
+      integer(int64) :: place(5)
+
+      place(1) = self%found%offset
+      place(2:) = [merge(1, 0, self%found%holds_integers), self%found%rank, self%found%extents]
+   end function place_found
 
    subroutine take_real(self, view, name)
       class(arena), intent(inout) :: self

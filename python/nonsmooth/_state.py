@@ -2,7 +2,8 @@
 
 from enum import IntFlag
 from functools import lru_cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,10 @@ class Sizes(NamedTuple):
     bundle_size: int = 0
 
     @property
+    def binding(self) -> ModuleType:
+        return _driver
+
+    @property
     def nbytes(self) -> int:
         return 8 * _driver.state_words(self)
 
@@ -45,22 +50,34 @@ def aligned_zeros(count: int) -> NDArray[np.float64]:
     return room[skip : skip + count]
 
 
+class _Layout(Protocol):
+    """A tuple of sizes, with the compiled module that lays out a state for them."""
+
+    @property
+    def binding(self) -> ModuleType: ...
+
+    def __hash__(self) -> int: ...
+
+
+_SizesT = TypeVar("_SizesT", bound=_Layout)
+
+
 @lru_cache(maxsize=4096)
-def _place(sizes: Sizes, name: str) -> tuple[int, bool, tuple[int, ...]]:
-    offset, holds_integers, rank, *extents = _driver.locate(sizes, name).tolist()
+def _place(sizes: _Layout, name: str) -> tuple[int, bool, tuple[int, ...]]:
+    offset, holds_integers, rank, *extents = sizes.binding.locate(sizes, name).tolist()
     return offset, bool(holds_integers), tuple(reversed(extents[:rank]))
 
 
-class State:
+class Parts(Generic[_SizesT]):
     """`state[name]` is a live view: 0-d for a scalar, and for a matrix Fortran's transposed."""
 
-    def __init__(self, sizes: Sizes) -> None:
-        words = _driver.state_words(sizes)
+    def __init__(self, sizes: _SizesT) -> None:
+        words = sizes.binding.state_words(sizes)
         if words == 0:
-            raise ValueError(f"there is no method number {sizes.method}")
+            raise ValueError(f"there is no method for {sizes}")
         self.sizes = sizes
         self.memory = aligned_zeros(words)
-        _driver.prepare(sizes, self.memory)
+        sizes.binding.prepare(sizes, self.memory)
 
     def __contains__(self, name: str) -> bool:
         return _place(self.sizes, name)[0] >= 0
@@ -73,3 +90,7 @@ class State:
 
     def __setitem__(self, name: str, value: Any) -> None:
         self[name][...] = value
+
+
+class State(Parts[Sizes]):
+    """The state of a run of `minimize` or `minimax`."""
