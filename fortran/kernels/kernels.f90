@@ -10,24 +10,27 @@ module nonsmooth_kernels
       v1_transposed_product => transposed_product, v1_add_columns => add_columns, &
       v1_column_products => column_products, v1_add_outer => add_outer, &
       v1_solve_lower => solve_lower, v1_solve_lower_transposed => solve_lower_transposed, &
-      v1_rotate => rotate, v1_rotate_up => rotate_up
+      v1_rotate => rotate, v1_rotate_up => rotate_up, v1_symmetric_product => symmetric_product, &
+      v1_add_symmetric_outer => add_symmetric_outer
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
       v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
       v3_column_products => column_products, v3_add_outer => add_outer, &
       v3_solve_lower => solve_lower, v3_solve_lower_transposed => solve_lower_transposed, &
-      v3_rotate => rotate, v3_rotate_up => rotate_up
+      v3_rotate => rotate, v3_rotate_up => rotate_up, v3_symmetric_product => symmetric_product, &
+      v3_add_symmetric_outer => add_symmetric_outer
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
       v4_transposed_product => transposed_product, v4_add_columns => add_columns, &
       v4_column_products => column_products, v4_add_outer => add_outer, &
       v4_solve_lower => solve_lower, v4_solve_lower_transposed => solve_lower_transposed, &
-      v4_rotate => rotate, v4_rotate_up => rotate_up
+      v4_rotate => rotate, v4_rotate_up => rotate_up, v4_symmetric_product => symmetric_product, &
+      v4_add_symmetric_outer => add_symmetric_outer
    implicit none
    private
    public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
-   public :: rotate, rotate_up, all_finite, copy
+   public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
 
    integer, parameter :: avx2 = 1, avx512 = 2
 
@@ -186,6 +189,37 @@ contains
          call v1_add_outer(size(x), size(y), factor, x, y, a, size(a, 1))
       end select
    end subroutine add_outer
+
+   !> y = A x, for a symmetric A of which only the lower triangle is read.
+   pure subroutine multiply_symmetric(a, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_symmetric_product(size(x), a, size(a, 1), x, y)
+      case (avx2)
+         call v3_symmetric_product(size(x), a, size(a, 1), x, y)
+      case default
+         call v1_symmetric_product(size(x), a, size(a, 1), x, y)
+      end select
+   end subroutine multiply_symmetric
+
+   !> A = A + factor (x y' + y x'), in the lower triangle only.
+   pure subroutine add_symmetric_outer(factor, x, y, a)
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(in) :: x(:), y(:)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_add_symmetric_outer(size(x), factor, x, y, a, size(a, 1))
+      case (avx2)
+         call v3_add_symmetric_outer(size(x), factor, x, y, a, size(a, 1))
+      case default
+         call v1_add_symmetric_outer(size(x), factor, x, y, a, size(a, 1))
+      end select
+   end subroutine add_symmetric_outer
 
    !> x = inverse(L) x, for the lower triangle L of A.
    pure subroutine solve_lower(a, x, unit)

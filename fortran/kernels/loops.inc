@@ -4,6 +4,7 @@
 
 public :: dot, add_scaled, add_product, transposed_product, add_columns, column_products
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
+public :: symmetric_product, add_symmetric_outer
 
 contains
 
@@ -157,6 +158,44 @@ pure subroutine add_outer(m, n, factor, x, y, a, lda)
       call add_scaled(m, factor*y(j), x, a(:, j))
    end do
 end subroutine add_outer
+
+pure subroutine symmetric_product(n, a, lda, x, y)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, n), x(n)
+   real(wp), intent(out) :: y(n)
+   real(wp) :: sums(4)
+   integer :: first, last, i, j
+
+   y = 0
+   do first = 1, n, 4
+      last = min(first + 3, n)
+      do j = first, last
+         y(j) = y(j) + a(j, j)*x(j)
+         do i = j + 1, last
+            y(i) = y(i) + a(i, j)*x(j)
+            y(j) = y(j) + a(i, j)*x(i)
+         end do
+      end do
+      if (last == n) exit
+      ! The second sweep finds the four columns in the nearest cache.
+      call four_dots(n - last, a(last + 1, first), a(last + 1, first + 1), &
+                     a(last + 1, first + 2), a(last + 1, last), x(last + 1), sums)
+      call add_four(n - last, a(last + 1, first), a(last + 1, first + 1), &
+                    a(last + 1, first + 2), a(last + 1, last), x(first:last), y(last + 1))
+      y(first:last) = y(first:last) + sums
+   end do
+end subroutine symmetric_product
+
+pure subroutine add_symmetric_outer(n, factor, x, y, a, lda)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: factor, x(n), y(n)
+   real(wp), intent(inout) :: a(lda, n)
+   integer :: j
+
+   do j = 1, n
+      a(j:n, j) = a(j:n, j) + ((factor*y(j))*x(j:n) + (factor*x(j))*y(j:n))
+   end do
+end subroutine add_symmetric_outer
 
 pure subroutine solve_lower(n, a, lda, unit, x)
    integer, intent(in) :: n, lda

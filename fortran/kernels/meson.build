@@ -7,12 +7,17 @@ if host_machine.cpu_family() == 'x86_64'
   }
 endif
 
+# Meson does not follow Fortran's `include`. Reading the file makes a change reconfigure the build,
+# and a flag that holds its hash makes it recompile.
+fs.read('loops.inc')
+loops_version = '-frandom-seed=' + fs.hash('loops.inc', 'md5')
+
 kernel_levels = []
 foreach level, flags : level_flags
   kernel_levels += static_library(
     'kernels_' + level,
     level + '.f90',
-    fortran_args: flags + ['-std=f2008'],
+    fortran_args: flags + ['-std=f2008', loops_version],
     override_options: ['optimization=3'],
     pic: true,
   )
