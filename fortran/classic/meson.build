@@ -7,6 +7,7 @@ classic_sources = files(
   'solvers.f90',
   'statistics.f90',
   'steps.f90',
+  'subproblem.f90',
 )
 classic = static_library('nonsmooth_classic', classic_sources, link_with: core, pic: true)
 
@@ -26,7 +27,9 @@ linked = static_library(
 )
 
 # The routines with the original names. These lists are for more than one edition.
-in_every_edition = files()
+in_every_edition = files(
+  'plqdf1.f',
+)
 in_report_and_toms811 = files()
 editions = {
   'report': in_report_and_toms811 + files(

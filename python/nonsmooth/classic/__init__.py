@@ -4,9 +4,13 @@ The later editions are the modules `toms811` and `guide`.
 """
 
 from ._call import Result
+from ._modules import plqdf1
 from ._statistics import stat
+from ._workspace import Workspace
 
 __all__ = [
     "Result",
+    "Workspace",
+    "plqdf1",
     "stat",
 ]
