@@ -1,0 +1,101 @@
+"""Checks on arguments and on the answers of the user's functions."""
+
+import importlib
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Function = Callable[..., Any]
+
+LARGEST_INTEGER = int(np.iinfo(np.intc).max)
+
+
+def numbers(name: str, value: ArrayLike, kinds: str, wanted: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a regular array: {error}") from None
+    if array.size and array.dtype.kind not in kinds:
+        came = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
+        raise TypeError(f"{name} must be {wanted}, not {came}")
+    return array
+
+
+def flat(name: str, array: NDArray[Any], size: int | None) -> NDArray[Any]:
+    if (array.squeeze().ndim > 1 and array.size) or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"{size} element" + "s" * (size != 1)
+        raise ValueError(f"{name} has shape {array.shape}, but must have {wanted}")
+    return array.reshape(-1)
+
+
+def reals(name: str, value: ArrayLike, size: int | None = None) -> Array:
+    """A new vector of reals. A row or a column will do."""
+    return flat(name, numbers(name, value, "iuf", "real"), size).astype(np.float64)
+
+
+def real(name: str, value: Any) -> float:
+    return value if type(value) is float else float(reals(name, value, 1)[0])
+
+
+def require(name: str, values: Any, holds: Any, wanted: str) -> None:
+    """Raise an error that names the first element for which `holds` is false."""
+    if not np.all(holds):
+        where = tuple(int(i) for i in np.argwhere(np.logical_not(holds))[0])
+        label = f"{name}{list(where)}" if where else name
+        raise ValueError(f"{label} is {np.asarray(values)[where]}, but must be {wanted}")
+
+
+def finite(name: str, values: Any) -> Any:
+    require(name, values, np.isfinite(values), "finite")
+    return values
+
+
+def point(name: str, value: ArrayLike) -> Array:
+    """A vector that is neither empty nor has a NaN or an infinity."""
+    x = reals(name, value)
+    if x.size == 0:
+        raise ValueError(f"{name} is empty")
+    finite(name, x)
+    return x
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {value!r}")
+
+
+def matrix(name: str, value: Any, shape: tuple[int, int]) -> NDArray[Any]:
+    """A dense matrix, not copied. It may come sparse, or flat if it has one row or column."""
+    array = numbers(name, value.toarray() if hasattr(value, "toarray") else value, "iuf", "real")
+    if array.shape == shape:
+        return array
+    if 1 not in shape or array.size != shape[0] * shape[1]:
+        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}")
+    return array.reshape(shape)
+
+
+def unknown(what: str, name: object, valid: Iterable[str]) -> str:
+    """The message for a name that is not valid, with the nearest that is."""
+    import difflib
+
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(name).lower(), names, 1, cutoff=0.4)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"unknown {what} {name!r}.{hint} The choices are {', '.join(names)}."
+
+
+def extra(module: str, purpose: str, name: str) -> ModuleType:
+    """Import an optional dependency, which the extra `name` installs."""
+    library = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"{purpose} needs {library}. Install it with `pip install {library}`, or in a clone of"
+            f' nonsmooth with `pip install ".[{name}]"`.',
+            name=library,
+        ) from error
