@@ -9,7 +9,7 @@ from ._checks import Array
 EPS = float(np.finfo(np.float64).eps)
 
 
-class OutOfBudget(Exception):  # noqa: N818
+class OutOfBudget(Exception):
     """The differences need more evaluations than are left."""
 
 
