@@ -1,1 +1,8 @@
-core_sources += files()
+core_sources += files(
+  'bundle.f90',
+  'difference_hessian.f90',
+  'direction.f90',
+  'line_search.f90',
+  'published_bundle.f90',
+  'weight.f90',
+)

@@ -1,5 +1,7 @@
 # What Python and the Fortran 77 libraries share.
 classic_sources = files(
+  'bundle_parameters.f90',
+  'bundle_solver.f90',
   'codes.f90',
   'editions.f90',
   'printing.f90',
@@ -15,6 +17,7 @@ classic = static_library('nonsmooth_classic', classic_sources, link_with: core, 
 # takes only those that the program lacks.
 linked = static_library(
   'nonsmooth_linked',
+  'bundle_calls.f90',
   'linked_call.f90',
   'user_routines.f90',
   'stubs/der.f',
@@ -30,15 +33,21 @@ linked = static_library(
 in_every_edition = files(
   'plqdf1.f',
 )
-in_report_and_toms811 = files()
+in_report_and_toms811 = files(
+  'pbun.f',
+  'pnew.f',
+)
 editions = {
   'report': in_report_and_toms811 + files(
+    'editions/report/bundle.f',
     'editions/report/edition.f',
   ),
   'toms811': in_report_and_toms811 + files(
+    'editions/toms811/bundle.f',
     'editions/toms811/edition.f',
   ),
   'guide': files(
+    'editions/guide/bundle.f',
     'editions/guide/edition.f',
   ),
 }

@@ -1,5 +1,6 @@
 !> The classic solvers by number. Python has the same numbers.
 module nonsmooth_classic_solvers
+   use nonsmooth_classic_bundle_solver, only: make_bundle_solver
    use nonsmooth_classic_run, only: classic_solver
    implicit none
    private
@@ -15,7 +16,7 @@ contains
 
       select case (id)
       case (pbun_id, pnew_id)
-
+         call make_bundle_solver(solver, is_newton=id == pnew_id)
       case (pmin_id)
 
       case (pvar_id, vmc_id)

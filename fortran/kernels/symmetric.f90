@@ -4,10 +4,11 @@
 !! Packed storage lists the lower triangle row by row, which is the upper one column by column.
 module nonsmooth_symmetric
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_scaled, solve_lower, solve_lower_transposed
+   use nonsmooth_kernels, only: add_scaled, dot, solve_lower, solve_lower_transposed
    implicit none
    private
-   public :: packed_size, pack_lower, unpack_symmetric, factorize_modified, solve_factored
+   public :: packed_size, pack_lower, unpack_symmetric, multiply_packed
+   public :: factorize_modified, solve_factored
 
 contains
 
@@ -42,6 +43,20 @@ contains
          before = before + i
       end do
    end subroutine unpack_symmetric
+
+   !> y = A x.
+   pure subroutine multiply_packed(packed, x, y)
+      real(wp), contiguous, intent(in) :: packed(:), x(:)
+      real(wp), contiguous, intent(out) :: y(:)
+      integer :: i, before
+
+      before = 0
+      do i = 1, size(x)
+         call add_scaled(x(i), packed(before + 1:before + i - 1), y(:i - 1))
+         y(i) = dot(packed(before + 1:before + i), x(:i))
+         before = before + i
+      end do
+   end subroutine multiply_packed
 
    !> Gill and Murray's elimination without pivoting: L D L' = A + a nonnegative diagonal.
    !! Only the lower triangle is read and overwritten. A negative pivot is reflected.

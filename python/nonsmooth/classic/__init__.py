@@ -3,7 +3,8 @@
 The later editions are the modules `toms811` and `guide`.
 """
 
-from ._call import Result
+from ._bundle import Pbun, Pnew
+from ._call import Edition, Result
 from ._modules import plqdf1
 from ._statistics import stat
 from ._workspace import Workspace
@@ -11,6 +12,17 @@ from ._workspace import Workspace
 __all__ = [
     "Result",
     "Workspace",
+    "pbunl",
+    "pbuns",
+    "pbunu",
     "plqdf1",
+    "pnewl",
+    "pnews",
+    "pnewu",
     "stat",
 ]
+
+_pbun = Pbun(Edition.REPORT)
+pbunu, pbuns, pbunl = _pbun.pbunu, _pbun.pbuns, _pbun.pbunl
+_pnew = Pnew(Edition.REPORT)
+pnewu, pnews, pnewl = _pnew.pnewu, _pnew.pnews, _pnew.pnewl

@@ -1,0 +1,66 @@
+!> What the Fortran 77 routines of PBUN and PNEW share, in all editions.
+module nonsmooth_classic_bundle_calls
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_classic_bundle_solver, only: default_capacity
+   use nonsmooth_classic_linked_call, only: linked_call, write_back
+   implicit none
+   private
+   public :: solve_easy, solve_general
+
+contains
+
+   !> The easy drivers, which also supply a default for NA.
+   ! allow(assumed-size)
+   subroutine solve_easy(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, &
+                         gmax, iterm, ihes, iprnt)
+      integer, intent(in) :: id, nf, nb, nc, ix(*), ic(*)
+      integer, intent(inout) :: na, ipar(*)
+      real(wp), intent(inout) :: x(*), cf(*), rpar(*)
+      real(wp), intent(in) :: xl(*), xu(*), cl(*), cu(*), cg(*)
+      real(wp), intent(out) :: f, gmax
+      integer, intent(out) :: iterm
+      integer, intent(in), optional :: ihes, iprnt
+      type(linked_call), target :: job
+
+      call write_back(na, default_capacity(nf, na))
+      call job%solve(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, gmax, &
+                     iterm, ihes, iprnt)
+   end subroutine solve_easy
+
+   !> PBUN and PNEW of the reports and of Algorithm 811, which take their parameters one by one.
+   ! allow(assumed-size)
+   subroutine solve_general(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, tolx, tolf, &
+                            tolb, tolg, told, tols, tolp, eta, xmax, gmax, f, met, mes, mtesx, &
+                            mtesf, mit, mfv, iprnt, iterm, ihes)
+      integer, intent(in) :: id, nf, na, nb, nc, ix(*), ic(*), iprnt
+      real(wp), intent(inout) :: x(*), cf(*), tolx, tolf, tolb, tolg, told, tols, tolp, xmax
+      real(wp), intent(in) :: xl(*), xu(*), cl(*), cu(*), cg(*), eta
+      real(wp), intent(out) :: gmax, f
+      integer, intent(inout) :: met, mes, mtesx, mtesf, mit, mfv
+      integer, intent(out) :: iterm
+      integer, intent(in), optional :: ihes
+      type(linked_call), target :: job
+      integer :: ipar(7)
+      real(wp) :: rpar(9)
+
+      ipar = [met, mes, mtesx, mtesf, mit, mfv, iprnt]
+      rpar = [tolx, tolf, tolb, tolg, told, tols, tolp, eta, xmax]
+      call job%solve(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, gmax, &
+                     iterm, ihes)
+      call write_back(met, ipar(1))
+      call write_back(mes, ipar(2))
+      call write_back(mtesx, ipar(3))
+      call write_back(mtesf, ipar(4))
+      call write_back(mit, ipar(5))
+      call write_back(mfv, ipar(6))
+      call write_back(tolx, rpar(1))
+      call write_back(tolf, rpar(2))
+      call write_back(tolb, rpar(3))
+      call write_back(tolg, rpar(4))
+      call write_back(told, rpar(5))
+      call write_back(tols, rpar(6))
+      call write_back(tolp, rpar(7))
+      call write_back(xmax, rpar(9))
+   end subroutine solve_general
+
+end module nonsmooth_classic_bundle_calls
