@@ -4,6 +4,7 @@ classic_sources = files(
   'bundle_solver.f90',
   'codes.f90',
   'editions.f90',
+  'pmin_solver.f90',
   'printing.f90',
   'run.f90',
   'solvers.f90',

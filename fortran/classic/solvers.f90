@@ -1,6 +1,7 @@
 !> The classic solvers by number. Python has the same numbers.
 module nonsmooth_classic_solvers
    use nonsmooth_classic_bundle_solver, only: make_bundle_solver
+   use nonsmooth_classic_pmin, only: classic_pmin
    use nonsmooth_classic_run, only: classic_solver
    implicit none
    private
@@ -18,6 +19,7 @@ contains
       case (pbun_id, pnew_id)
          call make_bundle_solver(solver, is_newton=id == pnew_id)
       case (pmin_id)
+         allocate (classic_pmin :: solver)
 
       case (pvar_id, vmc_id)
 
