@@ -6,6 +6,7 @@ The later editions are the modules `toms811` and `guide`.
 from ._bundle import Pbun, Pnew
 from ._call import Edition, Result
 from ._modules import plqdf1
+from ._pmin import Pmin
 from ._statistics import stat
 from ._workspace import Workspace
 
@@ -16,6 +17,9 @@ __all__ = [
     "pbuns",
     "pbunu",
     "plqdf1",
+    "pminl",
+    "pmins",
+    "pminu",
     "pnewl",
     "pnews",
     "pnewu",
@@ -26,3 +30,5 @@ _pbun = Pbun(Edition.REPORT)
 pbunu, pbuns, pbunl = _pbun.pbunu, _pbun.pbuns, _pbun.pbunl
 _pnew = Pnew(Edition.REPORT)
 pnewu, pnews, pnewl = _pnew.pnewu, _pnew.pnews, _pnew.pnewl
+_pmin = Pmin(Edition.REPORT)
+pminu, pmins, pminl = _pmin.pminu, _pmin.pmins, _pmin.pminl

@@ -3,6 +3,7 @@
 from ._bundle import Pbun, Pnew
 from ._call import Edition, Result
 from ._modules import plqdf1
+from ._pmin import Pmin
 from ._statistics import stat
 from ._workspace import Workspace
 
@@ -13,6 +14,9 @@ __all__ = [
     "pbuns",
     "pbunu",
     "plqdf1",
+    "pminl",
+    "pmins",
+    "pminu",
     "pnewl",
     "pnews",
     "pnewu",
@@ -23,3 +27,5 @@ _pbun = Pbun(Edition.TOMS811)
 pbunu, pbuns, pbunl = _pbun.pbunu, _pbun.pbuns, _pbun.pbunl
 _pnew = Pnew(Edition.TOMS811)
 pnewu, pnews, pnewl = _pnew.pnewu, _pnew.pnews, _pnew.pnewl
+_pmin = Pmin(Edition.TOMS811)
+pminu, pmins, pminl = _pmin.pminu, _pmin.pmins, _pmin.pminl
