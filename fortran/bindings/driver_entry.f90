@@ -6,13 +6,13 @@ module nonsmooth_driver_entry
                                           c_null_ptr, c_ptr
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_arena, only: arena, name_length
-   use nonsmooth_driver, only: advance, attach, conclude, set_defaults
+   use nonsmooth_driver, only: advance, attach, conclude, reopen, set_defaults
    use nonsmooth_method, only: method
    use nonsmooth_run, only: run_sizes, run_state
    use nonsmooth_status, only: need_value, running
    implicit none
    private
-   public :: state_words, prepare, locate, step, halt, run_compiled
+   public :: state_words, prepare, locate, step, halt, resume, run_compiled
 
    integer, parameter :: size_count = 7  !! components of run_sizes
    integer, parameter :: header_words = 8
@@ -103,16 +103,23 @@ contains
       call conclude(run)
    end subroutine halt
 
+   subroutine resume(state, request) bind(c, name="nonsmooth_reopen")
+      real(c_double), target, intent(inout) :: state(header_words)
+      integer(c_int), intent(out) :: request
+      type(run_state) :: run
+      class(method), allocatable :: solver
+
+      call open_state(state, run, solver)
+      call reopen(run)
+      request = run%request
+   end subroutine resume
+
    !> Answer requests for f and g with a C function. It returns after any other request, when
-   !! `values` is full, or after `seconds`, so that Python can notice Ctrl-C.
-   subroutine run_compiled(state, addresses, seconds, room, values, count) &
-      bind(c, name="nonsmooth_run_compiled")
+   !! the journal is full, or after `seconds`, so that Python can notice Ctrl-C.
+   subroutine run_compiled(state, addresses, seconds) bind(c, name="nonsmooth_run_compiled")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int64_t), intent(in) :: addresses(2)  !! of the function and of its data
       real(c_double), intent(in) :: seconds
-      integer(c_int), intent(in) :: room
-      real(c_double), intent(inout) :: values(room)  !! f at each evaluation
-      integer(c_int), intent(out) :: count
       procedure(compiled_objective), pointer :: objective
       type(run_state) :: run
       class(method), allocatable :: solver
@@ -123,15 +130,12 @@ contains
       call open_state(state, run, solver)
       allocate (x(run%sizes%n))
       call system_clock(begun, rate)
-      count = 0
-      do while (run%request == need_value .and. count < room)
+      do while (run%request == need_value .and. .not. run%journal%is_full())
          x(:) = run%x
          run%f = objective(run%sizes%n, x, run%g, transfer(addresses(2), c_null_ptr))
-         count = count + 1
-         values(count) = run%f
          call advance(run, solver)
          call system_clock(now)
-         if (now - begun > seconds*rate) exit
+         if (now - begun >= seconds*rate) exit
       end do
    end subroutine run_compiled
 

@@ -23,24 +23,55 @@ contains
       finite = answer_is_finite(run)
       run%failures = merge(0, run%failures + 1, finite)
       if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
-      if (finite .and. asked(run, need_jacobian)) then
-         call run%yardstick%note_subgradient(run%jacobian(:, highest(run)))
+      if (asked(run, need_value + need_pieces)) then
+         run%evaluations = run%evaluations + 1
+         call keep_if_best(run, improved)
+         if (asked(run, need_value)) call keep_cut(run, finite, improved)
+         call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
+                              run%stationarity, run%x)
+      else
+         improved = all(run%x == run%best_x)
       end if
-      if (.not. asked(run, need_value + need_pieces)) return
-
-      run%evaluations = run%evaluations + 1
-      call keep_if_best(run, improved)
-      if (.not. asked(run, need_value)) return
-      run%cuts%newest = 0
-      if (improved) run%cuts%best = 0
-      if (.not. finite) return
-      run%cuts%newest = run%cuts%next
-      if (run%cuts%next == 0) run%cuts%newest = run%cuts%least_useful()
-      run%cuts%next = 0
-      call run%cuts%put(run%cuts%newest, objective, run%evaluations, run%x, run%f, run%g)
-      if (improved) run%cuts%best = run%cuts%newest
-      call run%yardstick%note_subgradient(run%g)
+      if (finite .and. asked(run, need_value)) call note_slopes(run, run%g, improved)
+      if (finite .and. asked(run, need_jacobian)) then
+         call note_slopes(run, run%jacobian(:, highest(run)), improved)
+      end if
+      if (is_finite(run%best_f)) then
+         call run%yardstick%choose_f_scale(run%first_f, run%best_f, run%tol, run%evaluations)
+      end if
    end subroutine take_answer
+
+   subroutine keep_cut(run, finite, improved)
+      type(run_state), intent(inout) :: run
+      logical, intent(in) :: finite, improved
+
+      associate (cuts => run%cuts)
+         cuts%newest = 0
+         if (improved) cuts%best = 0
+         if (.not. finite) return
+         cuts%newest = cuts%next
+         if (cuts%next == 0) cuts%newest = cuts%least_useful()
+         cuts%next = 0
+         call cuts%put(cuts%newest, objective, run%evaluations, run%x, run%f, run%g)
+         if (improved) cuts%best = cuts%newest
+      end associate
+   end subroutine keep_cut
+
+   !> The slopes at a wild trial point say nothing about the variables' units.
+   subroutine note_slopes(run, g, at_best)
+      type(run_state), intent(inout) :: run
+      real(wp), contiguous, intent(in) :: g(:)
+      logical, intent(in) :: at_best
+
+      if (run%first_slope == 0) then
+         run%first_f = run%f
+         run%first_slope = max(sum(abs(g)), tiny(g))
+      end if
+      if (at_best) call run%yardstick%note_slopes_at_best(g, run%x, run%first_x)
+      if (at_best .or. run%f - run%first_f <= abs(run%first_f) + abs(run%first_f - run%best_f)) then
+         call run%yardstick%note_subgradient(g, run%best_x)
+      end if
+   end subroutine note_slopes
 
    !> f has fallen, and an unbounded variable has grown, beyond any choice of units.
    pure logical function has_diverged(run)
@@ -65,7 +96,6 @@ contains
       type(run_state), intent(inout) :: run
       logical, intent(out) :: improved
       real(wp) :: violation
-      integer :: i
 
       if (asked(run, need_constraint_jacobian)) then
          violation = violation_at_trial(run)
@@ -76,6 +106,8 @@ contains
       if (run%best_source > 0) run%best_violation = violation_of(run, run%best_constraints)
       if (run%best_source == 0) then
          improved = .true.
+      else if (run%started == 0) then  ! a run that goes on from a checkpoint's best point
+         improved = is_finite(run%f)
       else if (violation == 0 .and. run%best_violation == 0) then
          improved = run%f + price_of_excess(run, run%constraints) &
                     < run%best_f + price_of_excess(run, run%best_constraints)
@@ -87,17 +119,30 @@ contains
       end if
       if (.not. improved) return
 
+      if (run%best_source > 0) then
+         call run%yardstick%note_move(run%x, run%f, run%best_x, run%best_f, run%first_x, &
+                                      run%evaluations)
+      end if
       run%best_f = run%f
       run%best_violation = violation
       run%best_source = run%evaluations
-      do i = 1, size(run%x)
-         run%best_x(i) = run%x(i)
-         run%reach(i) = max(run%reach(i), abs(run%x(i)))
-      end do
+      call copy(run%x, run%best_x)
+      call widen(run%reach, run%x)
       call copy(run%pieces, run%best_pieces)
       call copy(run%constraints, run%best_constraints)
       if (asked(run, need_constraint_jacobian)) call adopt_slacks(run)
    end subroutine keep_if_best
+
+   pure subroutine widen(reach, x)
+      real(wp), contiguous, intent(inout) :: reach(:)
+      real(wp), contiguous, intent(in) :: x(:)
+      integer :: i
+
+      !$omp simd
+      do i = 1, size(x)
+         reach(i) = max(reach(i), abs(x(i)))
+      end do
+   end subroutine widen
 
    subroutine note_constraint_jacobian(run)
       type(run_state), intent(inout) :: run

@@ -20,7 +20,8 @@ module nonsmooth_cuts
       integer, pointer :: best => null()  !! the cut taken at the best point, or 0
       real(wp), pointer, contiguous :: points(:, :) => null(), subgradients(:, :) => null()
       real(wp), pointer, contiguous :: values(:) => null()
-      !> For an aggregate, a bound on its members' mean distance from its point; otherwise 0.
+      !> For an aggregate, a bound on its members' mean distance from its point, in the variables'
+      !! units as they were at each merge; otherwise 0.
       real(wp), pointer, contiguous :: spreads(:) => null()
       !> Those of f are nonnegative with sum 1. Those of a constraint have a multiplier's sign.
       real(wp), pointer, contiguous :: weights(:) => null()
@@ -39,28 +40,29 @@ module nonsmooth_cuts
 
 contains
 
-   subroutine lay_out(self, memory, n, capacity)
+   subroutine lay_out(self, memory, n, capacity, prefix)
       class(cut_store), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n, capacity
+      character(3), intent(in) :: prefix  !! of the parts' names
 
       self%capacity = capacity
-      call memory%take(self%count, "cut_count")
-      call memory%take(self%next, "cut_next")
-      call memory%take(self%newest, "cut_newest")
-      call memory%take(self%best, "cut_best")
-      call memory%take(self%merges, "merges")
-      call memory%take(self%points, n, capacity, "cut_points")
-      call memory%take(self%subgradients, n, capacity, "cut_subgradients")
-      call memory%take(self%values, capacity, "cut_values")
-      call memory%take(self%spreads, capacity, "cut_spreads")
-      call memory%take(self%weights, capacity, "cut_weights")
-      call memory%take(self%owners, capacity, "cut_owners")
-      call memory%take(self%sources, capacity, "cut_sources")
-      call memory%take(self%stamps, capacity, "cut_stamps")
+      call memory%take(self%count, prefix//"_count")
+      call memory%take(self%next, prefix//"_next")
+      call memory%take(self%newest, prefix//"_newest")
+      call memory%take(self%best, prefix//"_best")
+      call memory%take(self%merges, prefix//"_merges")
+      call memory%take(self%points, n, capacity, prefix//"_points")
+      call memory%take(self%subgradients, n, capacity, prefix//"_subgradients")
+      call memory%take(self%values, capacity, prefix//"_values")
+      call memory%take(self%spreads, capacity, prefix//"_spreads")
+      call memory%take(self%weights, capacity, prefix//"_weights")
+      call memory%take(self%owners, capacity, prefix//"_owners")
+      call memory%take(self%sources, capacity, prefix//"_sources")
+      call memory%take(self%stamps, capacity, prefix//"_stamps")
       ! A step may merge every cut twice.
-      call memory%take(self%merged_slots, 4*capacity, "merged_slots")
-      call memory%take(self%merged_shares, 2*capacity, "merged_shares")
+      call memory%take(self%merged_slots, 4*capacity, prefix//"_merged_slots")
+      call memory%take(self%merged_shares, 2*capacity, prefix//"_merged_shares")
    end subroutine lay_out
 
    !> A free slot, or else the one that has gone longest without weight. Never the best point's.
@@ -96,13 +98,14 @@ contains
    end subroutine put
 
    !> Cut `into` becomes (1 - share) times itself plus `share` times cut `from`. Weights stay.
-   subroutine merge_into(self, into, from, share)
+   subroutine merge_into(self, into, from, share, units)
       class(cut_store), intent(inout) :: self
       integer, intent(in) :: into, from
       real(wp), intent(in) :: share
+      real(wp), contiguous, intent(in) :: units(:)  !! of the variables
       real(wp) :: crossed, distance
 
-      call blend(share, self%points(:, from), self%subgradients(:, from), &
+      call blend(share, units, self%points(:, from), self%subgradients(:, from), &
                  self%points(:, into), self%subgradients(:, into), crossed, distance)
       self%values(into) = self%values(into) + share*(self%values(from) - self%values(into)) &
                           - share*(1 - share)*crossed
@@ -117,9 +120,9 @@ contains
    end subroutine merge_into
 
    !> (x, g) moves by `share` towards (other_x, other_g), in one pass.
-   pure subroutine blend(share, other_x, other_g, x, g, crossed, distance)
+   pure subroutine blend(share, units, other_x, other_g, x, g, crossed, distance)
       real(wp), intent(in) :: share
-      real(wp), contiguous, intent(in) :: other_x(:), other_g(:)
+      real(wp), contiguous, intent(in) :: units(:), other_x(:), other_g(:)
       real(wp), contiguous, intent(inout) :: x(:), g(:)
       real(wp), intent(out) :: crossed  !! (other_g - g)'(other_x - x)
       real(wp), intent(out) :: distance  !! from x to other_x
@@ -128,16 +131,15 @@ contains
 
       crossed = 0
       distance = 0
-      !$omp simd private(dx, dg) reduction(+:crossed, distance)
+      !$omp simd private(dx, dg) reduction(+:crossed) reduction(max:distance)
       do i = 1, size(x)
          dx = other_x(i) - x(i)
          dg = other_g(i) - g(i)
          crossed = crossed + dg*dx
-         distance = distance + dx*dx
+         distance = max(distance, abs(dx)/units(i))
          x(i) = x(i) + share*dx
          g(i) = g(i) + share*dg
       end do
-      distance = sqrt(distance)
    end subroutine blend
 
    pure real(wp) function value_at(self, slot, x) result(value)

@@ -1,7 +1,6 @@
 !> What counts as satisfying a nonlinear constraint, and how violations compare.
 module nonsmooth_feasibility
    use nonsmooth_kinds, only: wp, eps, is_finite
-   use nonsmooth_cuts, only: objective
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_run, only: run_state
    implicit none
@@ -130,12 +129,13 @@ contains
       integer :: j, k
 
       price = 0
-      if (size(values) == 0) return
-      do j = 1, run%cuts%count
-         k = run%cuts%owners(j)
-         if (k == objective .or. run%cuts%weights(j) == 0) cycle
-         price = price + 2*abs(run%cuts%weights(j))*max(excess_of(run, k, values(k)), 0.0_wp)
-      end do
+      associate (cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            k = cuts%owners(j)
+            if (cuts%weights(j) == 0) cycle
+            price = price + 2*abs(cuts%weights(j))*max(excess_of(run, k, values(k)), 0.0_wp)
+         end do
+      end associate
    end function price_of_excess
 
 end module nonsmooth_feasibility

@@ -5,6 +5,7 @@ module nonsmooth_run
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_journal, only: journal
    use nonsmooth_polyhedron, only: polyhedron
    use nonsmooth_yardstick, only: yardstick
    implicit none
@@ -23,7 +24,8 @@ module nonsmooth_run
    end type run_sizes
 
    type :: method_needs
-      integer :: cuts  !! slots in the store
+      integer :: cuts  !! slots in the store of the cuts of f
+      integer :: constraint_cuts = 0
       logical :: hessian = .false.
       !> The method keeps the cuts' weights and the multipliers up to date by itself. Otherwise the
       !! verdict looks for them, with a QP, when the run ends.
@@ -57,10 +59,13 @@ module nonsmooth_run
       integer, pointer :: status => null()
       integer, pointer :: evaluations => null()  !! the caller adds those of finite differences
       integer, pointer :: iterations => null()  !! counted by the method
+      integer, pointer :: withdrawn => null()  !! the request that was open when the run ended
       integer, pointer :: started => null()  !! 1 once the method's `start` has run
       real(wp), pointer :: stationarity => null()  !! the method's estimate of what tol is reached
       real(wp), pointer, contiguous :: first_x(:) => null()
-      real(wp), pointer :: first_f => null(), first_slope => null()  !! the latter is sum(abs(g))
+      !> The first finite value, and sum(abs(g)) there. The latter is 0 until then.
+      real(wp), pointer :: first_f => null(), first_slope => null()
+      type(journal) :: journal
 
       ! The answer so far: the lowest feasible point, or while there is none, the least infeasible.
       real(wp), pointer, contiguous :: best_x(:) => null()
@@ -74,7 +79,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: constraint_slack(:) => null(), constraint_unit(:) => null()
 
       ! The certificate. Multipliers are positive on an upper limit and negative on a lower one.
-      type(cut_store) :: cuts
+      type(cut_store) :: cuts, constraint_cuts
       real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
       type(yardstick) :: yardstick
    contains
@@ -96,6 +101,7 @@ contains
          call memory%take(self%absolute, "absolute")
          call memory%take(self%has_hessian, "has_hessian")
          call memory%take(self%request, "request")
+         call memory%take(self%withdrawn, "withdrawn")
          call memory%take(self%f, "f")
          call memory%take(self%failures, "failures")
          call memory%take(self%status, "status")
@@ -126,7 +132,9 @@ contains
          call memory%take(self%reach, n, "reach")
          call memory%take(self%constraint_slack, nonlinear, "constraint_slack")
          call memory%take(self%constraint_unit, nonlinear, "constraint_unit")
-         call self%cuts%lay_out(memory, n, self%needs%cuts)
+         call self%cuts%lay_out(memory, n, self%needs%cuts, "cut")
+         call self%constraint_cuts%lay_out(memory, n, self%needs%constraint_cuts, "con")
+         call self%journal%lay_out(memory)
          call memory%take(self%bound_multipliers, merge(n, 0, bounded), "bound_multipliers")
          call memory%take(self%row_multipliers, rows, "row_multipliers")
          call self%yardstick%lay_out(memory, n)
@@ -139,6 +147,7 @@ contains
       integer, intent(in) :: status
 
       self%status = status
+      self%withdrawn = self%request
       self%request = 0
    end subroutine finish
 

@@ -17,7 +17,7 @@ module nonsmooth_driver
    use nonsmooth_verdict, only: judge
    implicit none
    private
-   public :: attach, set_defaults, advance, conclude
+   public :: attach, set_defaults, advance, conclude, reopen
 
    real(wp), parameter :: default_tol = 1.0e-8_wp
    !> Steps shrink at least by half after each failure, so this many span all the digits of x.
@@ -61,6 +61,7 @@ contains
       if (run%status /= running) return
       if (run%request == 0) then
          call begin(run)
+         if (run%status == running) call vet_request(run)
          return
       end if
 
@@ -84,8 +85,10 @@ contains
       logical :: feasible
 
       call move_to_nearest_point(run%region, run%x, feasible)
-      call copy(run%x, run%first_x)
-      call copy(run%x, run%best_x)
+      if (run%best_source == 0) then  ! a run that goes on from a checkpoint has its own
+         call copy(run%x, run%first_x)
+         call copy(run%x, run%best_x)
+      end if
       if (.not. feasible) then
          call run%finish(infeasible)
          return
@@ -106,19 +109,24 @@ contains
          call run%finish(not_finite)
          return
       end if
-      ! A run that goes on from a checkpoint brings its first value along.
-      if (run%first_slope == 0 .and. is_finite(run%f)) then
-         run%first_f = run%f
-         run%first_slope = sum(run%yardstick%largest_slopes)
-      end if
       run%started = 1
       call solver%start(run)
    end subroutine start
 
+   !> Go on with a run that its budget or its caller has ended.
+   subroutine reopen(run)
+      type(run_state), intent(inout) :: run
+
+      run%status = running
+      run%request = run%withdrawn
+      call vet_request(run)
+      if (run%status /= running) call conclude(run)
+   end subroutine reopen
+
    subroutine vet_request(run)
       type(run_state), intent(inout) :: run
 
-      if (run%iterations >= run%max_iterations) then
+      if (run%iterations >= run%max_iterations .and. run%started /= 0) then
          call run%finish(budget_spent)
       else if (run%evaluations >= run%max_evaluations &
                .and. iand(run%request, need_value + need_pieces) /= 0) then
@@ -137,6 +145,10 @@ contains
 
       passed = .false.
       if (run%cuts%count > 0 .and. is_finite(run%best_f)) then
+         ! A method that can get no further is at rest.
+         if (run%status == stalled) then
+            call run%yardstick%choose_f_scale(run%first_f, run%best_f, run%tol, huge(1))
+         end if
          call judge(run, passed)
          if (.not. (passed .or. run%needs%weighs_cuts)) call certify(run, passed)
       end if

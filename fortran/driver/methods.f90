@@ -1,6 +1,7 @@
 !> The methods by number. Python has the same numbers.
 module nonsmooth_methods
    use nonsmooth_method, only: method
+   use nonsmooth_metric_bundle, only: metric_bundle
    implicit none
    private
    public :: make_method
@@ -17,7 +18,7 @@ contains
 
       select case (id)
       case (metric_bundle_id)
-
+         allocate (metric_bundle :: solver)
       case (limited_memory_id)
 
       case (pbun_id)

@@ -1,116 +1,150 @@
 !> The one test behind `success`: weighted cuts from near the best point nearly cancel.
+!!
+!! It uses the points, the values and the subgradients, and nothing of a method's metric.
 module nonsmooth_verdict
    use nonsmooth_kinds, only: wp, eps
-   use nonsmooth_cuts, only: objective
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_feasibility, only: limit_of
    use nonsmooth_kernels, only: add_product, add_scaled
    use nonsmooth_run, only: run_state
+   use nonsmooth_yardstick, only: error_measure, radius_measure, slope_measure
    implicit none
    private
-   public :: judge, choose_scales, cut_error, cut_radius, error_measure, slope_measure
-   public :: radius_measure
-
-   integer, parameter :: error_measure = 1, slope_measure = 2, radius_measure = 3
+   public :: judge, choose_scales, cut_error, constraint_error, cut_radius, radius_error
 
 contains
 
-   !> The units of f and of each variable, and the limits on the three measures.
+   !> The driver keeps the unit of f and the limits up to date; the variables' units cost more.
    subroutine choose_scales(run)
       type(run_state), intent(inout) :: run
-      real(wp) :: rounding
-      integer :: i
 
-      associate (y => run%yardstick, drop => max(run%first_f - run%best_f, 0.0_wp))
-         y%f_scale = min(abs(run%best_f), drop) + drop/100
-         if (y%f_scale == 0) y%f_scale = sum(y%largest_slopes*max(abs(run%best_x), eps))/100
-         rounding = 16*eps*abs(run%best_f)
-         y%f_scale = max(y%f_scale, rounding/run%tol, sqrt(tiny(eps)))
-         do i = 1, run%sizes%n
-            y%x_scale(i) = max(abs(run%best_x(i)), abs(run%best_x(i) - run%first_x(i)))
-            if (y%largest_slopes(i) > 0) then
-               y%x_scale(i) = max(y%x_scale(i), y%f_scale/y%largest_slopes(i))
-            end if
-            if (y%x_scale(i) == 0) y%x_scale(i) = 1
-         end do
-         y%limits(error_measure) = run%tol*y%f_scale
-         y%limits(slope_measure) = sqrt(run%tol)*y%f_scale/3
-         y%limits(radius_measure) = 10*sqrt(run%tol)
-      end associate
+      call run%yardstick%choose_x_scale(run%first_x, run%best_x)
    end subroutine choose_scales
 
-   !> How far a cut misses f, or the limit that its weight's sign names, at the best point.
+   !> How far a cut of f misses it at the best point.
    pure real(wp) function cut_error(run, slot) result(error)
       type(run_state), intent(in) :: run
       integer, intent(in) :: slot
-      real(wp) :: level
 
-      associate (owner => run%cuts%owners(slot))
-         if (owner == objective) then
-            level = run%best_f
-         else
-            level = merge(run%constraint_upper(owner), run%constraint_lower(owner), &
-                          run%cuts%weights(slot) > 0)
-         end if
-      end associate
-      error = abs(level - run%cuts%value_at(slot, run%best_x))
+      error = abs(run%best_f - run%cuts%value_at(slot, run%best_x))
    end function cut_error
 
+   !> How far a constraint's cut misses it at the best point, plus the room left on that side.
+   pure real(wp) function constraint_error(run, slot, side) result(error)
+      type(run_state), intent(in) :: run
+      integer, intent(in) :: slot, side
+
+      associate (k => run%constraint_cuts%owners(slot))
+         error = abs(run%best_constraints(k) - run%constraint_cuts%value_at(slot, run%best_x)) &
+                 + max(side*(limit_of(run, k, side) - run%best_constraints(k)), 0.0_wp)
+      end associate
+   end function constraint_error
+
    !> How far from the best point a cut was taken, in the variables' units.
-   pure real(wp) function cut_radius(run, slot) result(radius)
+   pure real(wp) function cut_radius(run, cuts, slot) result(radius)
+      type(run_state), intent(in) :: run
+      type(cut_store), intent(in) :: cuts
+      integer, intent(in) :: slot
+      integer :: i
+
+      radius = 0
+      !$omp simd reduction(max:radius)
+      do i = 1, run%sizes%n
+         radius = max(radius, abs(cuts%points(i, slot) - run%best_x(i))/run%yardstick%x_scale(i))
+      end do
+      radius = radius + cuts%spreads(slot)
+   end function cut_radius
+
+   !> The error that uses as much of its limit as the radius of this cut of f does of its own.
+   pure real(wp) function radius_error(run, slot) result(error)
       type(run_state), intent(in) :: run
       integer, intent(in) :: slot
 
-      radius = maxval(abs(run%cuts%points(:, slot) - run%best_x)/run%yardstick%x_scale)
-      if (run%cuts%spreads(slot) > 0) then
-         radius = radius + run%cuts%spreads(slot)/norm2(run%yardstick%x_scale)
-      end if
-   end function cut_radius
+      associate (limits => run%yardstick%limits)
+         error = limits(error_measure)*cut_radius(run, run%cuts, slot)/limits(radius_measure)
+      end associate
+   end function radius_error
 
    !> Test the weights and multipliers that the run holds.
    subroutine judge(run, passed)
       type(run_state), intent(inout) :: run
       logical, intent(out) :: passed
-      real(wp) :: error, radius, total
       integer :: j
 
       call choose_scales(run)
-      associate (y => run%yardstick, cuts => run%cuts, region => run%region)
+      associate (y => run%yardstick, cuts => run%cuts)
          y%residual = 0
-         error = 0
-         radius = 0
-         total = 0
+         y%measures = 0
          do j = 1, cuts%count
             if (cuts%weights(j) == 0) cycle
             call add_scaled(cuts%weights(j), cuts%subgradients(:, j), y%residual)
-            error = error + abs(cuts%weights(j))*cut_error(run, j)
-            if (cuts%owners(j) /= objective) cycle
-            radius = radius + cuts%weights(j)*cut_radius(run, j)
-            total = total + cuts%weights(j)
+            call add(run, error_measure, cuts%weights(j)*cut_error(run, j))
+            call add(run, radius_measure, cuts%weights(j)*cut_radius(run, cuts, j))
          end do
-         do j = 1, size(run%bound_multipliers)
-            y%residual(j) = y%residual(j) + run%bound_multipliers(j)
-            error = error + slackness(run%bound_multipliers(j), region%lower(j), run%best_x(j), &
-                                      region%upper(j))
-         end do
-         if (region%rows > 0) call add_product(region%normals, run%row_multipliers, y%residual)
-         do j = 1, region%rows
-            error = error + slackness(run%row_multipliers(j), region%row_lower(j), &
-                                      dot_product(region%normals(:, j), run%best_x), &
-                                      region%row_upper(j))
-         end do
-         y%measures(error_measure) = error
+         call add_region(run)
+         call add_constraints(run)
          y%measures(slope_measure) = sum(abs(y%residual)*y%x_scale)
-         y%measures(radius_measure) = radius
-         passed = all(y%measures <= y%limits) .and. abs(total - 1) <= sqrt(eps) &
-                  .and. run%best_violation == 0
+         passed = all(y%measures <= y%limits) .and. run%best_violation == 0 &
+                  .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps)
       end associate
    end subroutine judge
 
-   !> A multiplier times the distance to the limit that it belongs to.
+   subroutine add(run, measure, amount)
+      type(run_state), intent(inout) :: run
+      integer, intent(in) :: measure
+      real(wp), intent(in) :: amount
+
+      run%yardstick%measures(measure) = run%yardstick%measures(measure) + amount
+   end subroutine add
+
+   subroutine add_region(run)
+      type(run_state), intent(inout) :: run
+      integer :: j
+
+      associate (residual => run%yardstick%residual, region => run%region)
+         do j = 1, size(run%bound_multipliers)
+            residual(j) = residual(j) + run%bound_multipliers(j)
+            call add(run, error_measure, slackness(run%bound_multipliers(j), region%lower(j), &
+                                                   run%best_x(j), region%upper(j)))
+         end do
+         if (region%rows > 0) call add_product(region%normals, run%row_multipliers, residual)
+         do j = 1, region%rows
+            call add(run, error_measure, slackness(run%row_multipliers(j), region%row_lower(j), &
+                                                   dot_product(region%normals(:, j), run%best_x), &
+                                                   region%row_upper(j)))
+         end do
+      end associate
+   end subroutine add_region
+
+   !> Their cuts' radii count by their shares in the residual, which are in the units of f.
+   subroutine add_constraints(run)
+      type(run_state), intent(inout) :: run
+      real(wp) :: force, total, radius
+      integer :: j
+
+      total = 0
+      radius = 0
+      associate (y => run%yardstick, cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            if (cuts%weights(j) == 0) cycle
+            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), y%residual)
+            call add(run, error_measure, abs(cuts%weights(j)) &
+                     *constraint_error(run, j, merge(1, -1, cuts%weights(j) > 0)))
+            force = abs(cuts%weights(j))*sum(abs(cuts%subgradients(:, j))*y%x_scale)
+            total = total + force
+            radius = radius + force*cut_radius(run, cuts, j)
+         end do
+         call add(run, radius_measure, radius/max(total, y%f_scale))
+      end associate
+   end subroutine add_constraints
+
+   !> A multiplier times the room left to the limit that it belongs to.
    pure real(wp) function slackness(multiplier, lower, value, upper)
       real(wp), intent(in) :: multiplier, lower, value, upper
 
       slackness = 0
-      if (multiplier /= 0) slackness = abs(multiplier*(merge(upper, lower, multiplier > 0) - value))
+      if (multiplier == 0) return
+      slackness = max(multiplier*(merge(upper, lower, multiplier > 0) - value), 0.0_wp)
    end function slackness
 
 end module nonsmooth_verdict

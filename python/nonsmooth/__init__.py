@@ -5,5 +5,16 @@ from ._minimize import minimize
 from ._result import Result
 from ._solver import Solver
 from ._status import Status
+from ._subgradient import SubgradientCheck, check_subgradient
+from ._sum import sum_of
 
-__all__ = ["Result", "Solver", "Status", "minimax", "minimize"]
+__all__ = [
+    "Result",
+    "Solver",
+    "Status",
+    "SubgradientCheck",
+    "check_subgradient",
+    "minimax",
+    "minimize",
+    "sum_of",
+]

@@ -68,7 +68,7 @@ def _solve(options: argparse.Namespace) -> int:
     )
     print(result)
     if options.plot:
-        result.plot().figure.savefig(options.plot)
+        result.plot(problem.fun if problem.n == 2 else None).figure.savefig(options.plot)
     return 0 if result.success else 1
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from . import _driver
 from ._checks import Array, finite, function, matrix, numbers, unknown
 from ._functions import VectorFunction
-from ._methods import Takes
-from ._state import State
+from ._methods import LIMITED_MEMORY, Takes
+from ._state import Sizes, State
 
 Limits = tuple[Array, Array]
 
@@ -78,8 +79,9 @@ class Nonlinear:
 class Constraints:
     """The bounds and constraints of a problem, in the user's order."""
 
-    def __init__(self, bounds: Any, constraints: Any, n: int) -> None:
-        self.n, self.rows = n, 0
+    def __init__(self, bounds: Any, constraints: Any, n: int, library: str | None = None) -> None:
+        """`library` is the objective's for automatic differentiation, if it has one."""
+        self.n, self.rows, self._library = n, 0, library
         self.bounds = convert_bounds(bounds, n)
         self.kinds = Takes.BOUNDS_ONLY
         self.linear: list[Linear] = []
@@ -133,8 +135,24 @@ class Constraints:
         if (lower < upper).any():
             self.kinds |= Takes.NONLINEAR_INEQUALITIES
         vector = VectorFunction(fun, jac, args, f"{name}.")
+        self.confine(vector)
+        if self._library and vector.by_differences:
+            vector.try_library(self._library)
         self.nonlinear.append(Nonlinear(name, vector, (lower, upper)))
         return self.nonlinear[-1]
+
+    def confine(self, function: VectorFunction) -> None:
+        """Keep the extra points that its derivative needs within the bounds."""
+        if self.bounds is not None:
+            function.region.lower, function.region.upper = self.bounds
+
+    def nearest_point(self, x: Array) -> Array:
+        """Where a run from x starts: within the bounds, and if it can be, the linear constraints."""
+        state = State(Sizes(LIMITED_MEMORY.number, self.n, self.bounds is not None, self.rows))
+        self.write(state)
+        state["x"] = x
+        _driver.step(state.memory)
+        return state["x"].copy()
 
     def count_nonlinear(self, x: Array) -> int:
         """Call each nonlinear constraint, to learn how many values it has."""

@@ -69,20 +69,7 @@ class Switch:
         return int(value)
 
 
-@dataclass(frozen=True)
-class Choice:
-    """One of some names, each stored as its number."""
-
-    numbers: Mapping[str, int]
-    part: str = ""
-
-    def checked(self, name: str, value: Any) -> int:
-        if not isinstance(value, str) or value not in self.numbers:
-            raise ValueError(unknown(name, value, self.numbers))
-        return self.numbers[value]
-
-
-Option = Real | Count | Switch | Choice
+Option = Real | Count | Switch
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,31 +81,46 @@ class Method:
     takes: Takes
     options: Mapping[str, Option] = field(default_factory=dict)
     dense: bool = True  # it may hold an n x n matrix
+    uses_hessian: bool = False
 
 
-METRIC_BUNDLE = Method("metric-bundle", 1, Takes.ALL)
+_SHARE = Real(0.0, 1.0)
+_OF_A_BUNDLE: Mapping[str, Option] = {"bundle_size": Count(4), "max_step": Real(ends="(]")}
+_OF_A_LOCAL_BUNDLE = {**_OF_A_BUNDLE, "locality": Real(ends="[)")}
+_OF_THE_CENTRES: Mapping[str, Option] = {
+    "bundle_size": Count(2),
+    "published": Switch(),
+    "simplified": Switch(),
+    "descent": _SHARE,
+    "null_descent": _SHARE,
+    "bracket": _SHARE,
+    "first_step": Real(),
+    "contraction": _SHARE,
+    "contractions": Count(0),
+    "reset_period": Count(1),
+    "reset_decrease": Real(ends="[)"),
+    "path_limit": Real(),
+    "zero_slope": Real(ends="[)"),
+    "locality": Real(ends="[)"),
+}
+_LINEAR = Takes.LINEAR_CONSTRAINTS
 
+METRIC_BUNDLE = Method("metric-bundle", 1, Takes.ALL, _OF_A_LOCAL_BUNDLE)
 LIMITED_MEMORY = Method(
     "limited-memory", 2, Takes.BOUNDS_ONLY, {"bundle_size": Count(4)}, dense=False
 )
-
-PBUN = Method("pbun", 3, Takes.LINEAR_CONSTRAINTS, dense=False)
-
-PNEW = Method("pnew", 4, Takes.LINEAR_CONSTRAINTS)
-
-PVAR = Method("pvar", 5, Takes.LINEAR_CONSTRAINTS)
-
-VMC = Method("vmc", 6, Takes.LINEAR_CONSTRAINTS)
-
-CENTRES = Method("centres", 7, Takes.LINEAR_CONSTRAINTS | Takes.NONLINEAR_INEQUALITIES)
-
-MINIMAX = Method("minimax", 8, Takes.ALL)
+PBUN = Method("pbun", 3, _LINEAR, _OF_A_LOCAL_BUNDLE, dense=False)
+PNEW = Method("pnew", 4, _LINEAR, _OF_A_LOCAL_BUNDLE, uses_hessian=True)
+PVAR = Method("pvar", 5, _LINEAR, _OF_A_LOCAL_BUNDLE)
+VMC = Method("vmc", 6, _LINEAR, _OF_A_BUNDLE)
+CENTRES = Method("centres", 7, _LINEAR | Takes.NONLINEAR_INEQUALITIES, _OF_THE_CENTRES)
+MINIMAX = Method("minimax", 8, _LINEAR)
 
 METHODS = {m.name: m for m in (METRIC_BUNDLE, LIMITED_MEMORY, PBUN, PNEW, PVAR, VMC, CENTRES)}
 
 # What every method takes, as an argument or as an option.
 SHARED_OPTIONS: Mapping[str, Option] = {
-    "tol": Real(0.0, 1.0),
+    "tol": _SHARE,
     "maxiter": Count(0, "max_iterations"),
     "maxfev": Count(1, "max_evaluations"),
 }
@@ -143,6 +145,19 @@ def choose(method: str | Method | None, n: int, needed: Takes) -> Method:
             f" method={METRIC_BUNDLE.name!r} can"
         )
     return method
+
+
+def merged_options(
+    options: Mapping[str, Any] | None, keywords: Mapping[str, Any], **named: Any
+) -> dict[str, Any]:
+    """The options, wherever they were given. None counts as not given."""
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be a dict, not {options!r}")
+    merged = {**keywords, **{name: value for name, value in named.items() if value is not None}}
+    for name, value in (options or {}).items():
+        if value is not None and merged.setdefault(name, value) not in (value,):
+            raise ValueError(f"{name} is {merged[name]} as a keyword and {value} in options")
+    return merged
 
 
 def checked_options(method: Method, given: Mapping[str, Any]) -> dict[str, float]:

@@ -1,18 +1,72 @@
 """`minimize`: a loop on the `Solver`."""
 
+import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import Function
-from ._functions import VectorFunction
+from ._autodiff import NAN_AT_KINK
+from ._checks import Array, Function, function, point
+from ._compiled import as_compiled
+from ._constraints import Constraints
+from ._differences import OutOfBudget
+from ._functions import as_tuple
+from ._loop import solve, solve_compiled
+from ._methods import SHARED_OPTIONS, Real, choose, merged_options
+from ._objective import Objective
 from ._result import Result
+from ._run import Run
 from ._solver import Solver
+from ._status import Status
+from ._watch import Watch
+
+# Differences are good to about half the digits of f.
+_TOL_WITH_DIFFERENCES = 1e-7
+_OF_THE_LOOP = {
+    "executor": None,
+    "checkpoint": None,
+    "checkpoint_seconds": 60.0,
+    "resume": False,
+    "warm_start": None,
+    "reuse_cuts": False,
+    "disp": False,
+}
+
+
+def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
+    if hess is not None and not isinstance(hess, str):  # a string asks SciPy for differences
+        function("hess", hess)
+        return lambda x: hess(x, *args)
+    if hessp is None:
+        return None
+    function("hessp", hessp)
+    return lambda x: [hessp(x.copy(), column, *args) for column in np.eye(x.size)]
+
+
+def _resumed(
+    path: Any, method: Any, hess: Any, region: Constraints, options: Mapping[str, Any]
+) -> Solver:
+    limits = {name: options.get(name) for name in SHARED_OPTIONS}
+    solver = Solver.load(path, hess=hess, constraints=region, **limits)
+    if (
+        method not in (None, "auto")
+        and choose(method, region.n, region.kinds) != solver._run.method
+    ):
+        raise ValueError(f"{path} is a run of {solver._run.method.name!r}, not of {method!r}")
+    return solver
+
+
+def _offer_lowest(result: Result, lowest: tuple[float, Array] | None, run: Run) -> None:
+    """A budget that ends within the differences may leave the best point among them."""
+    if lowest and not (run.constraints.all or result.success or result.fun <= lowest[0]):
+        result.fun, result.x = lowest
 
 
 def minimize(
-    fun: Function,
+    fun: Any,
     x0: ArrayLike,
     args: Any = (),
     method: str | None = None,
@@ -21,24 +75,106 @@ def minimize(
     *,
     bounds: Any = None,
     constraints: Any = (),
+    tol: float | None = None,
+    callback: Function | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    progress: bool = False,
     options: Mapping[str, Any] | None = None,
+    hessp: Any = None,
     **more_options: Any,
 ) -> Result:
-    """Minimize a function with kinks."""
-    solver = Solver(
-        x0,
-        method,
-        hess=hess and (lambda x: hess(x, *args)),
-        bounds=bounds,
-        constraints=constraints,
-        options=options,
-        **more_options,
-    )
-    vector = VectorFunction(fun, jac, args)
-    while not solver.done:
-        x = solver.ask()
-        if jac is True:
-            solver.tell(*fun(x, *args))
-        else:
-            solver.tell(vector.values(x), vector.jacobian(x, solver._run.constraints.bounds))
-    return solver.result
+    """Minimize a function with kinks. The arguments mean what they do in SciPy's `minimize`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns f; with ``jac=True`` it returns ``(f, g)`` for any subgradient g,
+        or ``(f, g, payload)``. It may also be a C function.
+    x0 : array_like
+        The start. It need not be feasible.
+    method : str, optional
+        "metric-bundle", "limited-memory", "pbun", "pnew", "pvar", "vmc" or "centres". By default
+        one of the first two is chosen, by the size.
+    jac : True, callable, "autograd", "jax" or "torch", optional
+        Where the subgradient comes from. By default, finite differences.
+    hess, hessp : callable, optional
+        The Hessian of the active piece, or its product with a vector. Only "pnew" uses them.
+    bounds : Bounds or sequence of pairs, optional
+        They hold at every point at which `fun` is called.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of these
+    tol : float, optional
+        The relative accuracy in f.
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
+        StopIteration.
+    maxiter, maxfev : int, optional
+        The most iterations, and the most calls of `fun`.
+    progress : bool
+        Show a progress bar.
+    options : dict, optional
+        The method's options and those below. They may also be given as keywords.
+
+    Other Parameters
+    ----------------
+    checkpoint : path
+        Save the run there every `checkpoint_seconds` (60), at its end, and if `fun` raises.
+    resume : bool
+        Go on from the checkpoint if it exists. Without this, an existing file is an error.
+    warm_start : Result
+        An earlier run on a similar problem, whose metric is taken over.
+    reuse_cuts : bool
+        With `warm_start`: f is the same as before, and only the constraints have changed.
+    executor : Executor or Dask client
+        Evaluates the points of finite differences side by side.
+    disp : bool
+        Print the result.
+    """
+    given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
+    own: dict[str, Any] = {name: given.pop(name, usual) for name, usual in _OF_THE_LOOP.items()}
+    compiled = as_compiled(fun)
+    if compiled and (as_tuple(args) or jac not in (None, True)):
+        raise ValueError("a compiled fun writes g itself, and takes neither jac nor args")
+    objective = Objective(compiled or fun, bool(compiled) or jac, args, executor=own["executor"])
+    start = point("x0", x0)
+    region = Constraints(bounds, constraints, start.size, objective.library)
+    region.confine(objective)
+    hessian = _hessian(hess, hessp, objective.args)
+
+    path, period = own["checkpoint"], own["checkpoint_seconds"]
+    if path is None and own["resume"]:
+        raise ValueError("resume=True needs a checkpoint")
+    if path is not None and os.path.exists(path):
+        if not own["resume"]:
+            raise FileExistsError(f"{path} exists; pass resume=True to go on from it, or delete it")
+        solver = _resumed(path, method, hessian, region, given)
+    else:
+        warm = {name: own[name] for name in ("warm_start", "reuse_cuts")}
+        solver = Solver(start, method, hess=hessian, constraints=region, options=given, **warm)
+        if objective.by_differences and "tol" not in given:
+            solver._run.state["tol"] = max(solver._run.state["tol"], _TOL_WITH_DIFFERENCES)
+
+    run, save = solver._run, None
+    if path is not None:
+        save, period = (
+            partial(solver.save, path),
+            Real(ends="[]").checked("checkpoint_seconds", period),
+        )
+    with Watch(run, callback, progress, save, period) as watch:
+        try:
+            if compiled:
+                solve_compiled(solver, compiled, watch, each_step=callback is not None)
+            else:
+                solve(solver, objective.oracle(run.state), watch)
+        except OutOfBudget:
+            run.state["evaluations"] = objective.calls
+            run.halt(Status.BUDGET_SPENT)
+
+    result = solver.result
+    if result.status == Status.BUDGET_SPENT:
+        _offer_lowest(result, objective.lowest, run)
+    if result.status == Status.NOT_FINITE and objective.nan_at_kink:
+        result.message += NAN_AT_KINK
+    if own["disp"]:
+        print(result)
+    return result

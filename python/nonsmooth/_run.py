@@ -7,19 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _driver
+from ._autodiff import NAN_AT_KINK
 from ._certificate import certificate, multipliers
 from ._checks import Array, Function, matrix, point
 from ._constraints import Constraints, largest_violation
-from ._functions import VectorFunction
+from ._functions import Pieces
 from ._memory import require_room
 from ._methods import Method, checked_options, choose
-from ._result import Result
+from ._primal import Payloads
+from ._result import Record, Result
 from ._state import Need, Sizes, State
 from ._status import EMPTY_POLYHEDRON, MESSAGES, NOT_FINITE_AT_START, Status
 
 
 class Run:
-    """`request` holds the bits that the driver waits for, at the point `x`."""
+    """After `begin`, `request` holds the bits that the driver waits for, at the point `x`."""
 
     def __init__(
         self,
@@ -29,91 +31,125 @@ class Run:
         constraints: Any,
         options: Mapping[str, Any],
         hess: Function | None = None,
-        pieces: VectorFunction | None = None,
+        pieces: Pieces | None = None,
     ) -> None:
         start = point("x0", x0)
-        self.constraints = region = Constraints(bounds, constraints, start.size)
-        self.method = choose(method, start.size, region.kinds)
+        if not isinstance(constraints, Constraints):
+            constraints = Constraints(bounds, constraints, start.size)
+        self.constraints: Constraints = constraints
+        self.method = choose(method, start.size, constraints.kinds)
         self.settings = checked_options(self.method, options)
         self.hess, self.pieces = hess, pieces
-        self.njev = 0
+        self.payloads = Payloads()
+        self.request = self.jacobians = 0
+        self.journals: list[Array] = []
 
-        sizes = Sizes(self.method.number, start.size, int(region.bounds is not None), region.rows)
-        sizes = sizes._replace(bundle_size=int(self.settings.get("bundle_size", 0)))
-        require_room(self.method, sizes, region.kinds)
-        if pieces is not None or region.nonlinear:
-            # Their numbers show only in their values, which may exist only within the region.
-            start = self._feasible(start, sizes._replace(pieces=int(pieces is not None)))
-            sizes = sizes._replace(
-                nonlinear=region.count_nonlinear(start),
-                pieces=0 if pieces is None else pieces.values(start).size,
-            )
-            require_room(self.method, sizes, region.kinds)
-
+        sizes, start = self._sizes(start)
         self.state = state = State(sizes)
-        region.write(state)
-        state["has_hessian"] = hess is not None
+        constraints.write(state)
+        if hess is not None:
+            state["has_hessian"] = 1
         state["max_evaluations"] = min(20_000 + 200 * start.size, 200_000)
-        for name, value in self.settings.items():
-            if name != "bundle_size":
-                state[name] = value
+        self.apply(self.settings)
         self.x = state["x"]
         self.x[:] = start
-        self.request = _driver.step(state.memory)
 
-    def _feasible(self, x: Array, sizes: Sizes) -> Array:
-        state = State(sizes)
-        self.constraints.write(state)
-        state["x"] = x
-        _driver.step(state.memory)
-        return state["x"].copy()
+    def _sizes(self, start: Array) -> tuple[Sizes, Array]:
+        region, pieces = self.constraints, self.pieces
+        bounded, bundle_size = region.bounds is not None, self.settings.get("bundle_size", 0)
+        sizes = Sizes(self.method.number, start.size, bounded, region.rows, 0, 0, int(bundle_size))
+        require_room(self.method, sizes, region.kinds)
+        if pieces is None and not region.nonlinear:
+            return sizes, start
+        # Their numbers show only in their values, which may exist only within the region.
+        start = region.nearest_point(start)
+        if pieces is not None:
+            region.confine(pieces)
+            sizes = sizes._replace(pieces=pieces.values(start).size)
+        sizes = sizes._replace(nonlinear=region.count_nonlinear(start))
+        require_room(self.method, sizes, region.kinds)
+        return sizes, start
 
-    def advance(self) -> None:
-        """Answer all of the request but f and g, and take the next one."""
-        state, request, x, bounds = self.state, self.request, self.x, self.constraints.bounds
+    def apply(self, settings: Mapping[str, float]) -> None:
+        for name, value in settings.items():
+            if name != "bundle_size":
+                self.state[name] = value
+
+    def begin(self) -> None:
+        self.request = _driver.step(self.state.memory)
+
+    def answer_the_rest(self) -> None:
+        """Answer all of the request but f and g."""
+        state, request, x = self.state, self.request, self.x
         if request & Need.HESSIAN and self.hess is not None:
             state["hessian"] = matrix("the value of hess", self.hess(x.copy()), (x.size, x.size))
         if self.pieces is not None:
-            calls = self.pieces.calls
             if request & Need.PIECES:
                 state["pieces"] = self.pieces.values(x)
-                calls = self.pieces.calls
             if request & Need.JACOBIAN:
-                state["jacobian"] = self.pieces.jacobian(x, bounds)
-                self.njev += 1
-            state["evaluations"] += self.pieces.calls - calls
+                state["jacobian"] = self.pieces.jacobian(x, state)
+                self.jacobians += 1
+            state["evaluations"] = self.pieces.calls - bool(request & Need.PIECES)
         for c in self.constraints.nonlinear:
             if request & Need.CONSTRAINTS:
                 state["constraints"][c.rows] = c.function.values(x)
             if request & Need.CONSTRAINT_JACOBIAN:
-                state["constraint_jacobian"][c.rows] = c.function.jacobian(x, bounds)
-        self.request = _driver.step(state.memory)
+                state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
 
     def halt(self, status: Status) -> None:
         _driver.halt(self.state.memory, status)
         self.request = 0
 
+    def empty_journal(self) -> None:
+        count = self.state["journal_count"]
+        self.journals.append(self.state["journal"][: int(count)].copy())
+        count[...] = 0
+
+    def journal(self) -> Array:
+        """All lines so far, as in fortran/core/journal.f90."""
+        self.empty_journal()
+        if len(self.journals) > 1:
+            self.journals = [np.concatenate(self.journals)]
+        return self.journals[0]
+
+    def _message(self, status: Status, evaluations: int) -> str:
+        if status == Status.INFEASIBLE and not evaluations:
+            return EMPTY_POLYHEDRON
+        if status != Status.NOT_FINITE:
+            return MESSAGES[status]
+        message = MESSAGES[status] if self.state["started"] else NOT_FINITE_AT_START
+        functions = [self.pieces, *(c.function for c in self.constraints.nonlinear)]
+        return message + NAN_AT_KINK * any(f and f.nan_at_kink for f in functions)
+
     def result(self) -> Result:
-        state = self.state
+        state, lines = self.state, self.journal().T.copy()
         status, evaluations = Status(int(state["status"])), int(state["evaluations"])
-        message = MESSAGES[status]
-        if status == Status.NOT_FINITE and not state["started"]:
-            message = NOT_FINITE_AT_START
-        elif status == Status.INFEASIBLE and not evaluations:
-            message = EMPTY_POLYHEDRON
-        x, cuts = state["best_x"].copy(), certificate(state)
-        return Result(
+        x = state["best_x"].copy()
+        history = Record(
+            nfev=lines[0].astype(int),
+            fun=lines[1],
+            best=np.where(lines[3] == 0, lines[2], np.nan),
+            stationarity=lines[4],
+            x=lines[5 : 5 + x.size].T if x.size <= 2 else None,
+        )
+        result = Result(
             x=x,
-            fun=float(state["best_f"]) if evaluations else np.nan,
+            fun=float(state["best_f"]) if state["best_source"] else np.nan,
             success=status == Status.SUCCESS,
             status=status,
-            message=message,
+            message=self._message(status, evaluations),
             method=self.method.name,
             nit=int(state["iterations"]),
             nfev=evaluations,
-            njev=self.njev,
+            njev=history.fun.size if self.pieces is None else self.jacobians,
             maxcv=largest_violation(state, x),
             stationarity=float(state["stationarity"]),
-            multipliers=multipliers(state, self.constraints, cuts),
-            certificate=cuts,
+            multipliers=multipliers(state, self.constraints),
+            certificate=certificate(state),
+            history=history,
+            primal=self.payloads.mean(state),
         )
+        vars(result)["_learned"] = {
+            name: state[name].copy() for name in ("metric_root", "nonconvex") if name in state
+        }
+        return result

@@ -91,6 +91,10 @@ class Parts(Generic[_SizesT]):
     def __setitem__(self, name: str, value: Any) -> None:
         self[name][...] = value
 
+    def scalar(self, name: str) -> Any:
+        """A view of one element, which is quicker to read and write than an array."""
+        return self[name].reshape(1).data
+
 
 class State(Parts[Sizes]):
     """The state of a run of `minimize` or `minimax`."""

@@ -129,7 +129,9 @@ class Pmin:
         _checks.function("fun", fun)
         _checks.function("der", der)
         count = _checks.integer("na", na, _checks.at_least(1))
-        call = Call(self._routine, x, region, ipar, rpar, named, count, _checks.integer("iext", iext))
+        call = Call(
+            self._routine, x, region, ipar, rpar, named, count, _checks.integer("iext", iext)
+        )
         point, values, gradients = (call.state[name] for name in ("x", "pieces", "jacobian"))
         for request in call.requests():
             if request & Need.PIECES:

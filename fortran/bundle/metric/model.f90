@@ -1,0 +1,226 @@
+!> The cutting-plane model around a centre, in the metric H = scale L L'.
+!!
+!! The cuts are those of the run's store. Every change to L is of rank one, and the QP's products
+!! and the cuts' distances follow it, so an iteration costs O(n**2).
+module nonsmooth_metric_model
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_kernels, only: add_outer, dot, multiply, multiply_transposed
+   use nonsmooth_metric, only: root_metric
+   use nonsmooth_metric_shape, only: secant_stretches, stretch
+   use nonsmooth_qp, only: add_to_metric, metric_changed, piece_changed, qp_problem, qp_settings, &
+                           qp_solver, solve_qp
+   use nonsmooth_run, only: run_state
+   implicit none
+   private
+   public :: cut_model
+
+   real(wp), parameter :: volume_kept = 0.82_wp  !! 2 would keep det H through every update
+   real(wp), parameter :: qp_tolerance = 1.0e-3_wp
+
+   type :: model_scalars
+      real(wp) :: decrease  !! that the model promises for `step`
+      real(wp) :: square  !! of the step's length in the metric; it has the units of f
+      integer :: updates  !! since the QP's products were last computed afresh
+   end type model_scalars
+
+   type :: cut_model
+      type(model_scalars), pointer :: s => null()
+      real(wp), pointer :: scale => null()
+      real(wp), pointer, contiguous :: root(:, :) => null()  !! L
+      real(wp), pointer, contiguous :: centre(:) => null(), step(:) => null()
+      real(wp), pointer, contiguous :: aggregate(:) => null()  !! step = -H aggregate
+
+      ! For each cut, with y its point.
+      real(wp), pointer, contiguous :: values(:) => null()  !! at the centre
+      real(wp), pointer, contiguous :: squares(:) => null()  !! of inverse(L) (y - centre)
+      real(wp), pointer, contiguous :: slopes(:) => null()  !! its change over the step
+      real(wp), pointer, contiguous :: levels(:) => null()  !! minus its error; set before `solve`
+
+      type(qp_solver) :: qp
+      type(qp_problem) :: problem
+      real(wp), pointer, contiguous :: vectors(:, :) => null(), lists(:, :) => null()  !! scratch
+   contains
+      procedure, non_overridable :: lay_out, pose, solve, take_step, add_cut, learn
+      procedure, non_overridable :: make_diagonal, renew_values, refresh
+   end type cut_model
+
+contains
+
+   subroutine lay_out(self, memory, n, cuts, rows, bounded)
+      class(cut_model), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n, cuts, rows
+      logical, intent(in) :: bounded
+
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call memory%take(self%scale, "metric_scale")
+      call memory%take(self%root, n, n, "metric_root")
+      call memory%take(self%centre, n)
+      call memory%take(self%step, n)
+      call memory%take(self%aggregate, n)
+      call memory%take(self%values, cuts)
+      call memory%take(self%squares, cuts)
+      call memory%take(self%slopes, cuts)
+      call memory%take(self%levels, cuts)
+      call memory%take(self%vectors, n, 5)
+      call memory%take(self%lists, cuts, 4)
+      call memory%take(self%problem%row_values, rows)
+      call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true.)
+   end subroutine lay_out
+
+   !> Point the QP at the run's cuts and region. Every step begins with this.
+   subroutine pose(self, run)
+      class(cut_model), intent(inout) :: self
+      type(run_state), intent(in) :: run
+
+      self%problem%pieces = run%cuts%count
+      self%problem%gradients => run%cuts%subgradients
+      self%problem%values => self%levels
+      self%problem%metric%form = root_metric
+      self%problem%metric%matrix => self%root
+      self%problem%region = run%region
+      self%problem%x => self%centre
+   end subroutine pose
+
+   !> The step that minimizes the highest cut plus half its squared length.
+   subroutine solve(self)
+      class(cut_model), intent(inout) :: self
+      integer :: m
+
+      m = self%problem%pieces
+      if (self%s%updates > 8*size(self%centre) + 20) call self%refresh()
+      self%problem%metric%scale = self%scale
+      call self%problem%region%evaluate_rows(self%centre, self%problem%row_values)
+      call solve_qp(self%qp, self%problem, qp_settings(tolerance=qp_tolerance))
+      self%step = self%qp%direction
+      self%aggregate = self%qp%aggregate
+      self%slopes(:m) = self%qp%slopes(:m)
+      self%s%decrease = -self%qp%s%level
+      self%s%square = max(-dot(self%step, self%aggregate), 0.0_wp)
+   end subroutine solve
+
+   !> The slot has been overwritten by a cut from the end of the step, where its value is `value`.
+   subroutine add_cut(self, cuts, slot)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      integer, intent(in) :: slot
+
+      call piece_changed(self%qp, slot)
+      self%problem%pieces = cuts%count
+      self%values(slot) = cuts%value_at(slot, self%centre)
+      self%slopes(slot) = cuts%values(slot) - self%values(slot)
+      self%squares(slot) = self%scale*self%s%square
+   end subroutine add_cut
+
+   !> Reshape the metric from the change of subgradient over the step; then move, if it is serious.
+   subroutine learn(self, cuts, change, serious, x)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: change(:)
+      logical, intent(in) :: serious
+      real(wp), contiguous, intent(in) :: x(:)  !! the end of the step
+      type(stretch) :: axes(2)
+      real(wp) :: a, b
+      integer :: k, m
+
+      m = cuts%count
+      associate (w => self%vectors(:, 1), z => self%vectors(:, 2), image => self%vectors(:, 3), &
+                 axis => self%vectors(:, 4), moved => self%vectors(:, 5), &
+                 offsets_w => self%lists(:m, 1), offsets_z => self%lists(:m, 2), &
+                 slopes_w => self%lists(:m, 3), products => self%lists(:m, 4))
+         call multiply_transposed(self%root, self%aggregate, z)
+         z = -z
+         call multiply_transposed(cuts%points, self%aggregate, offsets_z)
+         if (serious) call self%take_step(offsets_z, x)
+         offsets_z = dot(self%centre, self%aggregate) - offsets_z
+
+         call multiply_transposed(self%root, change, w)
+         axes = secant_stretches(z, w, serious)
+         if (all(axes%factor == 1)) return
+         call multiply(self%root, w, image)
+         call multiply_transposed(cuts%subgradients, image, slopes_w)
+         call multiply_transposed(cuts%points, change, offsets_w)
+         offsets_w = offsets_w - dot(self%centre, change)
+         do k = 1, 2
+            if (axes(k)%factor == 1) cycle
+            a = axes(k)%of_change
+            b = axes(k)%of_step
+            axis = a*w + b*z
+            moved = a*image + (b/self%scale)*self%step
+            products = a*slopes_w + (b/self%scale)*self%slopes(:m)
+            call add_outer(axes(k)%factor - 1, self%vectors(:, 5), self%vectors(:, 4), self%root)
+            call add_to_metric(self%qp, self%problem, axes(k)%factor**2 - 1, self%vectors(:, 5), &
+                               products)
+            self%squares(:m) = max(self%squares(:m) + (1/axes(k)%factor**2 - 1) &
+                                   *(a*offsets_w + b*offsets_z)**2, 0.0_wp)
+         end do
+      end associate
+      self%scale = self%scale*product(axes%factor)**(-volume_kept/size(x))
+      self%s%updates = self%s%updates + 1
+   end subroutine learn
+
+   subroutine take_step(self, heights, x)
+      class(cut_model), intent(inout) :: self
+      real(wp), intent(in) :: heights(:)  !! the products of the cuts' points with the aggregate
+      real(wp), intent(in) :: x(:)
+      real(wp) :: shift
+      integer :: m
+
+      m = size(heights)
+      shift = self%s%square - 2*dot(self%centre, self%aggregate)
+      self%squares(:m) = max(self%squares(:m) + self%scale*(2*heights + shift), 0.0_wp)
+      self%values(:m) = self%values(:m) + self%slopes(:m)
+      self%centre = x
+   end subroutine take_step
+
+   !> Forget the shape: L becomes the diagonal matrix of `lengths`.
+   subroutine make_diagonal(self, cuts, lengths)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), intent(in) :: lengths(:)
+      integer :: j
+
+      self%root = 0
+      do j = 1, size(lengths)
+         self%root(j, j) = lengths(j)
+      end do
+      do j = 1, cuts%count
+         self%squares(j) = sum(((cuts%points(:, j) - self%centre)/lengths)**2)
+      end do
+      call metric_changed(self%qp)
+      self%s%updates = 0
+   end subroutine make_diagonal
+
+   !> The values at the centre, free of the rounding errors that the steps have added up.
+   subroutine renew_values(self, cuts)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      integer :: j
+
+      do j = 1, cuts%count
+         self%values(j) = cuts%value_at(j, self%centre)
+      end do
+   end subroutine renew_values
+
+   !> Have the QP compute its products afresh, with L brought back to the size at which they are
+   !! near 1. This is O(n**3), but comes once in several n iterations.
+   subroutine refresh(self)
+      class(cut_model), intent(inout) :: self
+      real(wp) :: length
+      integer :: k
+
+      k = self%qp%s%size
+      length = maxval(self%qp%lengths(:k), self%qp%items(:k) <= self%qp%max_pieces)
+      if (length > 0) then
+         self%root = self%root*(1/length)
+         self%squares = self%squares*length**2
+         self%scale = self%scale*length**2
+      end if
+      call metric_changed(self%qp)
+      self%s%updates = 0
+   end subroutine refresh
+
+end module nonsmooth_metric_model

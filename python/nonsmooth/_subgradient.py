@@ -1,0 +1,130 @@
+"""`check_subgradient`: compare a subgradient with differences of the function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._checks import Array, Function, point, real, reals
+from ._constraints import convert_bounds
+from ._differences import EPS, Differences, irregular
+from ._functions import as_tuple
+from ._methods import Real
+
+_MOST_COMPONENTS = 200  # beyond this many, a sample of them is checked
+_OFFSETS = (1e-3, -1e-2)  # of the points near x, in the variables' sizes
+_STEPS = (1e-6, 1e-8, 1e-4, 1e-10)
+
+
+@dataclass(frozen=True)
+class SubgradientCheck:
+    """True if no fault was found. Otherwise `index`, `given` and `expected` describe one at `x`."""
+
+    ok: bool
+    message: str
+    x: Array | None = None
+    index: int | None = None
+    given: float | None = None
+    expected: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class _Checker:
+    def __init__(self, value: Function, region: Differences, rtol: float) -> None:
+        self.value, self.region, self.rtol = value, region, rtol
+        self.compared = 0
+
+    def disagreement(self, x: Array, f: float, g: Array, i: int, size: Array) -> float | None:
+        """The slope in variable i, if every step length that can tell contradicts g[i]."""
+        expected = None
+        for share in _STEPS:
+            slopes, step = [], share * size[i]
+            for side in (step, -step):
+                y = x.copy()
+                y[i] += side
+                if (np.clip(y, self.region.lower, self.region.upper) == y).all():
+                    slopes.append((self.value(y) - f) / (y[i] - x[i]))
+            noise = 16 * EPS * (abs(f) + np.nansum(abs(g * x))) / step
+            if not slopes or not np.isfinite(slopes).all():
+                continue
+            allowed = self.rtol * max(map(abs, slopes)) + noise
+            if noise > 0.1 * max(abs(g[i]), *map(abs, slopes)) > 0:
+                continue
+            self.compared += 1
+            # At a kink, any slope between the two one-sided ones is right.
+            if min(slopes) - allowed <= g[i] <= max(slopes) + allowed:
+                return None
+            if expected is None:
+                expected = float(np.mean(slopes))
+        return expected
+
+
+def check_subgradient(
+    fun: Function,
+    x: ArrayLike,
+    jac: Function | bool = True,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    rtol: float = 1e-3,
+) -> SubgradientCheck:
+    """Look for a fault in the subgradient at `x` and at two points nearby.
+
+    `fun`, `jac`, `args` and `bounds` are as in `minimize`. A component is right if it lies between
+    the slopes of f on its two sides, up to `rtol`. At `x` itself, which may be on several kinks at
+    once, so is any value that the points nearby bracket. The result is true if nothing is wrong,
+    and prints as a sentence.
+    """
+    centre, extra = point("x", x), as_tuple(args)
+    if jac is not True and not callable(jac):
+        raise TypeError(f"jac must be True or callable, not {jac!r}")
+
+    def value(y: Array) -> float:
+        answer = fun(y.copy(), *extra)
+        if jac is True and not (isinstance(answer, tuple | list) and len(answer) > 1):
+            raise TypeError(f"with jac=True, fun must return (f, g), not {answer!r:.200}")
+        return real("the value of fun", answer[0] if jac is True else answer)
+
+    def subgradient(y: Array) -> Array:
+        g = jac(y.copy(), *extra) if callable(jac) else fun(y.copy(), *extra)[1]
+        return reals("the subgradient", g, y.size)
+
+    region = Differences(list, *(convert_bounds(bounds, centre.size) or (-np.inf, np.inf)))
+    centre = np.clip(centre, region.lower, region.upper)
+    if not np.isfinite(value(centre)):
+        return SubgradientCheck(False, "f is not finite at x.", centre)
+    size = np.maximum(abs(centre), min(abs(centre).max(), 1.0) * 1e-3 or 1.0)
+    checker = _Checker(value, region, Real(0.0, 1.0).checked("rtol", rtol))
+    nearby = [region.moved(centre, share * size * irregular(size.size)) for share in _OFFSETS]
+    components = np.unique(np.linspace(0, size.size - 1, _MOST_COMPONENTS).round().astype(int))
+    seen: list[Array] = []
+    for y in (*nearby, centre):
+        if not np.isfinite(f := value(y)):
+            continue
+        seen.append(g := subgradient(y))
+        for i in components.tolist():
+            if not np.isfinite(g[i]):
+                message = f"Component {i} of the subgradient is {g[i]} at x = {y}."
+                return SubgradientCheck(False, message, y, i, float(g[i]))
+            expected = checker.disagreement(y, f, g, i, size)
+            if expected is None or (y is centre and _is_bracketed(g[i], seen[:-1], i)):
+                continue
+            message = (
+                f"Component {i} of the subgradient is {g[i]:.6g} at x = {y}, but the differences of"
+                f" f give {expected:.6g}."
+            )
+            return SubgradientCheck(False, message, y, i, float(g[i]), expected)
+    if not checker.compared:
+        return SubgradientCheck(True, "Nothing could be compared: f changes too little near x.")
+    return SubgradientCheck(True, "The subgradient agrees with the differences of f.")
+
+
+def _is_bracketed(component: float, others: list[Array], i: int) -> bool:
+    slopes = [other[i] for other in others]
+    return bool(slopes) and min(slopes) <= component <= max(slopes)
