@@ -1,4 +1,4 @@
-!> What the Fortran 77 routines of PBUN and PNEW share, in all editions.
+!> What the Fortran 77 routines of PBUN, PNEW and PVAR share, in all editions.
 module nonsmooth_classic_bundle_calls
    use nonsmooth_kinds, only: wp
    use nonsmooth_classic_bundle_solver, only: default_capacity
@@ -47,20 +47,10 @@ contains
       rpar = [tolx, tolf, tolb, tolg, told, tols, tolp, eta, xmax]
       call job%solve(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, gmax, &
                      iterm, ihes)
-      call write_back(met, ipar(1))
-      call write_back(mes, ipar(2))
-      call write_back(mtesx, ipar(3))
-      call write_back(mtesf, ipar(4))
-      call write_back(mit, ipar(5))
-      call write_back(mfv, ipar(6))
-      call write_back(tolx, rpar(1))
-      call write_back(tolf, rpar(2))
-      call write_back(tolb, rpar(3))
-      call write_back(tolg, rpar(4))
-      call write_back(told, rpar(5))
-      call write_back(tols, rpar(6))
-      call write_back(tolp, rpar(7))
-      call write_back(xmax, rpar(9))
+      call write_back(met, mes, mtesx, ipar(:3))
+      call write_back(mtesf, mit, mfv, ipar(4:6))
+      call write_back(tolx, tolf, tolb, tolg, rpar(:4))
+      call write_back(told, tols, tolp, xmax, rpar([5, 6, 7, 9]))
    end subroutine solve_general
 
 end module nonsmooth_classic_bundle_calls

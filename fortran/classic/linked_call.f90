@@ -33,7 +33,7 @@ module nonsmooth_classic_linked_call
 
    !> Store a value only if it is new: a caller who needs no default may pass a constant.
    interface write_back
-      module procedure write_back_integer, write_back_real
+      module procedure write_back_integer, write_back_real, write_back_three, write_back_four
    end interface write_back
 
 contains
@@ -140,5 +140,24 @@ contains
 
       if (argument /= value .and. value == value) argument = value
    end subroutine write_back_real
+
+   subroutine write_back_three(first, second, third, values)
+      integer, intent(inout) :: first, second, third
+      integer, intent(in) :: values(3)
+
+      call write_back(first, values(1))
+      call write_back(second, values(2))
+      call write_back(third, values(3))
+   end subroutine write_back_three
+
+   subroutine write_back_four(first, second, third, fourth, values)
+      real(wp), intent(inout) :: first, second, third, fourth
+      real(wp), intent(in) :: values(4)
+
+      call write_back(first, values(1))
+      call write_back(second, values(2))
+      call write_back(third, values(3))
+      call write_back(fourth, values(4))
+   end subroutine write_back_four
 
 end module nonsmooth_classic_linked_call

@@ -3,10 +3,14 @@ classic_sources = files(
   'bundle_parameters.f90',
   'bundle_solver.f90',
   'codes.f90',
+  'direction_module.f90',
   'editions.f90',
+  'minimax_modules.f90',
   'pmin_solver.f90',
   'printing.f90',
+  'pvar_solver.f90',
   'run.f90',
+  'search_modules.f90',
   'solvers.f90',
   'statistics.f90',
   'steps.f90',
@@ -19,7 +23,9 @@ classic = static_library('nonsmooth_classic', classic_sources, link_with: core, 
 linked = static_library(
   'nonsmooth_linked',
   'bundle_calls.f90',
+  'kept_state.f90',
   'linked_call.f90',
+  'pmin_calls.f90',
   'user_routines.f90',
   'stubs/der.f',
   'stubs/fun.f',
@@ -32,20 +38,27 @@ linked = static_library(
 
 # The routines with the original names. These lists are for more than one edition.
 in_every_edition = files(
+  'bundle_modules.f',
+  'difference_hessian.f',
   'plqdf1.f',
 )
 in_report_and_toms811 = files(
   'pbun.f',
+  'pmin.f',
+  'pmin_modules.f',
   'pnew.f',
+  'pvar.f',
 )
 editions = {
   'report': in_report_and_toms811 + files(
     'editions/report/bundle.f',
     'editions/report/edition.f',
+    'editions/report/pmin.f',
   ),
   'toms811': in_report_and_toms811 + files(
     'editions/toms811/bundle.f',
     'editions/toms811/edition.f',
+    'editions/toms811/pmin.f',
   ),
   'guide': files(
     'editions/guide/bundle.f',

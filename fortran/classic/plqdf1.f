@@ -8,7 +8,7 @@ C     The dual range-space method for the quadratic subproblem.
       DOUBLE PRECISION X(*),XL(*),XU(*),AF(*),AFD(*),AG(*),AR(*),AZ(*),
      &   CF(*),CL(*),CU(*),CG(*),G(*),H(*),S(*),ETA0,ETA2,ETA9,EPS7,
      &   EPS9,XNORM,UMAX,GMAX
-      CALL SOLVE_SUBPROBLEM(NF,NA,NC,X,IX,XL,XU,AF,AFD,IA,IAA,AG,AR,AZ,
-     &   CF,IC,CL,CU,CG,G,H,S,KBF,KBC,IDECF,ETA0,ETA2,ETA9,EPS7,EPS9,
+      CALL SOLVE_SUBPROBLEM(1,NF,NA,NC,X,IX,XL,XU,AF,AFD,IA,IAA,AG,AR,
+     &   AZ,CF,IC,CL,CU,CG,G,H,S,KBF,KBC,IDECF,ETA0,ETA2,ETA9,EPS7,EPS9,
      &   XNORM,UMAX,GMAX,N,ITERQ)
       END

@@ -33,6 +33,7 @@ module nonsmooth_classic_run
       real(wp) :: eps7  !! of the feasible start
       logical :: hessian = .false.  !! it may ask for one, and counts NFH
       integer :: pieces = 0
+      integer :: print_edition = 0  !! if its lines are not those of the edition called
    end type solver_traits
 
    type :: classic_run
@@ -133,7 +134,9 @@ contains
          call memory%take(stat, counter_count, "stat")
          if (associated(stat)) call c_f_pointer(c_loc(stat), self%stat)
          call c_f_pointer(memory%record(storage_size(self%published)), self%published)
-         call self%output%lay_out(memory, n, self%traits%name, self%sizes%edition)
+         call self%output%lay_out(memory, n, self%traits%name, &
+                                  merge(self%traits%print_edition, self%sizes%edition, &
+                                        self%traits%print_edition > 0))
       end associate
    end subroutine lay_out_run
 

@@ -2,6 +2,7 @@
 module nonsmooth_classic_solvers
    use nonsmooth_classic_bundle_solver, only: make_bundle_solver
    use nonsmooth_classic_pmin, only: classic_pmin
+   use nonsmooth_classic_pvar, only: classic_pvar, classic_vmc
    use nonsmooth_classic_run, only: classic_solver
    implicit none
    private
@@ -20,9 +21,10 @@ contains
          call make_bundle_solver(solver, is_newton=id == pnew_id)
       case (pmin_id)
          allocate (classic_pmin :: solver)
-
-      case (pvar_id, vmc_id)
-
+      case (pvar_id)
+         allocate (classic_pvar :: solver)
+      case (vmc_id)
+         allocate (classic_vmc :: solver)
       case default
          if (allocated(solver)) deallocate (solver)
       end select

@@ -31,14 +31,15 @@ module nonsmooth_classic_subproblem
 
 contains
 
-   !> The published rules find the working set. The careful ones then check it, and go on where the
-   !! absolute tolerances have stopped short. The solution is unique, so MFP has no effect.
+   !> The published rules find the working set. With polish = 1 the careful ones then check it, and
+   !! go on where the absolute tolerances have stopped short. The solution is unique, so MFP has no
+   !! effect.
    ! allow(assumed-size)
-   subroutine solve_subproblem(nf, na, nc, x, ix, xl, xu, af, afd, ia, iaa, ag, ar, az, cf, ic, &
-                               cl, cu, cg, g, h, s, kbf, kbc, idecf, eta0, eta2, eta9, eps7, &
-                               eps9, xnorm, umax, gmax, n, iterq) &
+   subroutine solve_subproblem(polish, nf, na, nc, x, ix, xl, xu, af, afd, ia, iaa, ag, ar, az, &
+                               cf, ic, cl, cu, cg, g, h, s, kbf, kbc, idecf, eta0, eta2, eta9, &
+                               eps7, eps9, xnorm, umax, gmax, n, iterq) &
       bind(c, name="nonsmooth_classic_plqdf1")
-      integer(c_int), intent(in) :: nf, na, nc, kbf, kbc
+      integer(c_int), intent(in) :: polish, nf, na, nc, kbf, kbc
       real(c_double), target, intent(in) :: x(nf), af(na), ag(nf, na), cf(nc), cg(nf, nc)
       real(c_double), intent(in) :: xl(nf), xu(nf), cl(nc), cu(nc), eta0, eta2, eta9, eps7, eps9
       integer(c_int), intent(inout) :: ix(nf), ia(na), ic(nc), iaa(nf + 1), idecf, n
@@ -76,7 +77,7 @@ contains
       allocate (words(counter%used), source=0.0_wp)
       memory%memory => words
       call qp%lay_out(memory, nf, na, coded%region%rows, kbf > 0, cache_gram)
-      do j = 1, 2
+      do j = 1, 1 + polish
          call solve_qp(qp, problem, qp_settings(j == 1, eta0, eta9, eps7, eps9, &
                                                 x_is_feasible=.false.))
          work%nadd = work%nadd + qp%s%additions

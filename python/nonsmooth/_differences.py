@@ -18,6 +18,7 @@ ROOT_EPS = EPS**0.5
 
 # How far from x the differences are taken, in steps, until no kink lies among their points.
 _OFFSETS = (0, 30, -100, 300, -1000)
+_DIGITS_KEPT = 2e4  # a step among kinks changes f by this many rounding errors
 _GOLDEN = (5**0.5 - 1) / 2
 # A change in a value, relative to it, that a first step must reach and should not pass.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-11, 1e-5
@@ -89,19 +90,32 @@ class Differences:
                 changes[:, chosen] = answers - values[:, None]
         return changes
 
+    def _calibrate(
+        self, x: Array, values: Array, size: float, steps: Array, changes: Array
+    ) -> None:
+        """Look for steps whose changes are neither lost in rounding nor large."""
+        seen = abs(changes).max(axis=0) / size
+        # Only a variable that is zero gives no hint of its unit.
+        longer, shorter = seen < _LEAST_CHANGE, (seen > _MOST_CHANGE) & (x == 0)
+        if not longer.all():
+            longer &= x == 0
+        tried, wrong = steps.copy(), longer | shorter
+        for _ in range(5):
+            tried[wrong] *= np.where(longer, 1e3, 1e-3)[wrong]
+            found = self._changes(x, values, self.moved(x, tried), wrong)
+            seen = abs(found).max(axis=0) / size
+            # A leap from no change to a large one is another piece, not a slope.
+            fits = wrong & (seen >= _LEAST_CHANGE) & (seen <= _MOST_CHANGE)
+            steps[fits], changes[:, fits] = tried[fits], found[:, fits]
+            wrong &= np.where(longer, seen < _LEAST_CHANGE, seen > _MOST_CHANGE)
+
     def forward(self, x: Array, values: Array, steps: Array, calibrate: bool = False) -> Array:
         """With `calibrate`, nothing is known about the units, and `steps` is corrected in place."""
         ends = self.moved(x, steps)
         changes = self._changes(x, values, ends, np.ones(x.size, bool))
-        size = abs(values).max(initial=0)
-        for _ in range(4 if calibrate and size > 0 else 0):
-            seen = abs(changes).max(axis=0) / size
-            # Only a variable that is zero gives no hint of its unit.
-            longer, shorter = seen < _LEAST_CHANGE, (seen > _MOST_CHANGE) & (x == 0)
-            wrong = (longer | shorter) & (ends != x)
-            steps[wrong] *= np.where(longer, 1e3, 1e-3)[wrong]
+        if calibrate and (size := abs(values).max(initial=0)) > 0:
+            self._calibrate(x, values, size, steps, changes)
             ends = self.moved(x, steps)
-            changes[:, wrong] = self._changes(x, values, ends, wrong)[:, wrong]
         if (undefined := ~np.isfinite(changes).all(axis=0)).any():
             ends = np.where(undefined, np.clip(2 * x - ends, self.lower, self.upper), ends)
             undefined &= ends != x
@@ -119,13 +133,17 @@ class Differences:
             jacobian = self.forward(base, level, steps, calibrate and not offset)
             probe = self.moved(base, -steps * irregular(x.size))
             miss = abs(self.evaluate([probe])[0] - level - jacobian @ (probe - base))
+            change, noise = abs(jacobian) @ steps, EPS * (abs(level) + abs(jacobian) @ abs(x))
             # Curvature alone explains a miss of this share of the changes, away from a minimum.
-            allowed = 1e-4 * abs(jacobian) @ steps + 8 * EPS * np.sqrt(x.size) * (
-                abs(level) + abs(jacobian) @ abs(x)
-            )
+            allowed = 1e-4 * change + 8 * np.sqrt(x.size) * noise
             worst = (miss / np.maximum(allowed, 1e-300)).max(initial=0)
             if worst <= 1:
                 return jacobian
             if worst < least_miss or np.isnan(best).all():
                 least_miss, best = np.nan_to_num(worst, nan=np.inf), jacobian
+            if not offset and np.isfinite(worst):
+                # Among kinks, nearness to x counts for more than the last digits of the slopes.
+                kinked = miss > allowed
+                room = (noise * x.size)[kinked] / np.maximum(change, miss)[kinked]
+                steps = steps * np.clip(_DIGITS_KEPT * room.max(), 1e-3, 1.0)
         return best

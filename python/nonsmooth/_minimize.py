@@ -59,6 +59,14 @@ def _resumed(
     return solver
 
 
+def _allow_for_differences(run: Run) -> None:
+    state = run.state
+    if "tol" not in run.settings:
+        state["tol"] = max(float(state["tol"]), _TOL_WITH_DIFFERENCES)
+    if "max_evaluations" not in run.settings:
+        state["max_evaluations"] *= min(1 + run.x.size // 2, 25)
+
+
 def _offer_lowest(result: Result, lowest: tuple[float, Array] | None, run: Run) -> None:
     """A budget that ends within the differences may leave the best point among them."""
     if lowest and not (run.constraints.all or result.success or result.fun <= lowest[0]):
@@ -151,8 +159,8 @@ def minimize(
     else:
         warm = {name: own[name] for name in ("warm_start", "reuse_cuts")}
         solver = Solver(start, method, hess=hessian, constraints=region, options=given, **warm)
-        if objective.by_differences and "tol" not in given:
-            solver._run.state["tol"] = max(solver._run.state["tol"], _TOL_WITH_DIFFERENCES)
+        if objective.by_differences:
+            _allow_for_differences(solver._run)
 
     run, save = solver._run, None
     if path is not None:

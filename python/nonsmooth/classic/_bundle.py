@@ -17,13 +17,13 @@ _CHOICES = {"met": range(4), "mos": range(3), "mes": range(5)} | dict.fromkeys(
 )
 
 
-class Pbun:
-    """PBUNU, PBUNS and PBUNL in one edition."""
+class BundleDrivers:
+    """The U, S and L drivers of PBUN or PVAR in one edition."""
 
-    def __init__(self, edition: Edition) -> None:
-        self._routine = Routine(SolverId.PBUN, edition, ("met", *_IPAR), _RPAR, _CHOICES)
+    def __init__(self, routine: Routine) -> None:
+        self._routine = routine
 
-    def pbunu(
+    def unconstrained(
         self,
         funder: Funder,
         x: ArrayLike,
@@ -32,15 +32,16 @@ class Pbun:
         na: int = 0,
         **named: Any,
     ) -> Result:
-        """Minimize by the proximal bundle method from `x`; `funder(x)` returns (f, g).
+        """Minimize from `x`; `funder(x)` returns (f, g).
 
-        `ipar` is (met, mes, mtesx, mtesf, mit, mfv, iprnt) and `rpar` is (tolx, tolf, tolb, tolg,
-        told, tols, tolp, eta, xmax). A zero takes the default, and a keyword overrides an entry.
-        The bundle holds `na` cuts; 0 means n + 3.
+        For PBUN, `ipar` is (met, mes, mtesx, mtesf, mit, mfv, iprnt) and `rpar` is (tolx, tolf,
+        tolb, tolg, told, tols, tolp, eta, xmax). For PVAR they are (mex, mos, mtesx, mtesf, mit,
+        mfv, iprnt) and (tolx, tolf, tolb, tolg, eta, eps, xmax). A zero takes the default, and a
+        keyword overrides an entry. The bundle holds `na` cuts; 0 means n + 3.
         """
         return Call(self._routine, x, (), ipar, rpar, named, bundle_dimension(na)).solve(funder)
 
-    def pbuns(
+    def with_bounds(
         self,
         funder: Funder,
         x: ArrayLike,
@@ -52,11 +53,11 @@ class Pbun:
         na: int = 0,
         **named: Any,
     ) -> Result:
-        """`pbunu` with bounds. `ix` is 0 for none, 1 for `xl`, 2 for `xu`, 3 for both, 5 fixed."""
+        """With bounds. `ix` is 0 for none, 1 for `xl`, 2 for `xu`, 3 for both, 5 fixed."""
         call = Call(self._routine, x, (ix, xl, xu), ipar, rpar, named, bundle_dimension(na))
         return call.solve(funder)
 
-    def pbunl(
+    def with_constraints(
         self,
         funder: Funder,
         x: ArrayLike,
@@ -72,9 +73,13 @@ class Pbun:
         na: int = 0,
         **named: Any,
     ) -> Result:
-        """`pbuns` with limits `cl`, `cu` on `cg @ x`. `ic` is like `ix`; 5 means equal to `cl`."""
+        """Also with limits `cl`, `cu` on `cg @ x`. `ic` is like `ix`; 5 means equal to `cl`."""
         region = ix, xl, xu, ic, cl, cu, cg
         return Call(self._routine, x, region, ipar, rpar, named, bundle_dimension(na)).solve(funder)
+
+
+def pbun(edition: Edition) -> BundleDrivers:
+    return BundleDrivers(Routine(SolverId.PBUN, edition, ("met", *_IPAR), _RPAR, _CHOICES))
 
 
 class Pnew:

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nonsmooth import _classic
+from nonsmooth._checks import LARGEST_INTEGER
+from nonsmooth._memory import TooLargeError, memory_limit
 from nonsmooth._state import Need, Parts
 
 from . import _checks
@@ -81,6 +83,17 @@ class _Sizes(NamedTuple):
     def binding(self) -> ModuleType:
         return _classic
 
+    def require_room(self) -> None:
+        cuts = self.na or self.n + 3
+        largest = self.n * max(cuts, self.rows, self.n * (self.solver != SolverId.PBUN))
+        needed = 8 * (largest if largest > LARGEST_INTEGER else _classic.state_words(self))
+        if largest > LARGEST_INTEGER or (needed > 2**26 and needed > memory_limit()):
+            raise TooLargeError(
+                f"With {self.n:,} variables and na = {cuts:,}, {SolverId(self.solver).name} needs"
+                f" at least {needed / 1e9:,.1f} GB of memory, which is more than it can have or"
+                " index. Lower na, or use nonsmooth.minimize with method='limited-memory'."
+            )
+
 
 def checked_region(n: int, *arguments: ArrayLike) -> dict[str, Any]:
     """Nothing, (ix, xl, xu) or (ix, xl, xu, ic, cl, cu, cg), by their names in the state."""
@@ -147,6 +160,7 @@ class Call:
         )
         rows = len(parts.get("ic", ()))
         sizes = _Sizes(routine.solver, routine.edition, start.size, na, int(bool(region)), rows)
+        sizes.require_room()
         self.state = Parts(sizes)
         for name, value in {"x": start, "option": option, **parts}.items():
             self.state[name] = value

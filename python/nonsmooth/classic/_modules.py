@@ -1,16 +1,42 @@
-"""The modules of the bundle methods, and the QP."""
+"""The modules of the solvers, called on a `Workspace`."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from nonsmooth import _classic
 
 from . import _checks
+from ._checks import Funder
+from ._pmin import Piece, evaluate_pieces
 from ._workspace import Workspace, arguments
 
 _PLQDF1 = """
     nf na nc x ix xl xu af afd ia iaa ag ar az cf ic cl cu cg g h s kbf kbc idecf
     eta0 eta2 eta9 eps7 eps9 xnorm umax gmax n iterq
 """
+_PDDBQ = """
+    nf na nc x ix xl xu f fo fp fub af afd ia iaa ag ar az ic cl cu cg g h s xo go xs gs p r rp
+    to kbf kbc idecf eta0 eta2 eta9 eps7 eps9 tolf tolg eta umax gmax gnorm snorm xnorm n mal
+    nit mos ntesf ntesx iterq iterd iters iterm
+"""
+_PS1L05 = """
+    nit nf x xo s r rp f fo fp p po pp to g snorm rmin rmax fmin fmax tols tolp eta mes mes2
+    iters
+"""
+_PDDXQ1 = """
+    nf na nc x ix xl xu af afd ia iaa ag ar az cf ic cl cu cg g h s f kbf kbc idecf eta0 eta2
+    eta9 eps7 eps9 tolg umax gmax gnorm snorm xnorm n iterq iterd iterm
+"""
+_PS0LA2 = """
+    nf na x xo s r f fo po rmin rmax fmin fmax af kd ld iext nit kit tols mes nred mred iters
+"""
+_SEARCH_WORDS = 64  # as in fortran/classic/search_modules.f90
+
+
+def _check_piece_types(work: Workspace) -> None:
+    _checks.require("ia", work.ia, np.abs(work.ia) <= 4, "one of 0, 1, 2, 3")
 
 
 def plqdf1(work: Workspace) -> None:
@@ -24,5 +50,81 @@ def plqdf1(work: Workspace) -> None:
     `g`, and the `nf - n` active items in `iaa` with their multipliers in `az`.
     """
     passed = arguments(work, _PLQDF1)
-    _checks.require("ia", work.ia, np.abs(work.ia) <= 4, "one of 0, 1, 2, 3")
-    _classic.plqdf1(*passed)
+    _check_piece_types(work)
+    _classic.plqdf1(1, *passed)
+
+
+def _direction(work: Workspace, newton: int) -> None:
+    passed = arguments(work, _PDDBQ)
+    _checks.require("na", work.na, work.na >= 2, "at least 2")
+    sizes = work.nf, work.na, work.nc, int(work.kbf > 0), int(work.kbc > 0), newton
+    if work.nit <= 1:
+        work._kept.update(sizes=sizes, bundle=np.zeros(_classic.direction_words(*sizes)))
+    elif work._kept.get("sizes") != sizes:
+        raise ValueError("nit must be 1 in the first call, and after a change of kbf or kbc")
+    # PDDBQ1 has no matrices, and would need room for them only here.
+    matrices = arguments(work, "hf ah") if newton else [np.zeros(1)] * 2
+    _classic.pddbq(work._kept["bundle"], newton, *passed[:24], *matrices, *passed[24:])
+
+
+def pddbq1(work: Workspace) -> None:
+    """Take the last search's cut into the proximal bundle, and find the next direction.
+
+    In: `nit`, the centre `x` with `fo` and `fp`, the last trial's `f`, `g` and `p`, the steps `r`,
+    `rp` and `iters`, and the weight `to`; with `mos` = 2, the secant rule sets it from `xo`, `go`.
+    Out: `s`, `snorm`, the aggregate in `go`, `gnorm`, `gmax`; or `iterm` = 4 at a minimum.
+    """
+    _direction(work, 0)
+
+
+def pddbq2(work: Workspace) -> None:
+    """`pddbq1` for the bundle-Newton method, with the last trial's Hessian in `hf`."""
+    _direction(work, 1)
+
+
+def _requests(work: Workspace, routine: Any, names: str, kept: str) -> Iterator[None]:
+    """Each pause asks for values at `work.x`."""
+    passed, wanted = arguments(work, names), np.zeros(1, np.intc)
+    words = work._kept.setdefault(kept, np.zeros(_SEARCH_WORDS))
+    while True:
+        routine(words, wanted, *passed)
+        if not wanted[0]:
+            return
+        yield
+
+
+def ps1l05(funder: Funder, work: Workspace) -> None:
+    """The line search of the bundle methods, from `xo` along `s`, and the next weight `to`.
+
+    Out: the last trial's `x`, `f`, `g`, `p` and step `r`; the centre's step `rp` and value `fp`;
+    and `iters`, which is 5 for a serious, 9 for a short and 10 for a null step.
+    """
+    _checks.function("funder", funder)
+    for _ in _requests(work, _classic.ps1l05, _PS1L05, "ps1l05"):
+        work.f, work.g = _checks.evaluate(funder, work.x)
+
+
+def pf1hs1(funder: Funder, work: Workspace) -> None:
+    """The Hessian at `x` in `hf`, from differences of `g` with the relative step sqrt(`eta1`)."""
+    _checks.function("funder", funder)
+    for _ in _requests(work, _classic.pf1hs1, "nf x hf g gs eta1", "pf1hs1"):
+        work.g = _checks.evaluate(funder, work.x)[1]
+
+
+def pddxq1(work: Workspace) -> None:
+    """`plqdf1` as PMIN calls it. It also sets `gnorm`, `snorm`, `iterd`, and perhaps `iterm`."""
+    passed = arguments(work, _PDDXQ1)
+    _check_piece_types(work)
+    _classic.pddxq1(*passed)
+
+
+def ps0la2(fun: Piece, work: Workspace) -> None:
+    """PMIN's line search from `xo` along `s`. Out: `x`, `r`, `f`, `af`, `iters` (> 0: found)."""
+    _checks.function("fun", fun)
+    for _ in _requests(work, _classic.ps0la2, _PS0LA2, "ps0la2"):
+        evaluate_pieces(fun, work.x, work.af[: work.na])
+
+
+def pudbg1(work: Workspace) -> None:
+    """The BFGS update of the factors in `h`, for the step `xo` and the change `go` of `g`."""
+    _classic.pudbg1(*arguments(work, "nf h g s xo go r po nit kit iterh met mec"))

@@ -8,11 +8,15 @@ from numpy.typing import NDArray
 from . import _checks
 
 # What the solvers pass to their modules, and a caller would otherwise have to look up.
-_RECOMMENDED = {"eta0": 1e-15, "eta2": 1e-4, "eta9": 1e60, "eps7": 1e-10, "eps9": 1e-8}
+_RECOMMENDED: dict[str, Any] = {
+    **{"eta0": 1e-15, "eta1": 1e-15, "eta2": 1e-4, "eta9": 1e60, "eps7": 1e-10, "eps9": 1e-8},
+    **{"fmin": -1e60, "fmax": 1e60, "mred": 20},
+}
 _SIZES = ("nf", "na", "nc")
 _SCALARS = """
-    eta f fmax fmin fo fp fub gmax gnorm p po pp r rmax rmin rp snorm to tolf tolg tolp tols umax
+    eta f fo fp fub gmax gnorm p po pp r rmax rmin rp snorm to tolf tolg tolp tols umax
     xnorm idecf iterd iterm iterq iters kbc kbf mal mes mes2 mos n nit ntesf ntesx
+    iext iterh kd kit ld mec met nred
 """
 
 
@@ -38,7 +42,8 @@ class Workspace:
     """The arguments of the modules, as attributes with their Fortran names in lower case.
 
     A module reads and writes them in place. The sizes `nf`, `na` and `nc` are fixed. Everything
-    else starts as 0, but for ETA0, ETA2, ETA9, EPS7 and EPS9, which start as recommended.
+    else starts as 0, but ETA0, ETA1, ETA2, ETA9, EPS7, EPS9, FMIN, FMAX and MRED start as the
+    solvers pass them.
     Assigning to an array checks and copies the value. `ag` and `cg` have one vector in each row.
     `h` and `hf` are packed, and also take a square matrix; `h` takes a diagonal and `af` the `na`
     values of a QP in their leading places.
@@ -49,14 +54,14 @@ class Workspace:
 
     _shapes: dict[str, tuple[int, ...]]
     _arrays: dict[str, NDArray[Any]]
-    _private: dict[str, NDArray[np.float64]]
+    _kept: dict[str, Any]
 
     def __init__(self, nf: int, na: int, nc: int = 0, **values: Any) -> None:
         sizes = [
             _checks.integer(name, size, _checks.at_least(least))
             for name, size, least in zip(_SIZES, (nf, na, nc), (1, 1, 0), strict=True)
         ]
-        vars(self).update(_shapes=_shapes(*sizes), _arrays={}, _private={})
+        vars(self).update(_shapes=_shapes(*sizes), _arrays={}, _kept={})
         for name, size in zip(_SIZES, sizes, strict=True):
             self._flat(name)[0] = size
         for name, value in (_RECOMMENDED | values).items():

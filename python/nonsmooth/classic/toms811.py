@@ -1,9 +1,9 @@
 """The classic routines, as ACM TOMS Algorithm 811 (2001) defines them."""
 
-from ._bundle import Pbun, Pnew
-from ._call import Edition, Result
-from ._modules import plqdf1
-from ._pmin import Pmin
+from . import _bundle, _pmin, _pvar
+from ._call import Edition as _Edition
+from ._call import Result
+from ._modules import pddbq1, pddbq2, pddxq1, pf1hs1, plqdf1, ps0la2, ps1l05, pudbg1
 from ._statistics import stat
 from ._workspace import Workspace
 
@@ -13,6 +13,10 @@ __all__ = [
     "pbunl",
     "pbuns",
     "pbunu",
+    "pddbq1",
+    "pddbq2",
+    "pddxq1",
+    "pf1hs1",
     "plqdf1",
     "pminl",
     "pmins",
@@ -20,12 +24,19 @@ __all__ = [
     "pnewl",
     "pnews",
     "pnewu",
+    "ps0la2",
+    "ps1l05",
+    "pudbg1",
+    "pvarl",
+    "pvars",
+    "pvaru",
     "stat",
 ]
 
-_pbun = Pbun(Edition.TOMS811)
-pbunu, pbuns, pbunl = _pbun.pbunu, _pbun.pbuns, _pbun.pbunl
-_pnew = Pnew(Edition.TOMS811)
-pnewu, pnews, pnewl = _pnew.pnewu, _pnew.pnews, _pnew.pnewl
-_pmin = Pmin(Edition.TOMS811)
-pminu, pmins, pminl = _pmin.pminu, _pmin.pmins, _pmin.pminl
+_proximal = _bundle.pbun(_Edition.TOMS811)
+pbunu, pbuns, pbunl = _proximal.unconstrained, _proximal.with_bounds, _proximal.with_constraints
+_newton = _bundle.Pnew(_Edition.TOMS811)
+pnewu, pnews, pnewl = _newton.pnewu, _newton.pnews, _newton.pnewl
+_minimax = _pmin.Pmin(_Edition.TOMS811)
+pminu, pmins, pminl = _minimax.pminu, _minimax.pmins, _minimax.pminl
+pvaru, pvars, pvarl = _pvar.PVAR.unconstrained, _pvar.PVAR.with_bounds, _pvar.PVAR.with_constraints

@@ -1,0 +1,20 @@
+C     The Hessian from differences, by its name in Algorithm 811.
+      SUBROUTINE PF1HS1(NF,X,HF,GF,GO,ETA1)
+      USE NONSMOOTH_CLASSIC_SEARCH_MODULES, ONLY: DIFFERENCE_HESSIAN,
+     &   SEARCH_WORDS
+      INTEGER NF,NEED
+      DOUBLE PRECISION X(*),HF(*),GF(*),GO(*),ETA1,F,WORDS(SEARCH_WORDS)
+      NEED=0
+      DO
+         CALL DIFFERENCE_HESSIAN(WORDS,NEED,NF,X,HF,GF,GO,ETA1)
+         IF (NEED.EQ.0) RETURN
+         CALL FUNDER(NF,X,F,GF)
+      END DO
+      END
+
+C     By its name in the report.
+      SUBROUTINE UF1HS1(NF,X,HF,GF,GO,ETA1)
+      INTEGER NF
+      DOUBLE PRECISION X(*),HF(*),GF(*),GO(*),ETA1
+      CALL PF1HS1(NF,X,HF,GF,GO,ETA1)
+      END
