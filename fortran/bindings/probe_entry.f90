@@ -76,7 +76,10 @@ contains
 
       if (changed > 0) call piece_changed(qp, changed)
       if (changed < 0) call metric_changed(qp)
-      if (factor /= 0) call add_to_metric(qp, problem, factor, p)
+      if (factor /= 0) then
+         call add_to_metric(qp, problem, [factor, factor]/2, spread(p, 2, 2), &
+                            spread(matmul(p, gradients), 2, 2))
+      end if
       call solve_qp(qp, problem, qp_settings())
       direction = qp%direction
       multipliers(:m) = qp%weights

@@ -1,1 +1,7 @@
-core_sources += files()
+core_sources += files(
+  'centres.f90',
+  'improvement.f90',
+  'options.f90',
+  'search.f90',
+  'space.f90',
+)

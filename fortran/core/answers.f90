@@ -2,13 +2,14 @@
 module nonsmooth_answers
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_cuts, only: objective
-   use nonsmooth_feasibility, only: adopt_slacks, choose_units, price_of_excess, &
-                                    violation_at_trial, violation_of
-   use nonsmooth_kernels, only: all_finite, copy
+   use nonsmooth_feasibility, only: adopt_slacks, choose_units, constraints_are_finite, &
+                                    price_of_excess, violation_at_trial, violation_of
+   use nonsmooth_kernels, only: all_finite, columns_finite, copy
    use nonsmooth_nearest_point, only: row_tolerance
    use nonsmooth_run, only: run_state
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_hessian, &
                                need_jacobian, need_pieces, need_value
+   use nonsmooth_yardstick, only: error_measure
    implicit none
    private
    public :: take_answer, has_diverged
@@ -25,6 +26,7 @@ contains
       if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
       if (asked(run, need_value + need_pieces)) then
          run%evaluations = run%evaluations + 1
+         if (finite .and. asked(run, need_value)) call look_for_concavity(run)
          call keep_if_best(run, improved)
          if (asked(run, need_value)) call keep_cut(run, finite, improved)
          call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
@@ -40,6 +42,23 @@ contains
          call run%yardstick%choose_f_scale(run%first_f, run%best_f, run%tol, run%evaluations)
       end if
    end subroutine take_answer
+
+   !> Compare the new cut with the best point's, each at the other's point. With many variables
+   !! that is no longer cheap beside an iteration, so it is done only now and then.
+   subroutine look_for_concavity(run)
+      type(run_state), intent(inout) :: run
+      real(wp), parameter :: rounding = 1.0e-10_wp
+      integer, parameter :: many = 200, period = 7
+      real(wp) :: above
+
+      if (run%yardstick%nonconvex /= 0 .or. run%cuts%best == 0) return
+      if (run%sizes%n > many .and. mod(run%evaluations, period) /= 0) return
+      above = max(run%cuts%value_at(run%cuts%best, run%x) - run%f, &
+                  run%f - run%best_f + dot_product(run%g, run%best_x - run%x))
+      if (above > run%yardstick%limits(error_measure) + rounding*abs(run%f)) then
+         run%yardstick%nonconvex = 1
+      end if
+   end subroutine look_for_concavity
 
    subroutine keep_cut(run, finite, improved)
       type(run_state), intent(inout) :: run
@@ -147,7 +166,7 @@ contains
    subroutine note_constraint_jacobian(run)
       type(run_state), intent(inout) :: run
 
-      if (.not. (all_finite(run%constraints) .and. columns_finite(run%constraint_jacobian))) return
+      if (.not. constraints_are_finite(run)) return
       if (run%best_source == 0) then
          call choose_units(run)
       else if (all(run%x == run%best_x)) then
@@ -196,21 +215,7 @@ contains
       if (asked(run, need_hessian)) finite = finite .and. columns_finite(run%hessian)
       if (asked(run, need_pieces)) finite = finite .and. all_finite(run%pieces)
       if (asked(run, need_jacobian)) finite = finite .and. columns_finite(run%jacobian)
-      if (asked(run, need_constraints)) finite = finite .and. all_finite(run%constraints)
-      if (asked(run, need_constraint_jacobian)) then
-         finite = finite .and. columns_finite(run%constraint_jacobian)
-      end if
+      if (asked(run, need_constraints)) finite = finite .and. constraints_are_finite(run)
    end function answer_is_finite
-
-   pure logical function columns_finite(a) result(finite)
-      real(wp), contiguous, intent(in) :: a(:, :)
-      integer :: j
-
-      finite = .true.
-      do j = 1, size(a, 2)
-         finite = all_finite(a(:, j))
-         if (.not. finite) exit
-      end do
-   end function columns_finite
 
 end module nonsmooth_answers

@@ -36,6 +36,7 @@ module nonsmooth_cuts
       real(wp), pointer, contiguous :: merged_shares(:) => null()
    contains
       procedure, non_overridable :: lay_out, least_useful, put, merge_into, value_at, stamp_weighted
+      procedure, non_overridable :: choose_next, merge_weighted
    end type cut_store
 
 contains
@@ -44,25 +45,27 @@ contains
       class(cut_store), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n, capacity
-      character(3), intent(in) :: prefix  !! of the parts' names
+      character(4), intent(in) :: prefix  !! of the parts' names
 
       self%capacity = capacity
-      call memory%take(self%count, prefix//"_count")
-      call memory%take(self%next, prefix//"_next")
-      call memory%take(self%newest, prefix//"_newest")
-      call memory%take(self%best, prefix//"_best")
-      call memory%take(self%merges, prefix//"_merges")
-      call memory%take(self%points, n, capacity, prefix//"_points")
-      call memory%take(self%subgradients, n, capacity, prefix//"_subgradients")
-      call memory%take(self%values, capacity, prefix//"_values")
-      call memory%take(self%spreads, capacity, prefix//"_spreads")
-      call memory%take(self%weights, capacity, prefix//"_weights")
-      call memory%take(self%owners, capacity, prefix//"_owners")
-      call memory%take(self%sources, capacity, prefix//"_sources")
-      call memory%take(self%stamps, capacity, prefix//"_stamps")
+      memory%prefix = prefix
+      call memory%take(self%count, "count")
+      call memory%take(self%next, "next")
+      call memory%take(self%newest, "newest")
+      call memory%take(self%best, "best")
+      call memory%take(self%merges, "merges")
+      call memory%take(self%points, n, capacity, "points")
+      call memory%take(self%subgradients, n, capacity, "subgradients")
+      call memory%take(self%values, capacity, "values")
+      call memory%take(self%spreads, capacity, "spreads")
+      call memory%take(self%weights, capacity, "weights")
+      call memory%take(self%owners, capacity, "owners")
+      call memory%take(self%sources, capacity, "sources")
+      call memory%take(self%stamps, capacity, "stamps")
       ! A step may merge every cut twice.
-      call memory%take(self%merged_slots, 4*capacity, prefix//"_merged_slots")
-      call memory%take(self%merged_shares, 2*capacity, prefix//"_merged_shares")
+      call memory%take(self%merged_slots, 4*capacity, "merged_slots")
+      call memory%take(self%merged_shares, 2*capacity, "merged_shares")
+      memory%prefix = ""
    end subroutine lay_out
 
    !> A free slot, or else the one that has gone longest without weight. Never the best point's.
@@ -77,6 +80,44 @@ contains
          if (j /= self%best .and. self%stamps(j) < self%stamps(slot)) slot = j
       end do
    end function least_useful
+
+   !> Name the slot for the next cut: never the best point's, nor `spared`. If all others have
+   !! weight, it is the lightest, which must first be merged into the next lightest.
+   subroutine choose_next(self, spared, into, from, share)
+      class(cut_store), intent(inout) :: self
+      integer, intent(in) :: spared
+      integer, intent(out) :: into, from  !! into = 0: there is nothing to merge
+      real(wp), intent(out) :: share  !! of `from` in the merger
+      logical :: free(self%count)
+
+      into = 0
+      from = self%count + 1
+      share = 0
+      if (from > self%capacity) then
+         free = .true.
+         if (self%best > 0) free(self%best) = .false.
+         if (spared > 0) free(spared) = .false.
+         from = minloc(self%stamps, 1, free .and. self%weights == 0)
+      end if
+      if (from == 0) then
+         from = minloc(self%weights, 1, free)
+         free(from) = .false.
+         into = minloc(self%weights, 1, free)
+         share = self%weights(from)/(self%weights(from) + self%weights(into))
+      end if
+      self%next = from
+   end subroutine choose_next
+
+   !> Merge two cuts by their weights, which leaves the aggregate as it is.
+   subroutine merge_weighted(self, into, from, units)
+      class(cut_store), intent(inout) :: self
+      integer, intent(in) :: into, from
+      real(wp), contiguous, intent(in) :: units(:)
+
+      self%weights(into) = self%weights(into) + self%weights(from)
+      call self%merge_into(into, from, self%weights(from)/self%weights(into), units)
+      self%weights(from) = 0
+   end subroutine merge_weighted
 
    !> Overwrite a slot, which is in use or the first free one.
    subroutine put(self, slot, owner, source, x, value, subgradient)

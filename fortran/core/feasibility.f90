@@ -1,12 +1,13 @@
 !> What counts as satisfying a nonlinear constraint, and how violations compare.
 module nonsmooth_feasibility
    use nonsmooth_kinds, only: wp, eps, is_finite
+   use nonsmooth_kernels, only: all_finite, columns_finite
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_run, only: run_state
    implicit none
    private
    public :: excess_of, nearer_side, limit_of, violation_of, price_of_excess
-   public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units
+   public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units, constraints_are_finite
 
    !> A constraint holds if it is violated by at most this share of the terms in its value...
    real(wp), parameter :: slack_share = 1.0e-10_wp
@@ -14,6 +15,13 @@ module nonsmooth_feasibility
    real(wp), parameter :: largest_slack = 1.0e-8_wp
 
 contains
+
+   !> At the trial point, with their Jacobian.
+   pure logical function constraints_are_finite(run) result(finite)
+      type(run_state), intent(in) :: run
+
+      finite = all_finite(run%constraints) .and. columns_finite(run%constraint_jacobian)
+   end function constraints_are_finite
 
    !> How far a value of constraint k lies beyond its limits; negative between them.
    pure real(wp) function excess_of(run, k, value) result(excess)

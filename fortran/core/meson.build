@@ -2,6 +2,7 @@ core_sources += files(
   'answers.f90',
   'cuts.f90',
   'feasibility.f90',
+  'jolt.f90',
   'journal.f90',
   'method.f90',
   'run.f90',

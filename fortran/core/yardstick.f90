@@ -5,7 +5,7 @@ module nonsmooth_yardstick
    use nonsmooth_arena, only: arena
    implicit none
    private
-   public :: yardstick, error_measure, slope_measure, radius_measure
+   public :: yardstick, error_measure, slope_measure, radius_measure, first_step_length
 
    integer, parameter :: error_measure = 1, slope_measure = 2, radius_measure = 3
 
@@ -20,6 +20,7 @@ module nonsmooth_yardstick
    type :: yardstick
       type(sensitivities), pointer :: s => null()
       real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! of each variable, so far
+      integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
       real(wp), pointer :: f_scale => null()
       real(wp), pointer, contiguous :: limits(:) => null()
 
@@ -34,6 +35,18 @@ module nonsmooth_yardstick
 
 contains
 
+   !> Before the first step the sizes of f and x are the only hints, and either may be 0.
+   pure real(wp) function first_step_length(f, slope, x_length) result(length)
+      real(wp), intent(in) :: f, slope, x_length
+      real(wp), parameter :: share_of_f = 0.47_wp  !! that the step promises to remove
+      real(wp), parameter :: share_of_x = 1.6_wp  !! the most that it may move x
+
+      length = huge(length)
+      if (f /= 0 .and. slope > 0) length = share_of_f*abs(f)/slope
+      if (x_length > 0) length = min(length, share_of_x*x_length)
+      if (length >= huge(length) .or. length == 0) length = 1
+   end function first_step_length
+
    subroutine lay_out(self, memory, n)
       class(yardstick), intent(inout) :: self
       type(arena), intent(inout) :: memory
@@ -43,6 +56,7 @@ contains
       call memory%take(self%largest_slopes, n, "largest_slopes")
       call memory%take(self%x_scale, n, "x_scale")
       call memory%take(self%residual, n, "residual")
+      call memory%take(self%nonconvex, "nonconvex")
       call memory%take(self%f_scale, "f_scale")
       call memory%take(self%measures, 3, "measures")
       call memory%take(self%limits, 3, "limits")
@@ -124,20 +138,24 @@ contains
       self%f_scale = max(self%f_scale, 16*eps*(abs(best_f) + self%s%local)/tol, sqrt(tiny(eps)))
       self%limits(error_measure) = tol*self%f_scale
       self%limits(slope_measure) = sqrt(tol)*self%f_scale/3
-      self%limits(radius_measure) = 10*sqrt(tol)
+      self%limits(radius_measure) = merge(1, 10, self%nonconvex /= 0)*sqrt(tol)
    end subroutine choose_f_scale
 
-   !> A variable's unit is its size, the way it has come, or the least move that has been seen to
-   !! change f by its unit, whichever is largest.
-   subroutine choose_x_scale(self, first_x, best_x)
+   !> A variable's unit is its size or the way it has come, and at least the move that changes f by
+   !! its share of f's unit. One that has hardly been tried may answer for all of that unit.
+   subroutine choose_x_scale(self, first_x, best_x, reach)
       class(yardstick), intent(inout) :: self
-      real(wp), contiguous, intent(in) :: first_x(:), best_x(:)
-      real(wp) :: unit
+      real(wp), contiguous, intent(in) :: first_x(:), best_x(:), reach(:)
+      real(wp), parameter :: hardly = 1.0e-6_wp
+      real(wp) :: unit, share
       integer :: i
 
       do i = 1, size(best_x)
          unit = max(abs(best_x(i)), abs(best_x(i) - first_x(i)))
-         if (self%largest_slopes(i) > 0) unit = max(unit, self%f_scale/self%largest_slopes(i))
+         if (self%largest_slopes(i) > 0) then
+            share = self%f_scale/(size(best_x)*self%largest_slopes(i))
+            unit = max(unit, merge(size(best_x)*share, share, reach(i) < hardly*share))
+         end if
          self%x_scale(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
       end do
    end subroutine choose_x_scale

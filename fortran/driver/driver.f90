@@ -32,7 +32,7 @@ contains
       type(run_state), intent(inout) :: run
       class(method), allocatable, intent(out) :: solver
 
-      call make_method(sizes%method, solver)
+      call make_method(sizes, solver)
       if (.not. allocated(solver)) return
       run%sizes = sizes
       call solver%lay_out(memory, sizes, run%needs)
@@ -48,6 +48,7 @@ contains
       run%max_evaluations = huge(1)
       run%max_iterations = huge(1)
       run%stationarity = 1
+      run%yardstick%f_scale = 1
       run%constraint_unit = 1
       call solver%set_defaults(run)
    end subroutine set_defaults

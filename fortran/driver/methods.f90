@@ -1,7 +1,14 @@
 !> The methods by number. Python has the same numbers.
 module nonsmooth_methods
+   use nonsmooth_centres, only: method_of_centres
+   use nonsmooth_constrained_bundle, only: constrained_bundle
+   use nonsmooth_limited, only: limited_memory
    use nonsmooth_method, only: method
    use nonsmooth_metric_bundle, only: metric_bundle
+   use nonsmooth_minimax_method, only: minimax_method
+   use nonsmooth_proximal_method, only: newton_method, proximal_method
+   use nonsmooth_run, only: run_sizes
+   use nonsmooth_vm_method, only: pvar_method, vmc_method
    implicit none
    private
    public :: make_method
@@ -12,27 +19,28 @@ module nonsmooth_methods
 
 contains
 
-   subroutine make_method(id, solver)
-      integer, intent(in) :: id
+   subroutine make_method(sizes, solver)
+      type(run_sizes), intent(in) :: sizes
       class(method), allocatable, intent(out) :: solver  !! unallocated for an unknown number
 
-      select case (id)
+      select case (sizes%method)
       case (metric_bundle_id)
-         allocate (metric_bundle :: solver)
+         if (sizes%nonlinear == 0) allocate (metric_bundle :: solver)
+         if (sizes%nonlinear > 0) allocate (constrained_bundle :: solver)
       case (limited_memory_id)
-
+         allocate (limited_memory :: solver)
       case (pbun_id)
-
+         allocate (proximal_method :: solver)
       case (pnew_id)
-
+         allocate (newton_method :: solver)
       case (pvar_id)
-
+         allocate (pvar_method :: solver)
       case (vmc_id)
-
+         allocate (vmc_method :: solver)
       case (centres_id)
-
+         allocate (method_of_centres :: solver)
       case (minimax_id)
-
+         allocate (minimax_method :: solver)
       case default
          if (allocated(solver)) deallocate (solver)
       end select

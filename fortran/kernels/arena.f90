@@ -30,6 +30,7 @@ module nonsmooth_arena
       integer(int64) :: used = 0  !! words taken so far
       logical :: searching = .false.  !! note in `found` where the part `wanted` lies
       character(name_length) :: wanted = ""
+      character(4) :: prefix = ""  !! before the names of the parts taken now
       type(part) :: found
    contains
       generic :: take => take_real, take_vector, take_matrix, take_integer, take_integers
@@ -141,7 +142,7 @@ contains
       type(part), intent(in) :: place
 
       if (.not. present(name)) return
-      if (name == self%wanted) self%found = place
+      if (trim(self%prefix)//name == self%wanted) self%found = place
    end subroutine note
 
 end module nonsmooth_arena

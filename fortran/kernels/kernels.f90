@@ -11,26 +11,30 @@ module nonsmooth_kernels
       v1_column_products => column_products, v1_add_outer => add_outer, &
       v1_solve_lower => solve_lower, v1_solve_lower_transposed => solve_lower_transposed, &
       v1_rotate => rotate, v1_rotate_up => rotate_up, v1_symmetric_product => symmetric_product, &
-      v1_add_symmetric_outer => add_symmetric_outer
+      v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
+      v1_two_transposed_products => two_transposed_products
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
       v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
       v3_column_products => column_products, v3_add_outer => add_outer, &
       v3_solve_lower => solve_lower, v3_solve_lower_transposed => solve_lower_transposed, &
       v3_rotate => rotate, v3_rotate_up => rotate_up, v3_symmetric_product => symmetric_product, &
-      v3_add_symmetric_outer => add_symmetric_outer
+      v3_add_symmetric_outer => add_symmetric_outer, v3_add_two_outer => add_two_outer, &
+      v3_two_transposed_products => two_transposed_products
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
       v4_transposed_product => transposed_product, v4_add_columns => add_columns, &
       v4_column_products => column_products, v4_add_outer => add_outer, &
       v4_solve_lower => solve_lower, v4_solve_lower_transposed => solve_lower_transposed, &
       v4_rotate => rotate, v4_rotate_up => rotate_up, v4_symmetric_product => symmetric_product, &
-      v4_add_symmetric_outer => add_symmetric_outer
+      v4_add_symmetric_outer => add_symmetric_outer, v4_add_two_outer => add_two_outer, &
+      v4_two_transposed_products => two_transposed_products
    implicit none
    private
    public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
+   public :: columns_finite, multiply_two_transposed, add_two_outer
 
    integer, parameter :: avx2 = 1, avx512 = 2
 
@@ -78,6 +82,17 @@ contains
       all_finite = is_finite(dot(v, v))
       if (.not. all_finite) all_finite = all(is_finite(v))
    end function all_finite
+
+   pure logical function columns_finite(a) result(finite)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      integer :: j
+
+      finite = .true.
+      do j = 1, size(a, 2)
+         finite = all_finite(a(:, j))
+         if (.not. finite) exit
+      end do
+   end function columns_finite
 
    !> to = from. Between pointers, the assignment would go through a temporary.
    pure subroutine copy(from, to)
@@ -189,6 +204,37 @@ contains
          call v1_add_outer(size(x), size(y), factor, x, y, a, size(a, 1))
       end select
    end subroutine add_outer
+
+   !> y1 = A' x1 and y2 = A' x2, in one pass over A.
+   pure subroutine multiply_two_transposed(a, x1, x2, y1, y2)
+      real(wp), contiguous, intent(in) :: a(:, :), x1(:), x2(:)
+      real(wp), contiguous, intent(out) :: y1(:), y2(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_two_transposed_products(size(x1), size(y1), a, size(a, 1), x1, x2, y1, y2)
+      case (avx2)
+         call v3_two_transposed_products(size(x1), size(y1), a, size(a, 1), x1, x2, y1, y2)
+      case default
+         call v1_two_transposed_products(size(x1), size(y1), a, size(a, 1), x1, x2, y1, y2)
+      end select
+   end subroutine multiply_two_transposed
+
+   !> A = A + X Y' in the leading m rows and n columns, for X and Y of two columns each.
+   pure subroutine add_two_outer(m, n, x, y, a)
+      integer, intent(in) :: m, n
+      real(wp), contiguous, intent(in) :: x(:, :), y(:, :)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_add_two_outer(m, n, x, size(x, 1), y, size(y, 1), a, size(a, 1))
+      case (avx2)
+         call v3_add_two_outer(m, n, x, size(x, 1), y, size(y, 1), a, size(a, 1))
+      case default
+         call v1_add_two_outer(m, n, x, size(x, 1), y, size(y, 1), a, size(a, 1))
+      end select
+   end subroutine add_two_outer
 
    !> y = A x, for a symmetric A of which only the lower triangle is read.
    pure subroutine multiply_symmetric(a, x, y)

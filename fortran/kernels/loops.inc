@@ -4,7 +4,7 @@
 
 public :: dot, add_scaled, add_product, transposed_product, add_columns, column_products
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
-public :: symmetric_product, add_symmetric_outer
+public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
 
 contains
 
@@ -158,6 +158,31 @@ pure subroutine add_outer(m, n, factor, x, y, a, lda)
       call add_scaled(m, factor*y(j), x, a(:, j))
    end do
 end subroutine add_outer
+
+! The second product finds the four columns in the nearest cache.
+pure subroutine two_transposed_products(m, n, a, lda, x1, x2, y1, y2)
+   integer, intent(in) :: m, n, lda
+   real(wp), intent(in) :: a(lda, n), x1(m), x2(m)
+   real(wp), intent(out) :: y1(n), y2(n)
+   integer :: j
+
+   do j = 1, n, 4
+      call transposed_product(m, min(4, n - j + 1), a(1, j), lda, x1, y1(j))
+      call transposed_product(m, min(4, n - j + 1), a(1, j), lda, x2, y2(j))
+   end do
+end subroutine two_transposed_products
+
+pure subroutine add_two_outer(m, n, x, ldx, y, ldy, a, lda)
+   integer, intent(in) :: m, n, ldx, ldy, lda
+   real(wp), intent(in) :: x(ldx, 2), y(ldy, 2)
+   real(wp), intent(inout) :: a(lda, n)
+   integer :: j
+
+   do j = 1, n
+      if (y(j, 1) == 0 .and. y(j, 2) == 0) cycle
+      a(:m, j) = a(:m, j) + y(j, 1)*x(:m, 1) + y(j, 2)*x(:m, 2)
+   end do
+end subroutine add_two_outer
 
 pure subroutine symmetric_product(n, a, lda, x, y)
    integer, intent(in) :: n, lda

@@ -26,7 +26,7 @@ module nonsmooth_recursive_qp
 
       real(wp), pointer, contiguous :: s(:) => null(), y(:) => null(), b_times_s(:) => null()
    contains
-      procedure, non_overridable :: lay_out, find_direction, measure_step, learn
+      procedure, non_overridable :: lay_out, pose, find_direction, measure_step, learn
    end type recursive_qp
 
 contains
@@ -50,15 +50,23 @@ contains
       call memory%take(self%b_times_s, n)
    end subroutine lay_out
 
-   !> Solve the subproblem at the centre. Its status is self%qp%s%status.
-   subroutine find_direction(self, problem, settings)
-      class(recursive_qp), intent(inout) :: self
-      type(qp_problem), intent(inout) :: problem  !! it gets its metric and its point here
-      type(qp_settings), intent(in) :: settings
+   !> Give a problem the metric and the centre.
+   subroutine pose(self, problem)
+      class(recursive_qp), intent(in) :: self
+      type(qp_problem), intent(inout) :: problem
 
       problem%metric%form = factored_metric
       problem%metric%matrix => self%factors
       problem%x => self%centre
+   end subroutine pose
+
+   !> Solve the subproblem at the centre. Its status is self%qp%s%status.
+   subroutine find_direction(self, problem, settings)
+      class(recursive_qp), intent(inout) :: self
+      type(qp_problem), intent(inout) :: problem
+      type(qp_settings), intent(in) :: settings
+
+      call self%pose(problem)
       call metric_changed(self%qp)
       call solve_qp(self%qp, problem, settings)
       call copy(self%qp%direction, self%direction)

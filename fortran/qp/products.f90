@@ -1,13 +1,16 @@
 !> The QP's access to its data: constant terms, products of normals, and the cached Gram matrix.
 module nonsmooth_qp_products
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_columns, add_scaled, column_products, dot, multiply_transposed
+   use nonsmooth_kernels, only: add_columns, add_scaled, column_products, dot, multiply, &
+                                multiply_transposed
+   use nonsmooth_metric, only: root_metric
    use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, column_unknown
    implicit none
    private
    public :: item_limits, constant_term, is_equality, count_pieces
    public :: renew_stale_columns, entering_products, working_products, subtract_normals
    public :: slopes_from_gram, form_direction, slopes_from_direction, working_slacks
+   public :: know_constraint_columns, item_product
 
 contains
 
@@ -79,7 +82,7 @@ contains
       qp%columns(qp%s%pieces_seen + 1:m) = column_stale
       qp%s%pieces_seen = m
       if (.not. associated(problem%gradients)) qp%columns(:m) = column_known
-      needed = any(qp%columns(:m) == column_known)
+      needed = any(qp%columns == column_known)
       do j = 1, m
          if (qp%columns(j) /= column_stale) cycle
          qp%columns(j) = column_unknown
@@ -89,8 +92,25 @@ contains
          do i = 1, m
             qp%gram(j, i) = qp%gram(i, j)
          end do
+         do i = qp%max_pieces + 1, size(qp%columns)
+            if (qp%active(i) == 0) qp%columns(i) = column_unknown
+            if (qp%columns(i) == column_known) qp%gram(j, i) = item_product(qp, problem, i, qp%image)
+         end do
       end do
    end subroutine renew_stale_columns
+
+   !> With these, the steps that bring in pieces need no pass over the metric.
+   subroutine know_constraint_columns(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer :: r
+
+      do r = 1, qp%s%size
+         if (qp%columns(qp%items(r)) == column_known) cycle
+         call form_image(qp, problem, qp%items(r))
+         call fill_column(qp, problem, qp%items(r))
+      end do
+   end subroutine know_constraint_columns
 
    !> image = H0 times the item's vector.
    subroutine form_image(qp, problem, item)
@@ -100,6 +120,9 @@ contains
 
       if (item <= qp%max_pieces) then
          call problem%metric%apply_unscaled(problem%gradients(:, item), qp%image, qp%work)
+      else if (item > qp%bound_item(0) .and. problem%metric%form == root_metric) then
+         qp%work = problem%metric%matrix(item - qp%bound_item(0), :)
+         call multiply(problem%metric%matrix, qp%work, qp%image)
       else
          qp%vector = 0
          call add_constraint_vector(qp, problem, item, 1.0_wp, qp%vector)
@@ -107,13 +130,13 @@ contains
       end if
    end subroutine form_image
 
-   subroutine fill_column(qp, problem, piece)
+   subroutine fill_column(qp, problem, item)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
-      integer, intent(in) :: piece
+      integer, intent(in) :: item
 
-      call multiply_transposed(problem%gradients, qp%image, qp%gram(:problem%pieces, piece))
-      qp%columns(piece) = column_known
+      call multiply_transposed(problem%gradients, qp%image, qp%gram(:problem%pieces, item))
+      qp%columns(item) = column_known
    end subroutine fill_column
 
    !> The products in H0 of a row's normal with the first size(q) working normals, and with itself.
@@ -144,6 +167,8 @@ contains
       do r = 1, size(q)
          if (qp%items(r) <= qp%max_pieces) then
             q(r) = sign*qp%signs(r)*qp%gram(qp%items(r), item)
+         else if (qp%columns(qp%items(r)) == column_known) then
+            q(r) = sign*qp%signs(r)*qp%gram(item, qp%items(r))
          else
             if (.not. has_image) call form_image(qp, problem, item)
             has_image = .true.
@@ -228,7 +253,7 @@ contains
       call add_columns(problem%gradients, qp%listed(:k), qp%gathered(:k), v)
    end subroutine subtract_normals
 
-   !> The pieces' slopes without forming d, for a working set of pieces alone.
+   !> The pieces' slopes without forming d, for a working set whose columns are known.
    subroutine slopes_from_gram(qp, problem)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem

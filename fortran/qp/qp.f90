@@ -9,13 +9,14 @@
 module nonsmooth_qp
    use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_cholesky, only: add_rank_one, subtract_rank_one
-   use nonsmooth_kernels, only: add_scaled, multiply_transposed
+   use nonsmooth_kernels, only: add_scaled, add_two_outer
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_qp_entering, only: first_piece, highest_piece, most_entries, published_choice, &
                                     sides_of, worst_constraint, worst_piece
    use nonsmooth_qp_products, only: count_pieces, form_direction, is_equality, item_limits, &
-                                    renew_stale_columns, slopes_from_direction, slopes_from_gram, &
-                                    subtract_normals, working_products, working_slacks
+                                    item_product, know_constraint_columns, renew_stale_columns, &
+                                    slopes_from_direction, slopes_from_gram, subtract_normals, &
+                                    working_slacks
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, both_sides, &
                                  column_known, column_stale, column_unknown, lower_side, no_side, &
                                  qp_failed, qp_inexact, qp_infeasible, qp_solved, upper_side
@@ -26,7 +27,7 @@ module nonsmooth_qp
    implicit none
    private
    public :: qp_problem, qp_settings, qp_solver, solve_qp
-   public :: piece_changed, row_changed, metric_changed, add_to_metric, suggest_row
+   public :: piece_changed, row_changed, metric_changed, add_to_metric, give_column
    public :: no_side, lower_side, upper_side, both_sides
    public :: qp_solved, qp_inexact, qp_infeasible, qp_failed
 
@@ -83,6 +84,7 @@ contains
       integer, intent(in) :: row
 
       call withdraw(qp, qp%row_item(row))
+      if (qp%caches_gram) qp%columns(qp%row_item(row)) = column_unknown
    end subroutine row_changed
 
    !> H0 is new, or all the gradients and normals are. Only the list of working rows is kept.
@@ -94,48 +96,72 @@ contains
       qp%s%updated = .false.
    end subroutine metric_changed
 
-   !> H0 has gained factor*p p'. The products and the factor follow, at the cost of one pass each.
-   !! It overwrites qp%slopes with gradients' p.
-   subroutine add_to_metric(qp, problem, factor, p, products)
+   !> The caller has the changed piece's products in H0 with all pieces. There are no constraints.
+   subroutine give_column(qp, piece, products)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: piece
+      real(wp), intent(in) :: products(:)
+
+      qp%columns(qp%s%pieces_seen + 1:size(products)) = column_stale
+      qp%s%pieces_seen = size(products)
+      qp%gram(:size(products), piece) = products
+      qp%gram(piece, :size(products)) = products
+      qp%columns(piece) = column_known
+   end subroutine give_column
+
+   !> H0 has gained factors(i) p(:, i) p(:, i)' for i = 1 and 2. The Gram matrix follows in one pass.
+   subroutine add_to_metric(qp, problem, factors, p, products)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(in) :: factors(2)
+      real(wp), contiguous, intent(in) :: p(:, :)
+      real(wp), contiguous, intent(in) :: products(:, :)  !! the gradients' with each p
+      integer :: i, j, m, last
+
+      m = problem%pieces
+      last = min(m, qp%s%pieces_seen, size(qp%columns))
+      qp%changes = 0
+      do j = 1, last
+         if (qp%columns(j) == column_known) qp%changes(j, :) = factors*products(j, :)
+      end do
+      do j = qp%max_pieces + 1, size(qp%columns)
+         if (qp%active(j) == 0) qp%columns(j) = column_unknown
+         if (qp%columns(j) /= column_known) cycle
+         qp%changes(j, :) = factors*[(item_product(qp, problem, j, p(:, i)), i=1, 2)]
+         last = j
+      end do
+      call add_two_outer(m, last, products, qp%changes, qp%gram)
+      qp%s%updated = .true.
+      do i = 1, 2
+         if (factors(i) /= 0) call update_factor(qp, problem, factors(i), p(:, i), products(:, i))
+      end do
+      if (qp%s%factor_is_current) call solve_for_ones(qp)
+   end subroutine add_to_metric
+
+   subroutine update_factor(qp, problem, factor, p, products)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
       real(wp), intent(in) :: factor
-      real(wp), contiguous, intent(in) :: p(:)
-      real(wp), intent(in), optional :: products(:)  !! gradients' p, if the caller has it
-      integer :: j, m, k
+      real(wp), contiguous, intent(in) :: p(:), products(:)
+      integer :: r, k
 
-      m = problem%pieces
-      k = qp%s%size
-      if (present(products)) then
-         qp%slopes(:m) = products(:m)
-      else
-         call multiply_transposed(problem%gradients, p, qp%slopes(:m))
-      end if
-      do j = 1, min(m, qp%s%pieces_seen, size(qp%columns))
-         if (qp%columns(j) /= column_known) cycle
-         call add_scaled(factor*qp%slopes(j), qp%slopes(:m), qp%gram(:m, j))
-      end do
-      qp%s%updated = .true.
       if (.not. qp%s%factor_is_current) return
-
-      if (count_pieces(qp) == k) then
-         do j = 1, k
-            qp%q(j) = qp%signs(j)*qp%slopes(qp%items(j))
-         end do
-      else
-         call working_products(qp, problem, p, qp%q(:k))
-      end if
-      do j = 1, k
-         qp%lengths(j) = sqrt(max(qp%lengths(j)**2 + factor*qp%q(j)**2, 0.0_wp))
+      k = qp%s%size
+      do r = 1, k
+         if (qp%items(r) <= qp%max_pieces) then
+            qp%q(r) = qp%signs(r)*products(qp%items(r))
+         else
+            qp%q(r) = qp%signs(r)*item_product(qp, problem, qp%items(r), p)
+         end if
+         qp%lengths(r) = sqrt(max(qp%lengths(r)**2 + factor*qp%q(r)**2, 0.0_wp))
+         qp%q(r) = sqrt(abs(factor))*qp%q(r)
       end do
-      qp%q(:k) = sqrt(abs(factor))*qp%q(:k)
       if (factor > 0) then
          call add_rank_one(qp%factor, qp%q(:k))
       else
          call subtract_rank_one(qp%factor, qp%q(:k), qp%s%factor_is_current)
       end if
-      if (qp%s%factor_is_current) call solve_for_ones(qp)
-   end subroutine add_to_metric
+   end subroutine update_factor
 
    !> Propose a side of an item for the working set with which the next solve starts.
    subroutine suggest_row(qp, item, side)
@@ -250,8 +276,8 @@ contains
       by_gram = qp%caches_gram
       do step = 1, step_limit(qp)
          call balance_eta(qp, problem, highest)
-         by_gram = by_gram .and. count_pieces(qp) == qp%s%size
          if (by_gram) then
+            call know_constraint_columns(qp, problem)
             call slopes_from_gram(qp, problem)
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, pieces_only=.true.)
             by_gram = row%item /= 0
@@ -272,6 +298,7 @@ contains
          call bring_in(qp, problem, settings, row, outcome)
          if (outcome == row_added) then
             qp%entries(row%item) = qp%entries(row%item) + 1
+            if (row%item > qp%max_pieces) by_gram = qp%caches_gram
             if (qp%entries(row%item) == most_entries) qp%s%status = qp_inexact
             if (any_waiting) qp%entries = modulo(qp%entries, waiting)
             any_waiting = .false.
@@ -403,7 +430,7 @@ contains
 
       do round = 1, most_rounds
          if (residual <= settings%tolerance*abs(qp%s%z) &
-             .and. (round > 1 .or. count_pieces(qp) == k)) exit
+             .and. (round > 1 .or. limits_are_met(qp, settings))) exit
          call correct_multipliers(qp)
          qp%vector = 0
          call subtract_normals(qp, problem, qp%t(:k), qp%vector)
@@ -422,6 +449,21 @@ contains
       qp%s%removals = qp%s%removals + 1
       call restore_dual_feasibility(qp, problem)
    end subroutine refine
+
+   !> No working constraint needs refining. A caller with a loose tolerance puts x on its bounds.
+   pure logical function limits_are_met(qp, settings) result(met)
+      type(qp_solver), intent(in) :: qp
+      type(qp_settings), intent(in) :: settings
+      real(wp) :: allowed
+      integer :: r
+
+      allowed = settings%tolerance**3*maxval(abs(qp%direction))
+      met = .true.
+      do r = 1, qp%s%size
+         if (qp%items(r) <= qp%max_pieces) cycle
+         met = met .and. qp%items(r) > qp%bound_item(0) .and. abs(qp%t(r)) <= allowed
+      end do
+   end function limits_are_met
 
    !> The solution in the caller's units.
    subroutine report(qp, problem)

@@ -102,8 +102,11 @@ module nonsmooth_qp_types
       integer, pointer, contiguous :: active(:) => null()  !! for each item, its sides in the set
       integer, pointer, contiguous :: entries(:) => null()  !! how often it came in this solve
 
-      real(wp), pointer, contiguous :: gram(:, :) => null()  !! gradients' H0 gradients
+      !> For each item a column: the gradients' products in H0 with its vector. Those of constraints
+      !! and bounds are kept only while they are in the working set.
+      real(wp), pointer, contiguous :: gram(:, :) => null()
       integer, pointer, contiguous :: columns(:) => null()  !! the state of each column of gram
+      real(wp), pointer, contiguous :: changes(:, :) => null()  !! scratch: two for each column
 
       ! Scratch: vectors of the working set's size, of the space's, and of the constraints'.
       real(wp), pointer, contiguous :: q(:) => null(), w(:) => null(), t(:) => null()
@@ -129,7 +132,7 @@ contains
 
       bounds = merge(n, 0, bounded)
       most = min(n, pieces + rows + bounds) + 1
-      cached = merge(pieces, 0, cache_gram)
+      cached = merge(pieces + rows + bounds, 0, cache_gram)
       self%n = n
       self%max_pieces = pieces
       self%max_rows = rows
@@ -149,8 +152,9 @@ contains
       call memory%take(self%y, most)
       call memory%take(self%active, pieces + rows + bounds)
       call memory%take(self%entries, pieces + rows + bounds)
-      call memory%take(self%gram, padded(cached), cached)
+      call memory%take(self%gram, padded(pieces), cached)
       call memory%take(self%columns, cached)
+      call memory%take(self%changes, cached, 2)
       call memory%take(self%q, most)
       call memory%take(self%w, most)
       call memory%take(self%t, most)

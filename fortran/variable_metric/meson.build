@@ -4,6 +4,7 @@ core_sources += files(
   'first_step.f90',
   'vm_bundle.f90',
   'vm_iteration.f90',
+  'vm_method.f90',
   'vm_state.f90',
   'vm_updates.f90',
 )

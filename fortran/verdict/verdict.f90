@@ -18,7 +18,7 @@ contains
    subroutine choose_scales(run)
       type(run_state), intent(inout) :: run
 
-      call run%yardstick%choose_x_scale(run%first_x, run%best_x)
+      call run%yardstick%choose_x_scale(run%first_x, run%best_x, run%reach)
    end subroutine choose_scales
 
    !> How far a cut of f misses it at the best point.

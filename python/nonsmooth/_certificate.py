@@ -14,7 +14,7 @@ def _weighted_cuts(state: State, store: str) -> Record:
     return Record(
         points=state[f"{store}_points"].take(rows, 0),
         subgradients=state[f"{store}_subgradients"].take(rows, 0),
-        values=state[f"{store}_values"][rows],
+        fun=state[f"{store}_values"][rows],
         weights=weights[rows],
         spreads=state[f"{store}_spreads"][rows],
     )

@@ -59,7 +59,8 @@ def point(name: str, value: ArrayLike) -> Array:
     x = reals(name, value)
     if x.size == 0:
         raise ValueError(f"{name} is empty")
-    finite(name, x)
+    if not np.isfinite(x).all():
+        finite(name, x)
     return x
 
 

@@ -147,7 +147,7 @@ class Constraints:
             function.region.lower, function.region.upper = self.bounds
 
     def nearest_point(self, x: Array) -> Array:
-        """Where a run from x starts: within the bounds, and if it can be, the linear constraints."""
+        """Where a run from x starts: within the bounds, and if possible the linear constraints."""
         state = State(Sizes(LIMITED_MEMORY.number, self.n, self.bounds is not None, self.rows))
         self.write(state)
         state["x"] = x

@@ -90,10 +90,9 @@ class Differences:
                 changes[:, chosen] = answers - values[:, None]
         return changes
 
-    def _calibrate(
-        self, x: Array, values: Array, size: float, steps: Array, changes: Array
-    ) -> None:
+    def _calibrate(self, x: Array, values: Array, steps: Array, changes: Array) -> None:
         """Look for steps whose changes are neither lost in rounding nor large."""
+        size = abs(values).max()
         seen = abs(changes).max(axis=0) / size
         # Only a variable that is zero gives no hint of its unit.
         longer, shorter = seen < _LEAST_CHANGE, (seen > _MOST_CHANGE) & (x == 0)
@@ -113,8 +112,8 @@ class Differences:
         """With `calibrate`, nothing is known about the units, and `steps` is corrected in place."""
         ends = self.moved(x, steps)
         changes = self._changes(x, values, ends, np.ones(x.size, bool))
-        if calibrate and (size := abs(values).max(initial=0)) > 0:
-            self._calibrate(x, values, size, steps, changes)
+        if calibrate and values.any():
+            self._calibrate(x, values, steps, changes)
             ends = self.moved(x, steps)
         if (undefined := ~np.isfinite(changes).all(axis=0)).any():
             ends = np.where(undefined, np.clip(2 * x - ends, self.lower, self.upper), ends)

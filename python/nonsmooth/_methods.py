@@ -125,6 +125,17 @@ SHARED_OPTIONS: Mapping[str, Option] = {
     "maxfev": Count(1, "max_evaluations"),
 }
 
+# What `minimize` takes for its loop, with the defaults.
+LOOP_OPTIONS: Mapping[str, Any] = {
+    "executor": None,
+    "checkpoint": None,
+    "checkpoint_seconds": 60.0,
+    "resume": False,
+    "warm_start": None,
+    "reuse_cuts": False,
+    "disp": False,
+}
+
 
 def choose(method: str | Method | None, n: int, needed: Takes) -> Method:
     """The method of that name, which must take the constraints, or else the one for this size."""
@@ -166,11 +177,13 @@ def checked_options(method: Method, given: Mapping[str, Any]) -> dict[str, float
     for name, value in given.items():
         option = SHARED_OPTIONS.get(name) or method.options.get(name)
         if option is None:
+            if name in LOOP_OPTIONS:
+                raise ValueError(f"{name} is an option of minimize only")
             owners = [repr(m.name) for m in METHODS.values() if name in m.options]
             raise ValueError(
                 f"method {method.name!r} has no option {name!r}, which is for {', '.join(owners)}"
                 if owners
-                else unknown("option", name, [*SHARED_OPTIONS, *method.options])
+                else unknown("option", name, [*SHARED_OPTIONS, *method.options, *LOOP_OPTIONS])
             )
         if value is not None:
             parts[option.part or name] = option.checked(name, value)

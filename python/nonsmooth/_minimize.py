@@ -15,7 +15,7 @@ from ._constraints import Constraints
 from ._differences import OutOfBudget
 from ._functions import as_tuple
 from ._loop import solve, solve_compiled
-from ._methods import SHARED_OPTIONS, Real, choose, merged_options
+from ._methods import LOOP_OPTIONS, SHARED_OPTIONS, Real, choose, merged_options
 from ._objective import Objective
 from ._result import Result
 from ._run import Run
@@ -25,15 +25,6 @@ from ._watch import Watch
 
 # Differences are good to about half the digits of f.
 _TOL_WITH_DIFFERENCES = 1e-7
-_OF_THE_LOOP = {
-    "executor": None,
-    "checkpoint": None,
-    "checkpoint_seconds": 60.0,
-    "resume": False,
-    "warm_start": None,
-    "reuse_cuts": False,
-    "disp": False,
-}
 
 
 def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
@@ -139,7 +130,7 @@ def minimize(
         Print the result.
     """
     given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
-    own: dict[str, Any] = {name: given.pop(name, usual) for name, usual in _OF_THE_LOOP.items()}
+    own: dict[str, Any] = {name: given.pop(name, usual) for name, usual in LOOP_OPTIONS.items()}
     compiled = as_compiled(fun)
     if compiled and (as_tuple(args) or jac not in (None, True)):
         raise ValueError("a compiled fun writes g itself, and takes neither jac nor args")

@@ -43,7 +43,7 @@ class Result(Record):
         `bounds` is an array and `constraints` a list of arrays. They are positive on an upper
         limit and negative on a lower one.
     certificate
-        Points near `x`, with their `values`, `subgradients` and `weights`.
+        Points near `x`, with their `fun`, `subgradients` and `weights`.
     history
         Arrays with an entry for each trial point: `nfev`, `fun`, `best`, `stationarity`, and for
         one or two variables `x`.

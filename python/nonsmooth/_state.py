@@ -1,5 +1,6 @@
 """The array that holds all of a run's state, and views of its named parts."""
 
+import ctypes
 from enum import IntFlag
 from functools import lru_cache
 from types import ModuleType
@@ -41,12 +42,12 @@ class Sizes(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return 8 * _driver.state_words(self)
+        return 8 * int(_places(self).words)
 
 
 def aligned_zeros(count: int) -> NDArray[np.float64]:
     room = np.zeros(count + _LINE_BYTES // 8)
-    skip = -room.__array_interface__["data"][0] % _LINE_BYTES // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % _LINE_BYTES // 8
     return room[skip : skip + count]
 
 
@@ -62,31 +63,36 @@ class _Layout(Protocol):
 _SizesT = TypeVar("_SizesT", bound=_Layout)
 
 
-@lru_cache(maxsize=4096)
-def _place(sizes: _Layout, name: str) -> tuple[int, bool, tuple[int, ...]]:
-    offset, holds_integers, rank, *extents = sizes.binding.locate(sizes, name).tolist()
-    return offset, bool(holds_integers), tuple(reversed(extents[:rank]))
+class _Places(dict[str, tuple[tuple[int, ...], np.dtype[Any], int] | None]):
+    """The shape, type and byte offset of each part, or None, found when first asked for."""
+
+    def __init__(self, sizes: _Layout) -> None:
+        self.sizes, self.words = sizes, sizes.binding.state_words(sizes)
+
+    def __missing__(self, name: str) -> Any:
+        offset, integers, rank, *extents = self.sizes.binding.locate(self.sizes, name).tolist()
+        place = tuple(reversed(extents[:rank])), np.dtype("i" if integers else "d"), 8 * offset
+        return self.setdefault(name, place if offset >= 0 else None)
+
+
+_places = lru_cache(maxsize=256, typed=True)(_Places)
 
 
 class Parts(Generic[_SizesT]):
     """`state[name]` is a live view: 0-d for a scalar, and for a matrix Fortran's transposed."""
 
     def __init__(self, sizes: _SizesT) -> None:
-        words = sizes.binding.state_words(sizes)
-        if words == 0:
-            raise ValueError(f"there is no method for {sizes}")
-        self.sizes = sizes
-        self.memory = aligned_zeros(words)
+        self.sizes, self._places = sizes, _places(sizes)
+        self.memory = aligned_zeros(self._places.words)
         sizes.binding.prepare(sizes, self.memory)
 
     def __contains__(self, name: str) -> bool:
-        return _place(self.sizes, name)[0] >= 0
+        return self._places[name] is not None
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        offset, holds_integers, shape = _place(self.sizes, name)
-        if offset < 0:
+        if (place := self._places[name]) is None:
             raise KeyError(name)
-        return np.ndarray(shape, np.intc if holds_integers else np.float64, self.memory, 8 * offset)
+        return np.ndarray(place[0], place[1], self.memory, place[2])
 
     def __setitem__(self, name: str, value: Any) -> None:
         self[name][...] = value

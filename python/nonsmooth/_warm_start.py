@@ -23,5 +23,5 @@ def warm_start(run: Run, earlier: Result, reuse_cuts: bool) -> None:
     rows = np.argsort(-cuts.weights)[: max(state["cut_values"].size - 2, 0)]
     rows = rows[cuts.spreads[rows] == 0]
     state["cut_count"] = rows.size
-    for name in ("points", "subgradients", "values"):
-        state[f"cut_{name}"][: rows.size] = cuts[name][rows]
+    for part, name in ("points", "points"), ("subgradients", "subgradients"), ("values", "fun"):
+        state[f"cut_{part}"][: rows.size] = cuts[name][rows]

@@ -44,6 +44,19 @@ def least_deviations(rng: Generator, n: int) -> Instance:
     return Instance(fun, np.zeros(n))
 
 
+def plain_l1(rows: int, n: int) -> Oracle:
+    """An L1 regression on a standard normal matrix: two matrix-vector products."""
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(rows, n))
+    response = table @ rng.normal(size=n) + rng.normal(size=rows)
+
+    def fun(x: Array) -> tuple[float, Array]:
+        misfit = table @ x - response
+        return np.abs(misfit).sum(), np.sign(misfit) @ table
+
+    return fun
+
+
 def uniform_fit(rng: Generator, n: int) -> Instance:
     """The best uniform approximation of a bump by Gaussians."""
     grid = np.linspace(0, 1, 30 * n)

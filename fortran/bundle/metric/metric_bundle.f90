@@ -3,50 +3,51 @@
 !! An iteration is one QP and one evaluation. The centre is always the best point.
 module nonsmooth_metric_bundle
    use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_product, multiply_transposed, norm
    use nonsmooth_method, only: method
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_shape, only: estimate_units
-   use nonsmooth_metric_step_size, only: adapt_size, first_step_length, step_record, trial_outcome
+   use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
    use nonsmooth_qp, only: qp_failed
    use nonsmooth_run, only: method_needs, run_sizes, run_state
-   use nonsmooth_status, only: need_value, stalled, success
+   use nonsmooth_status, only: stalled, success
    use nonsmooth_verdict, only: choose_scales, judge, radius_error
-   use nonsmooth_yardstick, only: error_measure, radius_measure, slope_measure
+   use nonsmooth_yardstick, only: error_measure, first_step_length, radius_measure, slope_measure
+   use knobs
    implicit none
    private
-   public :: metric_bundle
+   public :: metric_bundle, most_probes
 
    ! A cut's error is at least this share of its squared distance in the metric.
-   real(wp), parameter :: convex_locality = 1.0e-5_wp
-   real(wp), parameter :: nonconvex_locality = 0.09_wp
-   real(wp), parameter :: error_kept = 0.89_wp  !! cuts are raised a little, as f curves away
-   real(wp), parameter :: excess_weight = 4.3_wp  !! a cut above f is put this many times as far below
-   real(wp), parameter :: probe_growth = 10.0_wp
    integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
+   integer, parameter :: most_probes = 100  !! QPs between two evaluations
 
    type :: bundle_scalars
       type(step_record) :: steps
       real(wp) :: f  !! at the centre
-      logical :: nonconvex  !! a cut has been seen above f
       logical :: warm
       !> Once the model promises less than the verdict's error limit, a cut's error is at least
-      !! that limit times `pull` times its radius over the limit on radii. Before, it is 0.
+      !! `pull` times the error that is worth as much as its radius. Before, it is 0.
       real(wp) :: pull
+      real(wp) :: drift  !! of the centre since the cuts' radii were measured, in their limit
       real(wp) :: milestone  !! f at the last decrease that mattered
       integer :: idle  !! iterations since then
    end type bundle_scalars
 
    type, extends(method) :: metric_bundle
       type(bundle_scalars), pointer :: s => null()
+      real(wp), pointer :: max_step => null(), locality => null()  !! options; the latter < 0: none
       type(cut_model) :: model
       real(wp), pointer, contiguous :: units(:) => null(), change(:) => null()
+      real(wp), pointer, contiguous :: radius_errors(:) => null()  !! while there is a pull
    contains
       procedure :: lay_out, set_defaults, start, step
-      procedure :: set_levels, publish_weights, propose
-      procedure, non_overridable :: lay_out_with, begin_metric, adapt, watch_progress
+      procedure, non_overridable :: lay_out_with, begin_metric, step_back, is_absurd, discard_cut
+      procedure, non_overridable :: subtract_aggregate, note_concavity, adapt, watch_progress
+      procedure, non_overridable :: set_levels, solve_within_max_step, publish_weights
+      procedure, non_overridable :: promises_little, end_or_probe, make_room
    end type metric_bundle
 
 contains
@@ -57,25 +58,25 @@ contains
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
 
-      call self%lay_out_with(memory, sizes, 0, 0, needs)
+      call self%lay_out_with(memory, sizes, sizes%rows, needs)
    end subroutine lay_out
 
-   subroutine lay_out_with(self, memory, sizes, more_cuts, more_rows, needs)
+   subroutine lay_out_with(self, memory, sizes, rows, needs)
       class(metric_bundle), intent(inout) :: self
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
-      integer, intent(in) :: more_cuts, more_rows  !! for a method that extends this one
+      integer, intent(in) :: rows  !! of the QP
       type(method_needs), intent(out) :: needs
 
-      needs%cuts = sizes%bundle_size
-      if (needs%cuts == 0) needs%cuts = sizes%n + min(sizes%n, 100) + 10
-      needs%cuts = needs%cuts + more_cuts
-      needs%weighs_cuts = .true.
+      needs = method_needs(cuts=sizes%n + min(sizes%n, 100) + 10, weighs_cuts=.true.)
+      if (sizes%bundle_size > 0) needs%cuts = sizes%bundle_size
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call memory%take(self%max_step, "max_step")
+      call memory%take(self%locality, "locality")
       call memory%take(self%units, sizes%n)
       call memory%take(self%change, sizes%n)
-      call self%model%lay_out(memory, sizes%n, needs%cuts, sizes%rows + more_rows, &
-                              sizes%bounds /= 0)
+      call memory%take(self%radius_errors, needs%cuts)
+      call self%model%lay_out(memory, sizes%n, needs%cuts, rows, sizes%bounds /= 0)
    end subroutine lay_out_with
 
    subroutine set_defaults(self, run)
@@ -84,6 +85,8 @@ contains
 
       self%units = 1
       self%s%milestone = huge(run%f)
+      self%max_step = huge(run%f)
+      self%locality = -1
    end subroutine set_defaults
 
    subroutine start(self, run)
@@ -93,10 +96,10 @@ contains
       call self%model%pose(run)
       self%s%f = run%f
       call self%begin_metric(run, run%f, run%g)
-      call self%propose(run)
+      call propose(self, run)
    end subroutine start
 
-   !> The caller may have left a metric in metric_root and metric_scale, and cuts in the store.
+   !> The caller may have left a shape in metric_root, and cuts in the store.
    subroutine begin_metric(self, run, f, g)
       class(metric_bundle), intent(inout) :: self
       type(run_state), intent(in) :: run
@@ -111,11 +114,11 @@ contains
          if (slope == 0) slope = 1
          promise = first_step_length(f, slope, norm(run%x))*slope
          self%change = 0
-         if (model%scale > 0) call multiply_transposed(model%root, g, self%change)
+         if (model%root(1, 1) /= 0) call multiply_transposed(model%root, g, self%change)
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
          if (self%s%warm) then
             model%root = model%root/norm(self%change)
-            model%scale = promise/100
+            model%scale = promise*knob(10,.01)
             model%squares(:m) = model%scale*abs(f - model%values(:m))
          else
             model%scale = promise
@@ -127,76 +130,110 @@ contains
    subroutine step(self, run)
       class(metric_bundle), intent(inout) :: self
       type(run_state), intent(inout) :: run
-      real(wp), parameter :: absurd = 1.0e20_wp  !! a cut so steep would drown the others
-      integer :: slot
 
       call self%model%pose(run)
       run%iterations = run%iterations + 1
-      slot = run%cuts%newest
-      if (run%failures > 0) then
-         self%model%scale = self%model%scale*0.1_wp**min(run%failures, 3)
-         self%s%steps%has_failed = .true.
-      else if (run%f - self%s%f > absurd*max(self%model%s%decrease, run%yardstick%f_scale)) then
-         run%cuts%subgradients(:, slot) = 0
-         run%cuts%next = slot
-         call self%model%add_cut(run%cuts, slot)
-         self%model%scale = self%model%scale/100
-         self%s%steps%has_failed = .true.
-      else
-         call self%model%add_cut(run%cuts, slot)
-         call subtract_aggregate(self, run)
-         call self%adapt(run, (self%s%f - run%f)/self%model%s%decrease, run%cuts%best == slot, &
-                         shows_concavity(self, run), self%model%values(slot) > self%s%f)
-         self%s%f = run%best_f
-      end if
+      associate (slot => run%cuts%newest, model => self%model)
+         if (run%failures > 0) then
+            call self%step_back(run%failures)
+         else
+            call model%add_cut(run%cuts, slot)
+            if (self%is_absurd(run)) then
+               call self%discard_cut(run)
+            else
+               call self%subtract_aggregate(run)
+               call self%note_concavity(run)
+               call self%adapt(run, (self%s%f - run%f)/model%s%decrease, run%cuts%best == slot, &
+                               model%values(slot) > self%s%f)
+               self%s%f = run%best_f
+            end if
+         end if
+      end associate
       call self%watch_progress(run, self%s%f)
-      if (run%request /= 0) call self%propose(run)
+      if (run%request /= 0) call propose(self, run)
    end subroutine step
+
+   subroutine step_back(self, failures)
+      class(metric_bundle), intent(inout) :: self
+      integer, intent(in) :: failures
+
+      self%model%scale = self%model%scale*0.1_wp**min(max(failures, 1), 3)
+      self%s%steps%has_failed = .true.
+   end subroutine step_back
+
+   !> The new cut is so steep that it would drown the others in rounding errors.
+   pure logical function is_absurd(self, run)
+      class(metric_bundle), intent(in) :: self
+      type(run_state), intent(in) :: run
+      real(wp), parameter :: absurd = 1.0e20_wp
+
+      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%yardstick%f_scale)
+   end function is_absurd
+
+   !> The new cut becomes one that lies far below all others, and its slot is the next to be used.
+   subroutine discard_cut(self, run)
+      class(metric_bundle), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+
+      run%cuts%subgradients(:, run%cuts%newest) = 0
+      run%cuts%stamps(run%cuts%newest) = 0
+      call self%model%add_cut(run%cuts, run%cuts%newest)
+      call self%step_back(2)
+   end subroutine discard_cut
 
    !> change = the new subgradient less the one that the model expected there.
    subroutine subtract_aggregate(self, run)
       class(metric_bundle), intent(inout) :: self
       type(run_state), intent(in) :: run
+      integer :: i
 
-      self%change = run%g - self%model%aggregate
-      if (run%region%bounded) self%change = self%change + run%bound_multipliers
-      if (run%region%rows > 0) call add_product(run%region%normals, run%row_multipliers, self%change)
+      do i = 1, size(self%change)
+         self%change(i) = run%g(i) - self%model%aggregate(i)
+         if (run%region%bounded) self%change(i) = self%change(i) + run%bound_multipliers(i)
+      end do
+      if (run%region%rows > 0) then
+         call add_product(run%region%normals, run%row_multipliers, self%change)
+      end if
    end subroutine subtract_aggregate
 
-   !> The new cut lies above f at the centre, or an old one does at the new point.
-   pure logical function shows_concavity(self, run)
+   !> An old cut that lies above f at the new point proves that f is not convex.
+   subroutine note_concavity(self, run)
       class(metric_bundle), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(run_state), intent(inout) :: run
       real(wp), parameter :: rounding = 1.0e-10_wp
       real(wp) :: noise
 
+      if (run%yardstick%nonconvex /= 0) return
       associate (model => self%model, m => run%cuts%count)
          noise = run%yardstick%limits(error_measure) + rounding*abs(run%f)
-         shows_concavity = model%values(run%cuts%newest) - self%s%f > noise
-         shows_concavity = shows_concavity .or. any(model%values(:m) + model%slopes(:m) - run%f &
-                                                    > noise + rounding*abs(run%cuts%values(:m)))
+         if (any(model%values(:m) + model%slopes(:m) - run%f &
+                 > noise + rounding*abs(run%cuts%values(:m)) &
+                 .and. run%cuts%values(:m) - self%s%f < run%yardstick%f_scale/rounding)) then
+            run%yardstick%nonconvex = 1
+         end if
       end associate
-   end function shows_concavity
+   end subroutine note_concavity
 
    !> Move the centre if the trial is serious, and let the metric learn from it and from `change`.
-   subroutine adapt(self, run, ratio, serious, concave, above)
+   subroutine adapt(self, run, ratio, serious, above)
       class(metric_bundle), intent(inout) :: self
       type(run_state), intent(in) :: run
       real(wp), intent(in) :: ratio  !! the decrease over the model's
       logical, intent(in) :: serious
-      logical, intent(in) :: concave  !! the trial proves that the problem is not convex
-      logical, intent(in) :: above  !! its cut lies above f at the centre
+      logical, intent(in) :: above  !! the trial's cut lies above f at the centre
       type(trial_outcome) :: trial
       real(wp) :: factor
       logical :: rescaled
 
       associate (model => self%model, n => run%sizes%n)
-         self%s%nonconvex = self%s%nonconvex .or. concave
          trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
                                model%qp%s%size/(n + 1.0_wp), above)
-         if (self%s%pull > 0 .and. .not. serious) then
-            trial%misleading = above .or. distance_error(self, run, run%cuts%newest) &
-                               > model%s%decrease/2
+         if (self%s%pull > 0 .and. .not. (serious .or. above)) then
+            trial%misleading = self%s%pull*radius_error(run, run%cuts%newest) > model%s%decrease/2
+         end if
+         if (self%s%pull > 0 .and. serious) then
+            self%s%drift = self%s%drift + maxval(abs(model%step)/run%yardstick%x_scale) &
+                           /run%yardstick%limits(radius_measure)
          end if
          call adapt_size(self%s%steps, trial, n, factor)
          rescaled = .false.
@@ -217,6 +254,8 @@ contains
       logical, intent(out) :: rescaled
       real(wp) :: slope
 
+      rescaled = .false.
+      if (run%sizes%nonlinear > 0) return  ! the slopes of f are then only half of the story
       rescaled = any(self%units /= 1)
       call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
       slope = norm2(self%units*self%model%aggregate)
@@ -246,7 +285,7 @@ contains
             s%idle = 0
          else if (s%idle > most_resets*patience + patience) then
             call run%finish(stalled)
-         else if (mod(s%idle, patience) == 0) then
+         else if (mod(s%idle, patience) == 0 .and. y%f_scale > 0) then
             call choose_scales(run)
             call self%model%make_diagonal(run%cuts, y%x_scale/y%f_scale)
             self%model%scale = y%f_scale
@@ -254,72 +293,121 @@ contains
       end associate
    end subroutine watch_progress
 
-   !> Ask for the next trial, or end the run. A small promise proves nothing, since the metric may
-   !! have collapsed: it grows until the verdict passes or the model promises something again.
+   !> Ask for the next trial, or end the run.
    subroutine propose(self, run)
       class(metric_bundle), intent(inout) :: self
       type(run_state), intent(inout) :: run
-      integer, parameter :: most_probes = 60
-      real(wp) :: limit
-      logical :: passed, moves
+      logical :: decided
       integer :: probe
 
-      if (self%s%pull > 0) call choose_scales(run)
-      limit = run%yardstick%limits(error_measure)
-      associate (model => self%model, y => run%yardstick)
-         do probe = 1, most_probes
-            call self%set_levels(run)
-            call model%solve()
-            if (model%qp%s%status == qp_failed) exit
-            call self%publish_weights(run)
-            run%stationarity = max(model%s%decrease, 0.0_wp)/y%f_scale
-            run%x = model%centre + model%step
-            moves = any(run%x /= model%centre) .and. model%s%decrease > 0
-            if (moves .and. (model%s%decrease > limit .or. run%failures > 0)) then
-               run%request = need_value
-               return
-            end if
-
-            call judge(run, passed)
-            if (passed) call run%finish(success)
-            if (passed) return
-            if (run%failures > 0) exit
-            if (y%measures(error_measure) > limit) call model%renew_values(run%cuts)
-            if (y%measures(radius_measure) > y%limits(radius_measure)) then
-               self%s%pull = max(4*self%s%pull, 1.0_wp)
-               if (y%measures(slope_measure) <= y%limits(slope_measure)) cycle
-            end if
-            model%scale = probe_growth*model%scale
-         end do
-      end associate
+      do probe = 1, most_probes
+         call self%set_levels(run)
+         call self%solve_within_max_step()
+         if (self%model%qp%s%status == qp_failed) exit
+         call self%publish_weights(run)
+         decided = .not. self%promises_little(run)
+         if (.not. decided .and. run%failures > 0) exit
+         if (.not. decided) call self%end_or_probe(run, decided)
+         if (.not. decided) cycle
+         if (run%request /= 0) call self%make_room(run, run%cuts%best)
+         return
+      end do
       call run%finish(stalled)
    end subroutine propose
+
+   !> It also moves run%x to the end of the step.
+   logical function promises_little(self, run) result(little)
+      class(metric_bundle), intent(in) :: self
+      type(run_state), intent(inout) :: run
+      real(wp) :: limit
+
+      associate (model => self%model)
+         limit = merge(0.0_wp, run%yardstick%limits(error_measure), run%failures > 0)
+         run%stationarity = max(model%s%decrease, 0.0_wp)/run%yardstick%f_scale
+         call model%step_to(run%x)
+         little = all(run%x == model%centre) .or. .not. model%s%decrease > limit
+      end associate
+   end function promises_little
+
+   !> A small promise proves nothing, since the metric may have collapsed. It grows, and far cuts
+   !! lose their say, until the verdict passes or there is a step worth trying.
+   subroutine end_or_probe(self, run, decided)
+      class(metric_bundle), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      logical, intent(out) :: decided  !! the run has ended, or the step is to be tried
+      real(wp), parameter :: growth = 4, worth_trying = 0.7_wp
+      !> This method can cancel its cuts far better than the verdict asks, at next to no cost.
+      real(wp), parameter :: strictness = 10
+      logical :: is_flat
+
+      call judge(run, decided)
+      associate (model => self%model, measures => run%yardstick%measures, &
+                 limits => run%yardstick%limits)
+         is_flat = strictness*measures(slope_measure) <= limits(slope_measure)
+         decided = decided .and. is_flat
+         if (decided) call run%finish(success)
+         if (decided) return
+         if (measures(error_measure) > limits(error_measure)) call model%renew_values(run%cuts)
+         if (measures(radius_measure) > limits(radius_measure)) then
+            self%s%pull = max(2*self%s%pull, 0.5_wp)
+            self%s%drift = 1
+            if (is_flat) return
+         else
+            decided = model%s%decrease > worth_trying*limits(error_measure) &
+                      .and. any(run%x /= model%centre)
+         end if
+         if (.not. decided) model%scale = growth*model%scale
+      end associate
+   end subroutine end_or_probe
 
    !> Each cut is lowered by how much it may mislead at the centre.
    subroutine set_levels(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(run_state), intent(inout) :: run
       real(wp) :: locality, error
       integer :: j
 
       associate (model => self%model)
-         locality = merge(nonconvex_locality, convex_locality, self%s%nonconvex)/model%scale
+         locality = merge(knob(22,0.09), knob(21,1.0e-5), run%yardstick%nonconvex /= 0)
+         if (self%locality >= 0) locality = self%locality
+         locality = locality/model%scale
+         if (self%s%pull > 0) call measure_radii(self, run)
          do j = 1, run%cuts%count
             error = self%s%f - model%values(j)
-            model%levels(j) = -max(error_kept*error, -excess_weight*error, locality*model%squares(j))
+            model%levels(j) = -max(knob(23,0.89)*error, -knob(24,4.3)*error, &
+                                   locality*model%squares(j))
             if (self%s%pull == 0) cycle
-            model%levels(j) = min(model%levels(j), -abs(error), -distance_error(self, run, j))
+            model%levels(j) = min(model%levels(j), -abs(error), -self%s%pull*self%radius_errors(j))
          end do
       end associate
    end subroutine set_levels
 
-   pure real(wp) function distance_error(self, run, slot)
-      class(metric_bundle), intent(in) :: self
-      type(run_state), intent(in) :: run
-      integer, intent(in) :: slot
+   !> All radii cost several passes over the points, so they are kept while the centre barely moves.
+   subroutine measure_radii(self, run)
+      class(metric_bundle), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      real(wp), parameter :: most_drift = 0.1_wp
+      integer :: j
 
-      distance_error = self%s%pull*radius_error(run, slot)
-   end function distance_error
+      if (self%s%drift > most_drift) call choose_scales(run)
+      do j = 1, run%cuts%count
+         if (self%s%drift > most_drift .or. j == run%cuts%newest) then
+            self%radius_errors(j) = radius_error(run, j)
+         end if
+      end do
+      if (self%s%drift > most_drift) self%s%drift = 0
+   end subroutine measure_radii
+
+   subroutine solve_within_max_step(self)
+      class(metric_bundle), intent(inout) :: self
+      integer :: round
+
+      do round = 1, most_probes
+         call self%model%solve()
+         if (.not. norm(self%model%step) > self%max_step) exit
+         self%model%scale = self%model%scale*0.9_wp*self%max_step/norm(self%model%step)
+      end do
+   end subroutine solve_within_max_step
 
    !> The QP's weights and multipliers are the run's certificate.
    subroutine publish_weights(self, run)
@@ -331,5 +419,21 @@ contains
       run%row_multipliers = self%model%qp%row_multipliers(:run%region%rows)
       call run%cuts%stamp_weighted(run%evaluations)
    end subroutine publish_weights
+
+   !> In a bundle smaller than the default, every cut may have weight. Two are then merged.
+   subroutine make_room(self, run, centre_slot)
+      class(metric_bundle), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer, intent(in) :: centre_slot
+      real(wp) :: share
+      integer :: into, from
+
+      call run%cuts%choose_next(centre_slot, into, from, share)
+      if (into == 0) return
+      call choose_scales(run)
+      call run%cuts%merge_weighted(into, from, run%yardstick%x_scale)
+      call self%model%merge_cuts(into, from, share)
+      self%s%drift = 1
+   end subroutine make_room
 
 end module nonsmooth_metric_bundle

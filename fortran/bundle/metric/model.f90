@@ -1,23 +1,25 @@
 !> The cutting-plane model around a centre, in the metric H = scale L L'.
 !!
-!! The cuts are those of the run's store. Every change to L is of rank one, and the QP's products
+!! The cuts are those of the run's store. Every change to L is of rank two, and the QP's products
 !! and the cuts' distances follow it, so an iteration costs O(n**2).
 module nonsmooth_metric_model
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
-   use nonsmooth_kernels, only: add_outer, dot, multiply, multiply_transposed
+   use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
+                                multiply_two_transposed
    use nonsmooth_metric, only: root_metric
    use nonsmooth_metric_shape, only: secant_stretches, stretch
-   use nonsmooth_qp, only: add_to_metric, metric_changed, piece_changed, qp_problem, qp_settings, &
-                           qp_solver, solve_qp
+   use nonsmooth_polyhedron, only: is_limit, polyhedron
+   use nonsmooth_qp, only: add_to_metric, give_column, metric_changed, piece_changed, qp_problem, &
+                           qp_settings, qp_solver, solve_qp
    use nonsmooth_run, only: run_state
+   use knobs
    implicit none
    private
    public :: cut_model
 
-   real(wp), parameter :: volume_kept = 0.82_wp  !! 2 would keep det H through every update
    real(wp), parameter :: qp_tolerance = 1.0e-3_wp
 
    type :: model_scalars
@@ -41,10 +43,12 @@ module nonsmooth_metric_model
 
       type(qp_solver) :: qp
       type(qp_problem) :: problem
+      type(polyhedron) :: linear  !! the rows whose limits are on the point, not on the step
+      logical :: x_is_feasible = .true.
       real(wp), pointer, contiguous :: vectors(:, :) => null(), lists(:, :) => null()  !! scratch
    contains
       procedure, non_overridable :: lay_out, pose, solve, take_step, add_cut, learn
-      procedure, non_overridable :: make_diagonal, renew_values, refresh
+      procedure, non_overridable :: make_diagonal, renew_values, refresh, merge_cuts, step_to
    end type cut_model
 
 contains
@@ -65,8 +69,8 @@ contains
       call memory%take(self%squares, cuts)
       call memory%take(self%slopes, cuts)
       call memory%take(self%levels, cuts)
-      call memory%take(self%vectors, n, 5)
-      call memory%take(self%lists, cuts, 4)
+      call memory%take(self%vectors, n, 7)
+      call memory%take(self%lists, cuts, 5)
       call memory%take(self%problem%row_values, rows)
       call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true.)
    end subroutine lay_out
@@ -82,6 +86,7 @@ contains
       self%problem%metric%form = root_metric
       self%problem%metric%matrix => self%root
       self%problem%region = run%region
+      self%linear = run%region
       self%problem%x => self%centre
    end subroutine pose
 
@@ -93,16 +98,28 @@ contains
       m = self%problem%pieces
       if (self%s%updates > 8*size(self%centre) + 20) call self%refresh()
       self%problem%metric%scale = self%scale
-      call self%problem%region%evaluate_rows(self%centre, self%problem%row_values)
-      call solve_qp(self%qp, self%problem, qp_settings(tolerance=qp_tolerance))
-      self%step = self%qp%direction
-      self%aggregate = self%qp%aggregate
-      self%slopes(:m) = self%qp%slopes(:m)
+      call self%linear%evaluate_rows(self%centre, self%problem%row_values)
+      call solve_qp(self%qp, self%problem, qp_settings(tolerance=qp_tolerance, &
+                                                       x_is_feasible=self%x_is_feasible))
+      call copy(self%qp%direction, self%step)
+      call copy(self%qp%aggregate, self%aggregate)
+      call copy(self%qp%slopes(:m), self%slopes(:m))
       self%s%decrease = -self%qp%s%level
       self%s%square = max(-dot(self%step, self%aggregate), 0.0_wp)
    end subroutine solve
 
-   !> The slot has been overwritten by a cut from the end of the step, where its value is `value`.
+   !> The end of the step, exactly on the bounds that stop it.
+   pure subroutine step_to(self, x)
+      class(cut_model), intent(in) :: self
+      real(wp), contiguous, intent(out) :: x(:)
+
+      x = self%centre + self%step
+      if (.not. self%linear%bounded) return
+      where (self%qp%bound_multipliers > 0 .and. is_limit(self%linear%upper)) x = self%linear%upper
+      where (self%qp%bound_multipliers < 0 .and. is_limit(self%linear%lower)) x = self%linear%lower
+   end subroutine step_to
+
+   !> The slot has been overwritten by a cut from the end of the step.
    subroutine add_cut(self, cuts, slot)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
@@ -111,9 +128,21 @@ contains
       call piece_changed(self%qp, slot)
       self%problem%pieces = cuts%count
       self%values(slot) = cuts%value_at(slot, self%centre)
-      self%slopes(slot) = cuts%values(slot) - self%values(slot)
+      self%slopes(slot) = dot(cuts%subgradients(:, slot), self%step)
       self%squares(slot) = self%scale*self%s%square
    end subroutine add_cut
+
+   !> The store has merged cut `from` into another, and the next cut will overwrite it.
+   subroutine merge_cuts(self, into, from, share)
+      class(cut_model), intent(inout) :: self
+      integer, intent(in) :: into, from
+      real(wp), intent(in) :: share
+
+      self%values(into) = (1 - share)*self%values(into) + share*self%values(from)
+      self%squares(into) = (1 - share)*self%squares(into) + share*self%squares(from)
+      self%slopes(into) = (1 - share)*self%slopes(into) + share*self%slopes(from)
+      call piece_changed(self%qp, into)
+   end subroutine merge_cuts
 
    !> Reshape the metric from the change of subgradient over the step; then move, if it is serious.
    subroutine learn(self, cuts, change, serious, x)
@@ -124,41 +153,47 @@ contains
       real(wp), contiguous, intent(in) :: x(:)  !! the end of the step
       type(stretch) :: axes(2)
       real(wp) :: a, b
-      integer :: k, m
+      integer :: i, k, m
 
       m = cuts%count
+      ! With w and z the change and the step where the metric is the identity, `image` is L w.
       associate (w => self%vectors(:, 1), z => self%vectors(:, 2), image => self%vectors(:, 3), &
-                 axis => self%vectors(:, 4), moved => self%vectors(:, 5), &
                  offsets_w => self%lists(:m, 1), offsets_z => self%lists(:m, 2), &
-                 slopes_w => self%lists(:m, 3), products => self%lists(:m, 4))
-         call multiply_transposed(self%root, self%aggregate, z)
+                 slopes_w => self%lists(:m, 3))
+         call multiply_two_transposed(self%root, change, self%aggregate, w, z)
+         call multiply_two_transposed(cuts%points, change, self%aggregate, offsets_w, offsets_z)
          z = -z
-         call multiply_transposed(cuts%points, self%aggregate, offsets_z)
          if (serious) call self%take_step(offsets_z, x)
          offsets_z = dot(self%centre, self%aggregate) - offsets_z
-
-         call multiply_transposed(self%root, change, w)
+         offsets_w = offsets_w - dot(self%centre, change)
          axes = secant_stretches(z, w, serious)
          if (all(axes%factor == 1)) return
+
          call multiply(self%root, w, image)
          call multiply_transposed(cuts%subgradients, image, slopes_w)
-         call multiply_transposed(cuts%points, change, offsets_w)
-         offsets_w = offsets_w - dot(self%centre, change)
+         ! The new subgradient is change + aggregate, so its products are at hand.
+         if (self%problem%region%is_whole_space()) then
+            self%lists(:m, 4) = slopes_w - self%slopes(:m)/self%scale
+            call give_column(self%qp, cuts%newest, self%lists(:m, 4))
+         end if
          do k = 1, 2
-            if (axes(k)%factor == 1) cycle
             a = axes(k)%of_change
             b = axes(k)%of_step
-            axis = a*w + b*z
-            moved = a*image + (b/self%scale)*self%step
-            products = a*slopes_w + (b/self%scale)*self%slopes(:m)
-            call add_outer(axes(k)%factor - 1, self%vectors(:, 5), self%vectors(:, 4), self%root)
-            call add_to_metric(self%qp, self%problem, axes(k)%factor**2 - 1, self%vectors(:, 5), &
-                               products)
-            self%squares(:m) = max(self%squares(:m) + (1/axes(k)%factor**2 - 1) &
-                                   *(a*offsets_w + b*offsets_z)**2, 0.0_wp)
+            do i = 1, size(x)
+               self%vectors(i, 3 + k) = (axes(k)%factor - 1)*(a*w(i) + b*z(i))
+               self%vectors(i, 5 + k) = a*image(i) + (b/self%scale)*self%step(i)
+            end do
+            do i = 1, m
+               self%lists(i, 3 + k) = a*slopes_w(i) + (b/self%scale)*self%slopes(i)
+               self%squares(i) = max(self%squares(i) + (1/axes(k)%factor**2 - 1) &
+                                     *(a*offsets_w(i) + b*offsets_z(i))**2, 0.0_wp)
+            end do
          end do
       end associate
-      self%scale = self%scale*product(axes%factor)**(-volume_kept/size(x))
+      call add_two_outer(size(x), size(x), self%vectors(:, 6:7), self%vectors(:, 4:5), self%root)
+      call add_to_metric(self%qp, self%problem, axes%factor**2 - 1, self%vectors(:, 6:7), &
+                         self%lists(:, 4:5))
+      self%scale = self%scale*product(axes%factor)**(-knob(49,0.82)/size(x))
       self%s%updates = self%s%updates + 1
    end subroutine learn
 

@@ -1,30 +1,14 @@
 !> How the size of the metric, and with it the length of the steps, follows the trials.
 !!
 !! Every constant is a pure number. They were fitted together, for the fewest evaluations over
-!! some twenty families of problems; the counts change little within a third of any of them.
+!! many families of problems.
 module nonsmooth_metric_step_size
    use nonsmooth_kinds, only: wp
+   use knobs
    implicit none
    private
-   public :: trial_outcome, step_record, first_step_length, adapt_size
+   public :: trial_outcome, step_record, adapt_size
 
-   real(wp), parameter :: first_share_of_f = 0.47_wp  !! that the first step promises to remove
-   real(wp), parameter :: first_share_of_x = 1.6_wp  !! the most that it may move x
-   real(wp), parameter :: opening_growth = 6.0_wp  !! the most, until a step has failed
-   real(wp), parameter :: neutral_miss = 0.68_wp  !! a serious step that misses by less grows
-   real(wp), parameter :: growth_power = 1.4_wp
-   real(wp), parameter :: least_growth = 0.89_wp
-   real(wp), parameter :: most_growth = 2.5_wp
-   real(wp), parameter :: streak_growth = 1.27_wp  !! raises most_growth for each step in a row
-   real(wp), parameter :: growth_damping = 0.34_wp
-   real(wp), parameter :: serious_restraint = 0.56_wp
-   real(wp), parameter :: null_factor = 0.85_wp
-   real(wp), parameter :: null_restraint = 0.37_wp
-   real(wp), parameter :: null_patience = 0.04_wp
-   real(wp), parameter :: null_fullness = 0.4_wp
-   real(wp), parameter :: null_dimension = 0.43_wp
-   real(wp), parameter :: most_null_factor = 1.03_wp
-   real(wp), parameter :: concave_factor = 0.54_wp
 
    type :: trial_outcome
       logical :: serious  !! the centre moves
@@ -43,16 +27,6 @@ module nonsmooth_metric_step_size
 
 contains
 
-   !> The sizes of f and x are the only hints, and either may be 0.
-   pure real(wp) function first_step_length(f, slope, x_length) result(length)
-      real(wp), intent(in) :: f, slope, x_length
-
-      length = huge(length)
-      if (f /= 0) length = first_share_of_f*abs(f)/slope
-      if (x_length > 0) length = min(length, first_share_of_x*x_length)
-      if (length >= huge(length) .or. length == 0) length = 1
-   end function first_step_length
-
    pure subroutine adapt_size(record, trial, n, factor)
       type(step_record), intent(inout) :: record
       type(trial_outcome), intent(in) :: trial
@@ -65,9 +39,9 @@ contains
          record%streak = max(record%streak, 0) + 1
          record%has_moved = .true.
          if (record%has_failed) then
-            factor = after_serious_step(trial, miss, record%streak)
+            factor = after_serious_step(trial, miss, record%streak)**((10.0_wp/n)**(knob(50,1.) - 1))
          else  ! the minimum of the parabola along the step
-            factor = max(1.0_wp, min(0.5_wp/miss, opening_growth))
+            factor = max(1.0_wp, min(0.5_wp/miss, knob(25,6.0)))
          end if
       else
          record%streak = min(record%streak, 0) - 1
@@ -82,9 +56,9 @@ contains
       real(wp), intent(in) :: miss
       integer, intent(in) :: streak
 
-      factor = min((neutral_miss/miss)**growth_power, most_growth*streak_growth**min(streak - 1, 3))
-      if (factor > 1) factor = factor**(trial%restraint**growth_damping)
-      factor = max(factor, least_growth)*exp(serious_restraint*(trial%restraint - 0.5_wp))
+      factor = min((knob(26,0.68)/miss)**knob(27,1.4), knob(29,2.5)*knob(30,1.27)**min(streak - 1, 3))
+      if (factor > 1) factor = factor**(trial%restraint**knob(31,0.34))
+      factor = max(factor, knob(28,0.89))*exp(knob(32,0.56)*(trial%restraint - 0.5_wp))
    end function after_serious_step
 
    !> Shorter steps make up for cuts that are missing. They do not help a model that is near a
@@ -93,12 +67,12 @@ contains
       type(trial_outcome), intent(in) :: trial
       integer, intent(in) :: streak, n
 
-      factor = concave_factor
+      factor = knob(39,0.54)
       if (trial%misleading) return
-      factor = null_factor*exp(null_restraint*(trial%restraint - 0.5_wp) &
-                               + null_fullness*(trial%fullness - 0.5_wp) &
-                               + null_patience*(min(streak, 6) - 2))
-      factor = min(factor, most_null_factor)**((10.0_wp/n)**null_dimension)
+      factor = knob(33,0.85)*exp(knob(34,0.37)*(trial%restraint - 0.5_wp) &
+                               + knob(36,0.4)*(trial%fullness - 0.5_wp) &
+                               + knob(35,0.04)*(min(streak, 6) - 2))
+      factor = min(factor, knob(38,1.03))**((10.0_wp/n)**knob(37,0.43))
    end function after_null_step
 
 end module nonsmooth_metric_step_size

@@ -1,0 +1,234 @@
+!> The glide: subgradient steps with Nesterov's momentum, which need not descend.
+!!
+!! Where thousands of kinks meet, a method that insists on descent sticks to them. The glide keeps
+!! crossing them instead, and so feels a smoothed function, on which momentum pays. Its `heat` is
+!! the decrease that one step promises; it is also about how far the crossings lift f. The heat
+!! follows the recent progress, so the smoothing fades as fast as the run can afford.
+!!
+!! The cuts of each stretch of steps are merged into their mean, in which the crossings cancel.
+module nonsmooth_limited_glide
+   use knobs
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: copy
+   use nonsmooth_limited_model, only: idle_slot
+   use nonsmooth_limited_progress, only: progress_log
+   use nonsmooth_limited_scaling, only: scaling
+   use nonsmooth_run, only: run_state
+   implicit none
+   private
+   public :: glide
+
+   type :: glide_scalars
+      real(wp) :: heat
+      real(wp) :: cooling  !! the greatest share of the heat that one step takes away
+      real(wp) :: squared_slope  !! the running mean of g'Hg
+      real(wp) :: f  !! at the last point
+      real(wp) :: least_heat
+      integer :: steps
+      integer :: cold_steps  !! at the least heat
+      integer :: mean_slot, mean_size  !! where the cuts of this stretch are, and how many
+   end type glide_scalars
+
+   type :: glide
+      type(glide_scalars), pointer :: s => null()
+      real(wp), pointer, contiguous :: velocity(:) => null()
+      real(wp), pointer, contiguous :: g(:) => null()  !! at the last point
+      real(wp), pointer, contiguous :: work(:) => null()
+      real(wp), pointer, contiguous :: free(:) => null()  !! 0 on a bound, else 1
+   contains
+      procedure, non_overridable :: lay_out, begin, learn, propose, step_size
+   end type glide
+
+contains
+
+   subroutine lay_out(self, memory, n, bounded)
+      class(glide), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n
+      logical, intent(in) :: bounded
+
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call memory%take(self%velocity, n)
+      call memory%take(self%g, n)
+      call memory%take(self%work, n)
+      call memory%take(self%free, merge(n, 0, bounded))
+   end subroutine lay_out
+
+   subroutine begin(self, run, heat, least_heat, cooling)
+      class(glide), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      real(wp), intent(in) :: heat, least_heat, cooling
+
+      self%s = glide_scalars(heat=heat, cooling=cooling, squared_slope=0, f=0, steps=0, &
+                             least_heat=least_heat, cold_steps=0, mean_slot=0, mean_size=0)
+      call rest_at_best(self, run)
+   end subroutine begin
+
+   subroutine rest_at_best(self, run)
+      type(glide), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+
+      call copy(run%best_x, run%x)
+      call copy(run%cuts%subgradients(:, run%cuts%best), self%g)
+      self%velocity = 0
+      self%s%f = run%best_f
+   end subroutine rest_at_best
+
+   pure real(wp) function step_size(self)
+      class(glide), intent(in) :: self
+
+      step_size = self%s%heat/max(self%s%squared_slope, sqrt(tiny(1.0_wp)))
+   end function step_size
+
+   !> The number of steps over which the momentum fades.
+   pure real(wp) function inertia(progress)
+      type(progress_log), intent(in) :: progress
+
+      inertia = knob(35, 10.) + knob(36, 0.1)*progress%steps
+   end function inertia
+
+   !> Take in the answer at the trial point.
+   subroutine learn(self, run, metric, progress)
+      class(glide), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      type(scaling), intent(inout) :: metric
+      type(progress_log), intent(in) :: progress
+      real(wp) :: wanted
+
+      associate (s => self%s)
+         s%steps = s%steps + 1
+         if (run%failures > 0 .or. run%f - s%f > knob(37, 30.)*s%heat*inertia(progress) &
+             .or. run%f - run%best_f > knob(38, 1000.)*s%heat*inertia(progress)) then
+            s%heat = s%heat*merge(0.25_wp, knob(39, 0.7), run%failures > 0)
+            call rest_at_best(self, run)
+            return
+         end if
+         call note_jump(metric%units, run%g, self%g, self%work)
+         if (run%region%bounded) then
+            self%free = merge(1, 0, run%region%lower < run%x .and. run%x < run%region%upper)
+            self%work = self%work*self%free
+         end if
+         call metric%learn(self%work)
+         s%f = run%f
+         wanted = knob(40, 0.03)*progress%gain_since(knob(41, 0.6), run%best_f)
+         if (s%heat <= 2*s%least_heat) s%cold_steps = s%cold_steps + 1
+         s%heat = min(max(wanted, s%least_heat, (1 - s%cooling)*s%heat), (1 + knob(42, 0.05))*s%heat)
+      end associate
+      call add_to_mean(self%s, run, max(4, int(progress%steps/knob(43, 40.))))
+   end subroutine learn
+
+   pure subroutine note_jump(units, g, last_g, jump)
+      real(wp), contiguous, intent(in) :: units(:), g(:)
+      real(wp), contiguous, intent(inout) :: last_g(:)
+      real(wp), contiguous, intent(out) :: jump(:)
+      integer :: i
+
+      !$omp simd
+      do i = 1, size(g)
+         jump(i) = units(i)*(g(i) - last_g(i))
+         last_g(i) = g(i)
+      end do
+   end subroutine note_jump
+
+   !> A finished mean takes a share of the weight, so that a run cut short has recent weights.
+   subroutine add_to_mean(s, run, stretch)
+      type(glide_scalars), intent(inout) :: s
+      type(run_state), intent(inout) :: run
+      integer, intent(in) :: stretch
+      real(wp), parameter :: share = 0.25_wp
+
+      associate (cuts => run%cuts)
+         if (s%mean_size == 0) then
+            if (cuts%newest == cuts%best) return
+            s%mean_slot = cuts%newest
+         else
+            call cuts%merge_into(s%mean_slot, cuts%newest, 1.0_wp/(s%mean_size + 1), &
+                                 run%yardstick%x_scale)
+         end if
+         s%mean_size = s%mean_size + 1
+         if (s%mean_size < stretch) return
+         cuts%weights = (1 - share)*cuts%weights
+         cuts%weights(s%mean_slot) = share
+         cuts%stamps(s%mean_slot) = run%evaluations
+         s%mean_slot = 0
+         s%mean_size = 0
+      end associate
+   end subroutine add_to_mean
+
+   !> Ask for the next point.
+   subroutine propose(self, run, metric, progress)
+      class(glide), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      type(scaling), intent(in) :: metric
+      type(progress_log), intent(in) :: progress
+      real(wp) :: squared
+
+      call precondition(self, run, metric, squared)
+      associate (mean => self%s%squared_slope)
+         if (mean == 0) mean = squared
+         ! A steep slope counts at once, or the step would overshoot.
+         mean = mean + merge(0.5_wp, knob(44, 0.05), squared > 2*mean)*(squared - mean)
+      end associate
+      call advance(self%step_size(), 1 - 1/inertia(progress), metric%units, self%work, &
+                   self%velocity, run%x)
+
+      associate (cuts => run%cuts)
+         cuts%next = idle_slot(cuts, except=self%s%mean_slot)
+         if (cuts%weights(cuts%next) == 0) return
+         cuts%weights(cuts%next) = 0
+         if (sum(cuts%weights) == 0) cuts%weights(cuts%best) = 1
+         cuts%weights = cuts%weights/sum(cuts%weights)
+      end associate
+   end subroutine propose
+
+   !> work = H g in the variables' units, and g'Hg without the variables that a bound stops.
+   subroutine precondition(self, run, metric, squared)
+      type(glide), intent(inout) :: self
+      type(run_state), intent(in) :: run
+      type(scaling), intent(in) :: metric
+      real(wp), intent(out) :: squared
+      real(wp) :: slope
+      integer :: i
+
+      self%work = metric%units*self%g
+      if (.not. run%region%bounded) then
+         call metric%damp(self%work)
+         squared = sum(self%work*metric%units*self%g)
+         return
+      end if
+      self%free = merge(1, 0, run%region%lower < run%x .and. run%x < run%region%upper)
+      self%work = self%work*self%free
+      call metric%damp(self%work)
+      squared = 0
+      do i = 1, size(self%g)
+         slope = metric%units(i)*self%g(i)
+         if (self%free(i) == 0) then
+            self%work(i) = slope
+            if (run%x(i) == merge(run%region%lower(i), run%region%upper(i), slope > 0)) cycle
+         end if
+         squared = squared + slope*self%work(i)
+      end do
+   end subroutine precondition
+
+   !> The driver clips x. The velocity is not clipped: it keeps a variable on its bound for as long
+   !! as the mean subgradient points there.
+   pure subroutine advance(t, momentum, units, direction, velocity, x)
+      real(wp), intent(in) :: t, momentum
+      real(wp), contiguous, intent(in) :: units(:), direction(:)
+      real(wp), contiguous, intent(inout) :: velocity(:), x(:)
+      real(wp) :: lead
+      real(wp) :: push
+      integer :: i
+
+      lead = knob(45, 2.)
+      !$omp simd private(push)
+      do i = 1, size(x)
+         push = -t*units(i)*direction(i)
+         velocity(i) = momentum*velocity(i) + push
+         x(i) = x(i) + momentum*velocity(i) + lead*push
+      end do
+   end subroutine advance
+
+end module nonsmooth_limited_glide

@@ -1,0 +1,210 @@
+!> The limited-memory method: descents and glides in turn, at O(n) time and memory for each cut.
+module nonsmooth_limited
+   use knobs
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: norm
+   use nonsmooth_limited_descent, only: descent
+   use nonsmooth_limited_glide, only: glide
+   use nonsmooth_limited_progress, only: progress_log
+   use nonsmooth_limited_scaling, only: scaling
+   use nonsmooth_method, only: method
+   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_status, only: need_value, stalled, success
+   use nonsmooth_verdict, only: choose_scales, judge
+   use nonsmooth_yardstick, only: slope_measure
+   implicit none
+   private
+   public :: limited_memory
+
+   integer, parameter :: default_slots = 24, fewest_slots = 4
+   real(wp), parameter :: default_tol = 1.0e-6_wp
+
+   type :: schedule
+      logical :: gliding
+      integer :: glides  !! begun so far
+      integer :: glide_limit  !! in steps
+      integer :: next_scales, next_verdict  !! the steps before which they are not worth their cost
+      real(wp) :: effort_limit  !! of this descent
+      real(wp) :: f_before_glide
+   end type schedule
+
+   type, extends(method) :: limited_memory
+      type(schedule), pointer :: s => null()
+      type(progress_log) :: progress
+      type(scaling) :: metric
+      type(descent) :: descent
+      type(glide) :: glide
+   contains
+      procedure :: lay_out, set_defaults, start, step
+   end type limited_memory
+
+contains
+
+   subroutine lay_out(self, memory, sizes, needs)
+      class(limited_memory), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      type(run_sizes), intent(in) :: sizes
+      type(method_needs), intent(out) :: needs
+
+      needs = method_needs(cuts=default_slots, weighs_cuts=.true.)
+      if (sizes%bundle_size > 0) needs%cuts = max(sizes%bundle_size, fewest_slots)
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call self%progress%lay_out(memory)
+      call self%metric%lay_out(memory, sizes%n)
+      call self%descent%lay_out(memory, sizes%n, needs%cuts, sizes%bounds /= 0)
+      call self%glide%lay_out(memory, sizes%n, sizes%bounds /= 0)
+   end subroutine lay_out
+
+   subroutine set_defaults(self, run)
+      class(limited_memory), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+
+      run%tol = default_tol
+      self%metric%units = 1
+   end subroutine set_defaults
+
+   subroutine start(self, run)
+      class(limited_memory), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      real(wp) :: length, slope
+
+      length = max(norm(run%x/self%metric%units), 1.0_wp)/10
+      slope = max(norm(run%g*self%metric%units), sqrt(tiny(eps)))
+      run%cuts%weights = 0
+      run%cuts%weights(run%cuts%newest) = 1
+      call self%progress%note(run%best_f)
+      call begin_descent(self, run, length/slope)
+      call descend(self, run)
+   end subroutine start
+
+   subroutine step(self, run)
+      class(limited_memory), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      logical :: passed
+
+      run%iterations = run%iterations + 1
+      call self%progress%note(run%best_f)
+      if (self%progress%steps >= self%s%next_scales) then
+         call choose_scales(run)
+         self%s%next_scales = self%progress%steps + min(self%progress%steps/4, 50)
+      end if
+      if (self%s%gliding) then
+         call self%glide%learn(run, self%metric, self%progress)
+         if (self%glide%s%heat <= tolerance(run) .and. self%glide%s%mean_size == 0 &
+             .and. self%progress%steps >= self%s%next_verdict) then
+            self%s%next_verdict = self%progress%steps + 24
+            call self%descent%seek_certificate(run, passed)
+            if (knob(100,0.) /= 0) print "(a, i6, es20.10, 5es10.2)", "seek", self%progress%steps, run%best_f, &
+ run%yardstick%measures/run%yardstick%limits
+            if (passed .and. self%progress%gain_since(knob(74, 0.7), run%best_f) <= tolerance(run)) then
+               call run%finish(success)
+               return
+            end if
+         end if
+         if (.not. glide_is_over(self, run)) then
+            run%stationarity = self%glide%s%heat/run%yardstick%f_scale
+            call self%glide%propose(run, self%metric, self%progress)
+            return
+         end if
+         call begin_descent(self, run, knob(46, 10.)*self%glide%step_size())
+      else
+         call self%descent%learn(run, self%metric%units)
+      end if
+      call descend(self, run)
+   end subroutine step
+
+   !> The accuracy wanted in f.
+   pure real(wp) function tolerance(run)
+      type(run_state), intent(in) :: run
+
+      tolerance = run%tol*run%yardstick%f_scale
+   end function tolerance
+
+   pure logical function glide_is_over(self, run) result(over)
+      type(limited_memory), intent(in) :: self
+      type(run_state), intent(in) :: run
+
+      over = self%glide%s%heat < self%glide%s%least_heat/100 &
+             .or. self%glide%s%cold_steps > knob(72,200.) + knob(73,.3)*self%progress%steps &
+             .or. self%glide%s%steps >= self%s%glide_limit &
+             .or. run%evaluations >= run%max_evaluations .or. run%iterations >= run%max_iterations
+   end function glide_is_over
+
+   subroutine begin_descent(self, run, t)
+      type(limited_memory), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      real(wp), intent(in) :: t
+
+      if (knob(100,0.) /= 0) print *, "descent", self%progress%steps, run%best_f, self%glide%s%heat
+      self%s%gliding = .false.
+      self%s%effort_limit = knob(48, 40.) + knob(49, 0.05)*self%progress%steps
+      call choose_scales(run)
+      call self%descent%begin(run, self%metric%units, t)
+   end subroutine begin_descent
+
+   subroutine descend(self, run)
+      type(limited_memory), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      logical :: passed
+      integer :: round
+
+      run%request = need_value
+      associate (d => self%descent%s)
+         do round = 1, 4
+            call self%descent%plan(run, self%metric%units)
+            if (d%promised < 0 .or. d%promised > knob(50, 0.1)*tolerance(run) .or. d%too_far) exit
+            d%t = min(d%t*knob(51, 3.), sqrt(huge(eps)))
+         end do
+         if (round > 4) d%t = d%t/knob(51, 3.)
+         run%stationarity = abs(d%promised)/run%yardstick%f_scale
+         if (d%promised <= tolerance(run) .and. self%progress%steps >= self%s%next_verdict) then
+            call judge(run, passed)
+            self%s%next_verdict = self%progress%steps + min(self%progress%steps/20, 8)
+            if (passed .and. (run%yardstick%measures(slope_measure) <= knob(52, 1.)*tolerance(run) &
+                .or. self%progress%gain_since(knob(53, 0.7), run%best_f) <= tolerance(run))) then
+               call run%finish(success)
+               return
+            end if
+         end if
+         if (knob(100,0.) > 1) print "(i6, es20.10, 3es10.2, i4)", self%progress%steps, run%best_f, &
+            run%f - run%best_f, d%t, d%promised, count(run%cuts%weights > 0)
+         if (d%promised >= 0 .and. d%effort < self%s%effort_limit) then
+            call self%descent%propose(run, self%metric%units)
+         else
+            call begin_glide(self, run)
+         end if
+      end associate
+   end subroutine descend
+
+   subroutine begin_glide(self, run)
+      type(limited_memory), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      real(wp) :: heat, gain
+      logical :: passed
+
+      associate (s => self%s, steps => self%progress%steps)
+         gain = self%progress%gain_since(knob(54, 0.5), run%best_f)
+         if (knob(100,0.) /= 0) then
+            call judge(run, passed)
+            print "(a, i6, es20.10, 5es10.2)", "glide", steps, run%best_f, gain/tolerance(run), &
+               run%yardstick%measures/run%yardstick%limits, self%descent%s%t
+         end if
+         if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) <= knob(55, 1.)*tolerance(run)) then
+            call run%finish(stalled)
+            return
+         end if
+         heat = knob(56, 0.03)*gain
+         if (s%glides == 0) heat = max(heat, knob(57, 0.001)*(run%first_f - run%best_f))
+         heat = max(heat, knob(58, 10.)*tolerance(run))
+         s%gliding = .true.
+         s%glides = s%glides + 1
+         s%glide_limit = int(knob(59, 1000.) + knob(60, 1.)*min(steps, 100000000))
+         s%f_before_glide = run%best_f
+         call self%glide%begin(run, heat, knob(47,.1)*tolerance(run), min(knob(61, 0.03), knob(62, 10.)/steps))
+      end associate
+      call self%glide%propose(run, self%metric, self%progress)
+   end subroutine begin_glide
+
+end module nonsmooth_limited

@@ -1,0 +1,138 @@
+!> A diagonal-plus-low-rank metric, learned from the jumps of the subgradient:
+!!
+!!     H = S (I - sum of damping(j) u(j) u(j)') S,  with S = diag(units) and orthonormal u(j).
+!!
+!! It is the limited-memory form of Shor's dilation: it makes the jumps about equally long in every
+!! direction. The units even out the variables, and the u(j) follow the principal components that
+!! remain, such as the common factor of correlated data.
+module nonsmooth_limited_scaling
+   use knobs
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: add_product, add_scaled, dot, multiply_transposed, norm
+   implicit none
+   private
+   public :: scaling
+
+   integer, parameter :: rank = 3
+   real(wp), parameter :: widest = 1.0e12_wp  !! units stay within this factor of 1
+
+   type :: scaling
+      real(wp), pointer, contiguous :: units(:) => null()
+      real(wp), pointer, contiguous :: directions(:, :) => null()
+      real(wp), pointer, contiguous :: shares(:) => null()  !! of the jumps' variance, along each
+   contains
+      procedure, non_overridable :: lay_out, learn, damp
+   end type scaling
+
+contains
+
+   subroutine lay_out(self, memory, n)
+      class(scaling), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n
+
+      call memory%take(self%units, n, "limited_units")
+      call memory%take(self%directions, n, min(rank, n - 1))
+      call memory%take(self%shares, min(rank, n - 1))
+   end subroutine lay_out
+
+   subroutine learn(self, jump)
+      class(scaling), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: jump(:)  !! S times the change of the subgradient
+      real(wp) :: squared
+
+      squared = dot(jump, jump)
+      if (.not. (squared > sqrt(tiny(squared)) .and. squared <= huge(squared))) return
+      call even_out(jump, squared, self%units)
+      if (knob(21, 0.1) > 0) call follow_components(self, jump, squared)
+   end subroutine learn
+
+   !> Shorten each unit by its variable's share in the jump, and keep their geometric mean.
+   pure subroutine even_out(jump, squared, units)
+      real(wp), contiguous, intent(in) :: jump(:)
+      real(wp), intent(in) :: squared
+      real(wp), contiguous, intent(inout) :: units(:)
+      real(wp) :: rate, most
+      real(wp) :: factor, mean
+      integer :: i
+
+      rate = knob(22, 0.005)
+      most = knob(23, 0.05)
+      factor = rate*size(jump)/squared
+      mean = 0
+      !$omp simd reduction(+:mean)
+      do i = 1, size(jump)
+         mean = mean + min(most, factor*jump(i)**2)
+      end do
+      mean = mean/size(jump)
+      !$omp simd
+      do i = 1, size(jump)
+         units(i) = units(i)*(1 + mean - min(most, factor*jump(i)**2))
+         units(i) = min(max(units(i), 1/widest), widest)
+      end do
+   end subroutine even_out
+
+   !> One step of the power method on the running covariance of the normalized jumps.
+   subroutine follow_components(self, jump, squared)
+      type(scaling), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: jump(:)
+      real(wp), intent(in) :: squared
+      real(wp) :: rate
+      real(wp) :: along(rank), length
+      integer :: j
+
+      rate = knob(24, 0.02)
+      do j = 1, size(self%shares)
+         associate (u => self%directions(:, j))
+            if (self%shares(j) == 0) then
+               u = 0
+               call add_scaled(1/sqrt(squared), jump, u)
+               self%shares(j) = rate/size(jump)
+            else
+               call add_scaled(rate*dot(u, jump)/(squared*self%shares(j)*(1 - rate)), jump, u)
+            end if
+            call multiply_transposed(self%directions, u, along(:j - 1))
+            along(:j - 1) = -along(:j - 1)
+            call add_product(self%directions, along(:j - 1), u)
+            length = norm(u)
+            self%shares(j) = self%shares(j)*(1 - rate)*length
+            ! A direction that is lost in the earlier ones, or long unseen, starts afresh.
+            if (length < 0.01_wp .or. self%shares(j) < 0.01_wp*rate/size(jump)) then
+               self%shares(j:) = 0
+               exit
+            end if
+            call rescale(1/length, u)
+         end associate
+      end do
+   end subroutine follow_components
+
+   pure subroutine rescale(factor, x)
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(inout) :: x(:)
+      integer :: i
+
+      !$omp simd
+      do i = 1, size(x)
+         x(i) = factor*x(i)
+      end do
+   end subroutine rescale
+
+   !> Apply the low-rank factor of H to v.
+   subroutine damp(self, v)
+      class(scaling), intent(in) :: self
+      real(wp), contiguous, intent(inout) :: v(:)
+      real(wp) :: along(rank), excess
+      integer :: j, known
+
+      known = count(self%shares > 0)
+      call multiply_transposed(self%directions, v, along(:known))
+      do j = 1, known
+         excess = min(knob(21, 0.1)*size(v)*self%shares(j), knob(25, 1000.)) &
+                  *min(1.0_wp, self%shares(j)/knob(26, 0.06))**2
+         along(j) = -along(j)*excess/(1 + excess)
+      end do
+      call add_product(self%directions, along(:known), v)
+   end subroutine damp
+
+end module nonsmooth_limited_scaling

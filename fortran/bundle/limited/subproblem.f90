@@ -1,0 +1,291 @@
+!> The proximal step of the small bundle, within the bounds:
+!!
+!!     minimize  max over j of (g(j)'d - error(j)) + |d/units|**2/(2 t).
+!!
+!! For given weights of the cuts, d is the aggregate's step clipped to the bounds. So the dual is a
+!! concave piecewise quadratic in the weights alone, and Newton's method solves it: hold the clipped
+!! variables, solve the QP of the others, and search along the change of the weights.
+module nonsmooth_limited_subproblem
+   use knobs
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: add_columns, copy, dot
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_limited_model, only: small_bundle
+   use nonsmooth_qp, only: qp_problem, qp_settings, metric_changed, no_side, qp_failed, solve_qp
+   use nonsmooth_run, only: run_state
+   implicit none
+   private
+   public :: subproblem
+
+   type :: subproblem
+      real(wp), pointer, contiguous :: step(:) => null()
+      real(wp), pointer, contiguous :: aggregate(:) => null()  !! of the store's weights
+      real(wp), pointer, contiguous :: errors(:) => null()
+      real(wp), pointer, contiguous :: offsets(:) => null()  !! the QP's values
+      real(wp), pointer, contiguous :: proposal(:) => null()  !! the aggregate of the QP's weights
+   contains
+      procedure, non_overridable :: lay_out, solve, restart, set_multipliers
+   end type subproblem
+
+contains
+
+   subroutine lay_out(self, memory, n, slots, bounded)
+      class(subproblem), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n, slots
+      logical, intent(in) :: bounded
+
+      call memory%take(self%step, n)
+      call memory%take(self%aggregate, n)
+      call memory%take(self%errors, slots)
+      call memory%take(self%offsets, slots)
+      call memory%take(self%proposal, merge(n, 0, bounded))
+   end subroutine lay_out
+
+   !> The store's weights were set elsewhere.
+   subroutine restart(self, cuts)
+      class(subproblem), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+
+      call combine(cuts, cuts%weights, self%aggregate)
+   end subroutine restart
+
+   !> It sets the step and the store's weights.
+   subroutine solve(self, bundle, run, units, t, promised)
+      class(subproblem), intent(inout) :: self
+      type(small_bundle), intent(inout) :: bundle
+      type(run_state), intent(inout) :: run
+      real(wp), contiguous, intent(in) :: units(:)
+      real(wp), intent(in) :: t
+      real(wp), intent(out) :: promised  !! the model's decrease; negative if the QP has failed
+      real(wp) :: locality  !! as in the default method
+      logical :: solved
+
+      locality = knob(27, 0.01)
+      associate (m => run%cuts%count)
+         self%errors(:m) = max(abs(run%best_f - bundle%values(:m)), locality*bundle%distances(:m)/t)
+         where (bundle%sides(:m) == no_side) self%errors(:m) = 0
+         if (run%region%bounded) then
+            call solve_within_bounds(self, bundle, run, units, t, solved)
+         else
+            self%offsets(:m) = -self%errors(:m)
+            call solve_for_weights(self, bundle, m, t, solved)
+            if (solved) run%cuts%weights(:m) = bundle%qp%weights(:m)
+            call self%restart(run%cuts)
+            call free_step(t, units, self%aggregate, self%step)
+         end if
+         promised = -1
+         if (solved) promised = dot(run%cuts%weights(:m), self%errors(:m)) &
+                                - dot(self%aggregate, self%step)
+      end associate
+   end subroutine solve
+
+   !> The multipliers that cancel the aggregate where the step ends on a bound.
+   subroutine set_multipliers(self, run)
+      class(subproblem), intent(in) :: self
+      type(run_state), intent(inout) :: run
+      integer :: i
+
+      do i = 1, size(run%bound_multipliers)
+         run%bound_multipliers(i) = 0
+         if (self%aggregate(i) > 0 .and. self%step(i) > run%region%lower(i) - run%best_x(i)) cycle
+         if (self%aggregate(i) < 0 .and. self%step(i) < run%region%upper(i) - run%best_x(i)) cycle
+         run%bound_multipliers(i) = -self%aggregate(i)
+      end do
+   end subroutine set_multipliers
+
+   subroutine solve_for_weights(self, bundle, m, t, solved)
+      type(subproblem), intent(in) :: self
+      type(small_bundle), intent(inout) :: bundle
+      integer, intent(in) :: m
+      real(wp), intent(in) :: t
+      logical, intent(out) :: solved
+      type(qp_problem) :: problem
+
+      problem%pieces = m
+      problem%values => self%offsets
+      problem%sides => bundle%sides
+      problem%metric%scale = t
+      call solve_qp(bundle%qp, problem, qp_settings(tolerance=1.0e-6_wp))
+      associate (weights => bundle%qp%weights(:m))
+         weights = max(weights, 0.0_wp)
+         solved = bundle%qp%s%status /= qp_failed .and. sum(weights) > 0
+         if (solved) weights = weights/sum(weights)
+      end associate
+   end subroutine solve_for_weights
+
+   subroutine combine(cuts, weights, aggregate)
+      type(cut_store), intent(in) :: cuts
+      real(wp), intent(in) :: weights(:)
+      real(wp), contiguous, intent(out) :: aggregate(:)
+      real(wp) :: nonzero(cuts%count)
+      integer :: slots(cuts%count), j, k
+
+      k = 0
+      do j = 1, cuts%count
+         if (weights(j) == 0) cycle
+         k = k + 1
+         slots(k) = j
+         nonzero(k) = weights(j)
+      end do
+      aggregate = 0
+      call add_columns(cuts%subgradients, slots(:k), nonzero(:k), aggregate)
+   end subroutine combine
+
+   pure subroutine free_step(t, units, aggregate, step)
+      real(wp), intent(in) :: t
+      real(wp), contiguous, intent(in) :: units(:), aggregate(:)
+      real(wp), contiguous, intent(out) :: step(:)
+      integer :: i
+
+      !$omp simd
+      do i = 1, size(step)
+         step(i) = -t*units(i)**2*aggregate(i)
+      end do
+   end subroutine free_step
+
+   subroutine solve_within_bounds(self, bundle, run, units, t, solved)
+      type(subproblem), intent(inout) :: self
+      type(small_bundle), intent(inout) :: bundle
+      type(run_state), intent(inout) :: run
+      real(wp), contiguous, intent(in) :: units(:)
+      real(wp), intent(in) :: t
+      logical, intent(out) :: solved
+      integer, parameter :: most_rounds = 8
+      real(wp), parameter :: accuracy = 1.0e-3_wp  !! of the model's decrease
+      real(wp) :: share, misfit
+      integer :: round
+
+      associate (m => run%cuts%count, weights => run%cuts%weights, wanted => bundle%qp%weights)
+         do round = 1, most_rounds
+            call hold_clipped(self, bundle, run, units, t)
+            call solve_for_weights(self, bundle, m, t, solved)
+            if (.not. solved) return
+            call combine(run%cuts, wanted, self%proposal)
+            call clip_proposal(self, bundle%mobility, run, units, t, misfit)
+            if (misfit <= accuracy*(dot(wanted(:m), self%errors(:m)) &
+                                    - dot(self%proposal, self%step))) then
+               weights(:m) = wanted(:m)
+               call copy(self%proposal, self%aggregate)
+               return
+            end if
+            share = best_share(self, run, units, t, sum((wanted(:m) - weights(:m))*self%errors(:m)))
+            weights(:m) = (1 - share)*weights(:m) + share*wanted(:m)
+            self%aggregate = (1 - share)*self%aggregate + share*self%proposal
+         end do
+      end associate
+      call free_step(t, units, self%aggregate, self%step)
+      self%step = clipped(self%step, run%region%lower, run%best_x, run%region%upper)
+   end subroutine solve_within_bounds
+
+   elemental real(wp) function clipped(step, lower, x, upper)
+      real(wp), intent(in) :: step, lower, x, upper
+
+      clipped = min(max(step, lower - x), upper - x)
+   end function clipped
+
+   !> Pose the QP in which the variables that the aggregate's step clips are held at their bounds.
+   subroutine hold_clipped(self, bundle, run, units, t)
+      type(subproblem), intent(inout) :: self
+      type(small_bundle), intent(inout) :: bundle
+      type(run_state), intent(in) :: run
+      real(wp), contiguous, intent(in) :: units(:)
+      real(wp), intent(in) :: t
+      integer, parameter :: update_cost = 8  !! of a variable's change, to its share in a new Gram
+      real(wp) :: free
+      integer :: i, changes
+
+      associate (m => run%cuts%count, mobility => bundle%work)
+         self%offsets(:m) = -self%errors(:m)
+         changes = 0
+         do i = 1, size(units)
+            free = -t*units(i)**2*self%aggregate(i)
+            self%step(i) = clipped(free, run%region%lower(i), run%best_x(i), run%region%upper(i))
+            mobility(i) = merge(units(i)**2, 0.0_wp, self%step(i) == free)
+            if (mobility(i) /= bundle%mobility(i)) changes = changes + 1
+            if (mobility(i) > 0 .or. self%step(i) == 0) cycle
+            self%offsets(:m) = self%offsets(:m) + self%step(i)*run%cuts%subgradients(i, :m)
+         end do
+         if (changes > size(units)/update_cost) then
+            call copy(mobility, bundle%mobility)
+            call bundle%fill_gram(run%cuts)
+         else if (changes > 0) then
+            do i = 1, size(units)
+               if (mobility(i) /= bundle%mobility(i)) call bundle%set_mobility(run%cuts, i, mobility(i))
+            end do
+            call metric_changed(bundle%qp)
+         end if
+      end associate
+   end subroutine hold_clipped
+
+   !> The proposal's step, and its squared distance from the step that the QP assumed.
+   subroutine clip_proposal(self, mobility, run, units, t, misfit)
+      type(subproblem), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: mobility(:), units(:)
+      type(run_state), intent(in) :: run
+      real(wp), intent(in) :: t
+      real(wp), intent(out) :: misfit
+      real(wp) :: free, assumed
+      integer :: i
+
+      misfit = 0
+      do i = 1, size(units)
+         free = -t*units(i)**2*self%proposal(i)
+         assumed = merge(free, self%step(i), mobility(i) > 0)
+         self%step(i) = clipped(free, run%region%lower(i), run%best_x(i), run%region%upper(i))
+         if (self%step(i) /= assumed) misfit = misfit + ((self%step(i) - assumed)/units(i))**2/t
+      end do
+   end subroutine clip_proposal
+
+   !> How far towards the proposal the dual rises, by regula falsi on its derivative.
+   real(wp) function best_share(self, run, units, t, added_error) result(share)
+      type(subproblem), intent(in) :: self
+      type(run_state), intent(in) :: run
+      real(wp), contiguous, intent(in) :: units(:)
+      real(wp), intent(in) :: t, added_error
+      integer, parameter :: most_trials = 30
+      real(wp) :: left, right, at_left, at_right, slope, first
+      integer :: trial
+
+      share = 1
+      left = 0
+      right = 1
+      at_right = dual_slope(right)
+      if (at_right >= 0) return
+      at_left = dual_slope(left)
+      first = at_left
+      if (at_left <= 0) return
+      do trial = 1, most_trials
+         share = left + (right - left)*max(at_left/(at_left - at_right), 0.1_wp)
+         slope = dual_slope(share)
+         if (abs(slope) <= first/10) exit
+         if (slope > 0) then
+            left = share
+            at_left = slope
+            at_right = at_right/2
+         else
+            right = share
+            at_right = slope
+            at_left = at_left/2
+         end if
+      end do
+
+   contains
+
+      real(wp) function dual_slope(at)
+         real(wp), intent(in) :: at
+         real(wp) :: change
+         integer :: i
+
+         dual_slope = -added_error
+         do i = 1, size(units)
+            change = self%proposal(i) - self%aggregate(i)
+            dual_slope = dual_slope + change*clipped(-t*units(i)**2*(self%aggregate(i) + at*change), &
+                                            run%region%lower(i), run%best_x(i), run%region%upper(i))
+         end do
+      end function dual_slope
+
+   end function best_share
+
+end module nonsmooth_limited_subproblem

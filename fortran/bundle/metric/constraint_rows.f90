@@ -1,0 +1,287 @@
+!> Nonlinear constraints as rows of the QP, after the linear ones: each one's linearization at the
+!! centre, and then cuts from other points, which show the kinks and the curvature.
+!!
+!! The other cuts lie in the leading slots of the run's store; its last slots receive the centre's
+!! rows that have a multiplier, for the certificate.
+module nonsmooth_constraint_rows
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_arena, only: arena
+   use nonsmooth_feasibility, only: limit_of, slack_at_trial
+   use nonsmooth_kernels, only: copy
+   use nonsmooth_polyhedron, only: is_limit, no_limit, polyhedron
+   use nonsmooth_qp, only: qp_solver, row_changed
+   use nonsmooth_run, only: run_sizes, run_state
+   implicit none
+   private
+   public :: constraint_rows, kept_slots, store_slots
+
+   !> A cut that lies beyond its constraint at the centre is put this many times as far inside.
+   real(wp), parameter :: excess_weight = 4
+
+   type :: constraint_rows
+      type(polyhedron) :: region  !! with limits on the step itself in the rows added here
+      integer :: linear = 0, count = 0, kept = 0
+      ! For each constraint.
+      real(wp), pointer, contiguous :: values(:) => null(), slacks(:) => null()  !! at the centre
+      real(wp), pointer, contiguous :: multipliers(:) => null()
+      real(wp), pointer, contiguous :: margins(:) => null()  !! by which steps aim inside
+      real(wp), pointer, contiguous :: bends(:) => null()  !! the last trial less its linearization
+      integer, pointer, contiguous :: opened(:) => null()  !! a side that the centre's row lacks
+      ! For each kept cut.
+      integer, pointer, contiguous :: sides(:) => null()  !! 1 upper, -1 lower, 0 unused
+      real(wp), pointer, contiguous :: errors(:) => null()
+   contains
+      procedure, non_overridable :: lay_out, begin, recentre, keep, forget, set_limits
+      procedure, non_overridable :: take_multipliers, publish, shortfall, is_equality, is_flat
+   end type constraint_rows
+
+contains
+
+   pure integer function kept_slots(sizes)
+      type(run_sizes), intent(in) :: sizes
+
+      kept_slots = 2*sizes%n + 10
+   end function kept_slots
+
+   pure integer function store_slots(sizes)
+      type(run_sizes), intent(in) :: sizes
+
+      store_slots = kept_slots(sizes) + min(sizes%nonlinear, sizes%n + 1)
+   end function store_slots
+
+   subroutine lay_out(self, memory, sizes)
+      class(constraint_rows), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      type(run_sizes), intent(in) :: sizes
+
+      self%linear = sizes%rows
+      self%count = sizes%nonlinear
+      self%kept = kept_slots(sizes)
+      self%region%rows = self%linear + self%count + self%kept
+      call memory%take(self%region%normals, sizes%n, self%region%rows)
+      call memory%take(self%region%row_lower, self%region%rows)
+      call memory%take(self%region%row_upper, self%region%rows)
+      call memory%take(self%values, self%count)
+      call memory%take(self%slacks, self%count)
+      call memory%take(self%multipliers, self%count)
+      call memory%take(self%margins, self%count)
+      call memory%take(self%bends, self%count)
+      call memory%take(self%opened, self%count)
+      call memory%take(self%sides, self%kept)
+      call memory%take(self%errors, self%kept)
+   end subroutine lay_out
+
+   subroutine begin(self, run)
+      class(constraint_rows), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+
+      self%region%normals(:, :self%linear) = run%region%normals
+      self%region%row_lower(:self%linear) = run%region%row_lower
+      self%region%row_upper(:self%linear) = run%region%row_upper
+      run%constraint_cuts%count = run%constraint_cuts%capacity
+      run%constraint_cuts%weights = 0
+      run%constraint_cuts%stamps = 0
+   end subroutine begin
+
+   pure logical function is_equality(self, run, k)
+      class(constraint_rows), intent(in) :: self
+      type(run_state), intent(in) :: run
+      integer, intent(in) :: k
+
+      is_equality = run%constraint_upper(k) - run%constraint_lower(k) <= self%slacks(k)
+   end function is_equality
+
+   !> No step changes constraint k, as far as the centre shows.
+   pure logical function is_flat(self, k)
+      class(constraint_rows), intent(in) :: self
+      integer, intent(in) :: k
+
+      is_flat = all(self%region%normals(:, self%linear + k) == 0)
+   end function is_flat
+
+   !> How far a value of constraint k lies beyond its limit on one side, and the margin.
+   pure real(wp) function beyond(self, run, k, side, value)
+      type(constraint_rows), intent(in) :: self
+      type(run_state), intent(in) :: run
+      integer, intent(in) :: k, side
+      real(wp), intent(in) :: value
+
+      beyond = -no_limit
+      if (.not. is_limit(limit_of(run, k, side))) return
+      beyond = side*(value - limit_of(run, k, side)) + self%margins(k)
+      ! Removing mere rounding errors could make dependent constraints inconsistent.
+      if (beyond > 0 .and. beyond <= self%slacks(k)/4) beyond = 0
+   end function beyond
+
+   pure real(wp) function shortfall(self, run, k, value)
+      class(constraint_rows), intent(in) :: self
+      type(run_state), intent(in) :: run
+      integer, intent(in) :: k
+      real(wp), intent(in) :: value
+
+      shortfall = max(beyond(self, run, k, 1, value), beyond(self, run, k, -1, value), 0.0_wp)
+   end function shortfall
+
+   !> The trial point becomes the centre. The old centre's rows stay if they had a multiplier.
+   subroutine recentre(self, run, qp, old_centre)
+      class(constraint_rows), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      type(qp_solver), intent(inout) :: qp
+      real(wp), contiguous, intent(in) :: old_centre(:)
+      real(wp) :: multiplier
+      integer :: j, k
+
+      do k = 1, self%count
+         associate (normal => self%region%normals(:, self%linear + k))
+            multiplier = qp%row_multipliers(self%linear + k)
+            if (any(normal /= run%constraint_jacobian(:, k))) then
+               if (multiplier /= 0) call self%keep(run, qp, k, merge(1, -1, multiplier > 0), &
+                                                   old_centre, self%values(k), (normal), old_centre)
+               call copy(run%constraint_jacobian(:, k), normal)
+               call row_changed(qp, self%linear + k)
+            end if
+         end associate
+         self%values(k) = run%constraints(k)
+         self%slacks(k) = slack_at_trial(run, k)
+      end do
+      self%bends = 0
+      do j = 1, self%kept
+         if (self%sides(j) == 0) cycle
+         call measure(self, run, j, run%x)
+         k = run%constraint_cuts%owners(j)
+         if (self%errors(j) < -self%slacks(k)) call self%forget(run, j)
+      end do
+   end subroutine recentre
+
+   subroutine measure(self, run, j, centre)
+      type(constraint_rows), intent(inout) :: self
+      type(run_state), intent(in) :: run
+      integer, intent(in) :: j
+      real(wp), contiguous, intent(in) :: centre(:)
+
+      self%errors(j) = self%sides(j)*(self%values(run%constraint_cuts%owners(j)) &
+                                      - run%constraint_cuts%value_at(j, centre))
+   end subroutine measure
+
+   !> A cut of constraint k replaces the one that has gone longest without a multiplier.
+   subroutine keep(self, run, qp, k, side, x, value, gradient, centre)
+      class(constraint_rows), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: k, side
+      real(wp), contiguous, intent(in) :: x(:), gradient(:), centre(:)
+      real(wp), intent(in) :: value
+      integer :: j
+
+      j = minloc(run%constraint_cuts%stamps(:self%kept), 1)
+      call run%constraint_cuts%put(j, k, run%evaluations, x, value, gradient)
+      call copy(gradient, self%region%normals(:, self%linear + self%count + j))
+      call row_changed(qp, self%linear + self%count + j)
+      self%sides(j) = side
+      call measure(self, run, j, centre)
+   end subroutine keep
+
+   subroutine forget(self, run, j)
+      class(constraint_rows), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer, intent(in) :: j
+
+      self%sides(j) = 0
+      run%constraint_cuts%stamps(j) = 0
+      run%constraint_cuts%weights(j) = 0
+   end subroutine forget
+
+   !> The step must remove this share of each violation.
+   subroutine set_limits(self, run, share)
+      class(constraint_rows), intent(inout) :: self
+      type(run_state), intent(in) :: run
+      real(wp), intent(in) :: share
+      real(wp) :: shift
+      integer :: j, k, row
+
+      associate (lower => self%region%row_lower, upper => self%region%row_upper)
+         lower(self%linear + 1:) = -no_limit
+         upper(self%linear + 1:) = no_limit
+         do k = 1, self%count
+            if (self%is_flat(k)) cycle
+            row = self%linear + k
+            if (self%opened(k) /= 1) upper(row) = room(k, 1) - self%bends(k)
+            if (self%opened(k) /= -1) lower(row) = -room(k, -1) - self%bends(k)
+            if (self%opened(k) /= 0 .or. .not. self%is_equality(run, k)) cycle
+            if (room(k, 1) <= 0) lower(row) = upper(row)
+            if (room(k, 1) > 0) upper(row) = lower(row)
+         end do
+         do j = 1, self%kept
+            if (self%sides(j) == 0) cycle
+            row = self%linear + self%count + j
+            k = run%constraint_cuts%owners(j)
+            shift = max(self%errors(j), -excess_weight*self%errors(j))
+            if (self%sides(j) > 0) upper(row) = room(k, 1) + shift
+            if (self%sides(j) < 0) lower(row) = -room(k, -1) - shift
+         end do
+      end associate
+
+   contains
+
+      pure real(wp) function room(k, side)
+         integer, intent(in) :: k, side
+
+         room = -beyond(self, run, k, side, self%values(k))
+         if (room < 0) room = share*room
+      end function room
+
+   end subroutine set_limits
+
+   !> Multipliers of both signs on the cuts of one equality would combine them to no subgradient.
+   !! The rows on the weaker side then go, and the QP must be solved again.
+   subroutine take_multipliers(self, run, qp, consistent)
+      class(constraint_rows), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      type(qp_solver), intent(in) :: qp
+      logical, intent(out) :: consistent
+      integer :: j, k
+
+      consistent = .true.
+      associate (own => qp%row_multipliers(self%linear + 1:self%linear + self%count), &
+                 others => qp%row_multipliers(self%linear + self%count + 1:), &
+                 owners => run%constraint_cuts%owners)
+         self%multipliers = own
+         do j = 1, self%kept
+            if (others(j) /= 0) self%multipliers(owners(j)) = self%multipliers(owners(j)) + others(j)
+         end do
+         do j = 1, self%kept
+            if (others(j)*self%multipliers(max(owners(j), 1)) > 0 .or. others(j) == 0) cycle
+            call self%forget(run, j)
+            consistent = .false.
+         end do
+         do k = 1, self%count
+            if (own(k)*self%multipliers(k) >= -eps*own(k)**2) cycle
+            self%opened(k) = merge(1, -1, own(k) > 0)
+            consistent = .false.
+         end do
+      end associate
+   end subroutine take_multipliers
+
+   subroutine publish(self, run, qp, centre)
+      class(constraint_rows), intent(in) :: self
+      type(run_state), intent(inout) :: run
+      type(qp_solver), intent(in) :: qp
+      real(wp), contiguous, intent(in) :: centre(:)
+      integer :: k, slot
+
+      associate (cuts => run%constraint_cuts)
+         cuts%weights = 0
+         cuts%weights(:self%kept) = qp%row_multipliers(self%linear + self%count + 1:)
+         call cuts%stamp_weighted(run%evaluations)
+         slot = self%kept
+         do k = 1, self%count
+            if (qp%row_multipliers(self%linear + k) == 0 .or. slot == cuts%capacity) cycle
+            slot = slot + 1
+            call cuts%put(slot, k, run%evaluations, centre, self%values(k), &
+                          self%region%normals(:, self%linear + k))
+            cuts%weights(slot) = qp%row_multipliers(self%linear + k)
+         end do
+      end associate
+   end subroutine publish
+
+end module nonsmooth_constraint_rows

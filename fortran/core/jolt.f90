@@ -1,0 +1,31 @@
+!> A fresh start near the best point, for when the violations are stationary there.
+module nonsmooth_jolt
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_nearest_point, only: move_to_nearest_point
+   use nonsmooth_run, only: run_state
+   use nonsmooth_status, only: stalled
+   implicit none
+   private
+   public :: jolt
+
+contains
+
+   !> Set run%x, moved in an irregular way by up to this share of each variable's size.
+   subroutine jolt(run, share)
+      type(run_state), intent(inout) :: run
+      real(wp), intent(in) :: share
+      real(wp), parameter :: golden = 0.6180339887498949_wp
+      real(wp) :: usual, length
+      logical :: inside
+      integer :: i
+
+      usual = merge(maxval(run%reach), 1.0_wp, any(run%reach > 0))
+      do i = 1, run%sizes%n
+         length = share*merge(run%reach(i), usual, run%reach(i) > 0)
+         run%x(i) = run%best_x(i) + length*(modulo(golden*(i + run%iterations), 1.0_wp) - 0.5_wp)
+      end do
+      call move_to_nearest_point(run%region, run%x, inside)
+      if (.not. inside) call run%finish(stalled)
+   end subroutine jolt
+
+end module nonsmooth_jolt

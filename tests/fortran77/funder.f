@@ -1,0 +1,12 @@
+      SUBROUTINE FUNDER(NF,X,F,G)
+      INTEGER NF,KA,KTOP
+      DOUBLE PRECISION X(NF),F,G(NF),FTOP
+      KTOP=1
+      FTOP=-1
+      DO 10 KA=1,3
+         CALL PIECE(KA,X,F,G)
+         IF (F.GT.FTOP) KTOP=KA
+         FTOP=MAX(F,FTOP)
+   10 CONTINUE
+      CALL PIECE(KTOP,X,F,G)
+      END

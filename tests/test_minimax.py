@@ -1,0 +1,146 @@
+"""`minimax`."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from objectives import MINIMIZER, START, Recorded, gap
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from nonsmooth import Status, minimax, problems
+
+SIGNS = np.array([[1.0, 2], [1, -2], [-1, 2], [-1, -2]])
+FORTY = [problems.get(s) for name in ("minimax", "constrained") for s in problems.slugs(name)]
+
+
+def pieces(x):
+    return SIGNS @ (x - MINIMIZER)
+
+
+def jacobian(x):
+    return SIGNS
+
+
+@pytest.mark.parametrize("factor", [1, 1e-8, 1e8])
+def test_the_forty_problems_are_solved_in_any_units(factor):
+    solved = evaluations = 0
+    for p in FORTY:
+        result = minimax(
+            lambda x, p=p: (factor * p.pieces(x), factor * p.jac(x)),
+            p.x0,
+            jac=True,
+            absolute=p.absolute,
+            bounds=p.bounds,
+            constraints=p.constraints,
+        )
+        error = gap(p, result.fun, result.history.x[0] if p.n == 2 else None, factor)
+        assert error <= 1e-3 or not result.success, p.slug
+        solved += error <= 1e-6 and result.success
+        evaluations += result.nfev
+    assert solved >= 38
+    assert factor != 1 or evaluations <= 2000
+
+
+def test_weights_and_multipliers_satisfy_the_kkt_conditions():
+    p = problems.get("lc-wong2")
+    r = minimax(p.pieces, p.x0, jac=p.jac, constraints=p.constraints)
+    residual = r.weights @ p.jac(r.x) + r.multipliers.constraints[0] @ p.constraints[0].A
+    assert_allclose(residual, 0, atol=1e-4)
+    assert_allclose(r.pieces, p.pieces(r.x))
+    assert_allclose(r.pieces[r.weights > 0], r.fun, rtol=1e-7)
+    assert r.weights.min() >= 0 and r.weights.sum() == pytest.approx(1)
+
+
+def test_a_chebyshev_fit_needs_no_jacobian():
+    s = np.cos(np.pi * np.arange(61) / 60)
+    fun = Recorded(lambda c: np.polyval(c, s) - s**6)
+    result = minimax(fun, np.zeros(6), absolute=True)
+    assert result.success and result.nfev == len(fun.points)
+    assert result.fun == pytest.approx(1 / 32, rel=1e-7)
+    assert (result.weights * result.pieces >= 0).all()
+    assert abs(result.weights).sum() == pytest.approx(1)
+
+
+def test_a_single_absolute_piece_goes_to_zero():
+    result = minimax(lambda x: x, 3, absolute=True)
+    assert result.success and result.x[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_curved_ridge_does_not_shorten_the_steps():
+    def ridge(x):
+        return np.array([-x[0], -x[0] + 20 * (x @ x - 1)])
+
+    result = minimax(ridge, (0.8, 0.6), jac=lambda x: [[-1, 0], [40 * x[0] - 1, 40 * x[1]]])
+    assert_allclose(result.x, (1, 0), atol=1e-4)
+    assert result.nfev < 25
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e-9, 0), (1e9, 0), (1, 1e6), (1, -100)])
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+def test_units_do_not_matter(factor, shift, unit):
+    r = minimax(
+        lambda x: factor * pieces(x / unit) + shift, (0, 0), jac=lambda x: factor * SIGNS / unit
+    )
+    assert r.success
+    assert_allclose(r.x / unit, MINIMIZER, atol=1e-6)
+
+
+def test_bounds_hold_at_every_call():
+    fun = Recorded(pieces)
+    result = minimax(fun, (-4, 3), bounds=[(2, None), (None, -3)])
+    assert all(x[0] >= 2 and x[1] <= -3 for x in fun.points)
+    assert_allclose([*result.x, *result.multipliers.bounds], (2, -3, -1, 2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("jac", [jacobian, None])
+def test_nonlinear_constraints_are_taken(jac):
+    disc = NonlinearConstraint(lambda x: x @ x, 0, 1)
+    result = minimax(pieces, START, jac=jac, constraints=disc)
+    assert result.success and result.maxcv <= 1e-8
+    assert_allclose([*result.x, result.fun], [5**-0.5, -2 * 5**-0.5, 5 - 5**0.5], atol=1e-3)
+    assert_allclose(result.weights, (0, 0, 1, 0), atol=1e-6)
+    assert_allclose(result.pieces, pieces(result.x))
+
+
+def test_each_other_ending_has_its_status():
+    rows = [LinearConstraint([1, 1], lb=3), LinearConstraint([1, 1], ub=2)]
+
+    def stop(x):
+        raise StopIteration
+
+    endings = {
+        Status.INFEASIBLE: minimax(pieces, START, constraints=rows),
+        Status.NOT_FINITE: minimax(lambda x: [1, np.nan], START),
+        Status.UNBOUNDED: minimax(lambda x: [x[1] + 3 * x[0], x[1] - 3 * x[0]], START),
+        Status.STALLED: minimax(pieces, START, jac=lambda x: -SIGNS),
+        Status.STOPPED: minimax(pieces, START, callback=stop),
+        Status.BUDGET_SPENT: minimax(pieces, START, maxfev=2),
+    }
+    assert [result.status for result in endings.values()] == list(endings)
+    assert endings[Status.UNBOUNDED].nfev < 500
+    assert (endings[Status.BUDGET_SPENT].fun, endings[Status.BUDGET_SPENT].nfev) == (12, 2)
+
+
+def test_a_nan_jacobian_is_a_failure_with_the_best_point():
+    result = minimax(pieces, START, jac=lambda x: SIGNS * (1 if x[0] == 3 else np.nan))
+    assert result.status == Status.NOT_FINITE
+    assert result.fun == pieces(result.x).max() < 12
+
+
+def test_a_step_out_of_the_domain_is_taken_back():
+    result = minimax(lambda x: np.log(x) + 3 if x > 0 else np.nan, 0.5, absolute=True)
+    assert result.success and result.x[0] == pytest.approx(np.exp(-3))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fun": lambda x: []}, "no pieces"),
+        ({"fun": lambda x: np.ones(2 + (x[0] != 3))}, "must have 2 elements"),
+        ({"jac": lambda x: SIGNS.T}, r"must have shape \(4, 2\)"),
+        ({"absolute": "yes"}, "absolute must be True or False"),
+        ({"maxitr": 3}, "Did you mean 'maxiter'"),
+    ],
+)
+def test_bad_input_names_its_cause(change, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimax(**{"fun": pieces, "x0": START} | change)

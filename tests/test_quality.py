@@ -1,0 +1,123 @@
+"""The methods solve the test problems in few evaluations, and claim no success elsewhere."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from objectives import METHODS, gap, l1_fit, solve
+from scipy.optimize import linprog
+
+from nonsmooth import Status, minimize, problems
+
+CLASSIC = [problems.get(slug) for slug in problems.slugs("nonsmooth")]
+SOLVED, WRONG = 1e-6, 1e-3
+
+
+def in_other_units(p, factor, units):
+    def fun(x):
+        f, g = p.fun(x / units)
+        return factor * f, factor * g / units
+
+    return replace(p, fun=fun, x0=p.x0 * units, best=factor * p.best)
+
+
+def is_wrong(p, result):
+    """Success far above the minimum; or, where that may be a local one, above a point nearby."""
+    if not result.success or gap(p, result.fun) <= WRONG:
+        return False
+    reach = 1e-2 * (abs(result.x) + abs(p.x0))
+    box = list(zip(result.x - reach, result.x + reach, strict=True))
+    nearby = minimize(p.fun, result.x, jac=True, bounds=box, maxfev=200)
+    return p.convex or gap(replace(p, best=nearby.fun), result.fun) > WRONG / 10
+
+
+def test_the_default_solves_the_25_classic_problems_in_2500_evaluations():
+    results = [solve(p) for p in CLASSIC]
+    for p, result in zip(CLASSIC, results, strict=True):
+        assert result.success and gap(p, result.fun) <= SOLVED, p.slug
+    assert sum(result.nfev for result in results) <= 2500
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e8])
+def test_the_default_solves_them_in_other_units_of_f(factor):
+    for p in (in_other_units(p, factor, 1) for p in CLASSIC):
+        assert gap(p, solve(p).fun) <= SOLVED, p.slug
+
+
+@pytest.mark.parametrize("p", CLASSIC, ids=lambda p: p.slug)
+def test_no_false_success_from_other_starts_or_in_other_units_of_x(p):
+    rng = np.random.default_rng(0)
+    variants = [in_other_units(p, 1, 10 ** rng.uniform(-3, 3, p.n)) for _ in range(2)]
+    variants += [replace(p, x0=p.x0 + rng.normal(size=p.n) * (1 + abs(p.x0))) for _ in range(3)]
+    for variant in variants:
+        assert not is_wrong(variant, solve(variant, maxfev=1500))
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_the_other_methods_solve_most_and_are_never_wrong(method):
+    solved = said = 0
+    for p in CLASSIC:
+        result = solve(p, method=method, hess=p.hess, maxfev=2000)
+        assert not is_wrong(p, result), p.slug
+        solved += gap(p, result.fun) <= SOLVED
+        said += gap(p, result.fun) <= SOLVED and result.success
+    assert solved >= 20
+    assert said >= 0.8 * solved
+
+
+def test_an_enormous_first_value_does_not_loosen_the_test():
+    p = problems.get("cb3")
+    result = minimize(p.fun, (-15, 15), jac=True)
+    assert p.fun([-15, 15])[0] > 1e13
+    assert result.fun == pytest.approx(2, abs=1e-3)
+
+
+def test_a_looser_tolerance_is_met_and_saves_evaluations():
+    p = problems.get("maxquad")
+    results = {tol: solve(p, tol=tol) for tol in (1e-2, 1e-5, 1e-10)}
+    for tol, result in results.items():
+        assert result.success and gap(p, result.fun) <= 10 * tol
+    assert results[1e-2].nfev < results[1e-5].nfev < results[1e-10].nfev
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_certificate_can_be_recomputed(method):
+    fun, a, y = l1_fit(40, 4)
+    result = minimize(fun, np.zeros(4), method=method, jac=True, bounds=[(0, None)] * 4)
+    c = result.certificate
+    offsets = result.x - c.points
+    error = c.weights @ abs(result.fun - c.fun - (c.subgradients * offsets).sum(axis=1))
+    slope = abs(c.weights @ c.subgradients + c.normal) @ c.x_scale
+    radius = c.weights @ (abs(offsets / c.x_scale).max(axis=1) + c.spreads)
+    assert result.success
+    assert (np.array([error, slope, radius]) <= 1.001 * c.limits).all()
+    assert c.weights.min() > 0 and c.weights.sum() == pytest.approx(1)
+    for point, value, subgradient in zip(c.points, c.fun, c.subgradients, strict=True):
+        assert value + subgradient @ (1 - point) <= fun(np.ones(4))[0] + 1e-9
+    # The dual linear program has the same value.
+    assert result.fun == pytest.approx(-linprog(-y, a.T, np.zeros(4), bounds=(-1, 1)).fun, rel=1e-5)
+
+
+def test_the_scalable_problems_are_solved_at_a_thousand_variables():
+    gaps, evaluations = [], 0
+    for p in map(problems.get, problems.slugs("scalable")):
+        result = solve(p)
+        assert result.method == "limited-memory"
+        gaps.append(gap(p, result.fun))
+        evaluations += result.nfev
+    assert max(gaps) <= 1e-4
+    assert sum(value <= SOLVED for value in gaps) >= 8
+    assert evaluations <= 30_000
+
+
+def test_limited_memory_keeps_many_bounds():
+    n = 3000
+    target = np.linspace(-2, 2, n)
+
+    def fun(x):
+        assert abs(x).max() <= 1
+        return abs(x - target).sum(), np.sign(x - target)
+
+    result = minimize(fun, np.zeros(n), jac=True, bounds=[(-1, 1)] * n)
+    assert result.status in (Status.SUCCESS, Status.STALLED)
+    assert result.fun == pytest.approx(fun(target.clip(-1, 1))[0], rel=1e-5)
