@@ -21,7 +21,6 @@ endif
 # Reals are compared exactly on purpose: ties, equalities and zero weights.
 add_project_arguments(
   '-frecursive',
-  '-ffree-line-length-none',
   '-fimplicit-none',
   '-fopenmp-simd',
   '-Wall',

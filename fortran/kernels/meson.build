@@ -29,6 +29,5 @@ core_sources += files(
   'cpu.c',
   'kernels.f90',
   'kinds.f90',
-  'knobs.f90',
   'symmetric.f90',
 )

@@ -2,14 +2,13 @@
 !!
 !! It converges fast where few kinks meet, and its weights are the certificate.
 module nonsmooth_limited_descent
-   use knobs
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: dot
    use nonsmooth_limited_curvature, only: piece_memory
    use nonsmooth_limited_model, only: small_bundle
-   use nonsmooth_limited_subproblem, only: subproblem
+   use nonsmooth_limited_subproblem, only: locality, subproblem
    use nonsmooth_run, only: run_state
    use nonsmooth_verdict, only: choose_scales, judge, radius_error
    use nonsmooth_yardstick, only: error_measure, slope_measure
@@ -85,7 +84,7 @@ contains
             if (.not. is_sparse .or. s%f - run%f > s%promised/2) then
                call after_serious_step(s, s%f - run%f)
             else if (square > 0) then
-               s%t = s%t/sqrt(min(max(s%t*rise/square, knob(70,.7)), knob(71,2.)))
+               s%t = s%t/sqrt(min(max(s%t*rise/square, 0.7_wp), 2.0_wp))
             end if
          else
             slope = dot(run%g, self%problem%step)
@@ -103,9 +102,9 @@ contains
       if (gain > s%promised/2) then
          s%t = s%t*merge(4, 2, s%streak > 3)
       else if (gain > s%promised/10) then
-         s%t = s%t*knob(28, 1.1)
+         s%t = s%t*1.1_wp
       else if (s%streak > s%patience) then
-         s%t = s%t*knob(29, 1.5)
+         s%t = s%t*1.5_wp
       end if
    end subroutine after_serious_step
 
@@ -114,21 +113,21 @@ contains
       real(wp), intent(in) :: rise, slope
       real(wp) :: error, interpolated
 
-      error = max(abs(slope - rise), knob(27, 0.01)*s%length/s%t)
+      error = max(abs(slope - rise), locality*s%length/s%t)
       interpolated = max(s%promised/(2*(rise + s%promised)), 0.1_wp)
       s%too_far = slope - error < -s%promised/2
       if (s%streak > s%patience) then
          s%t = s%t*interpolated
          s%patience = 2*s%streak
-      else if (rise > knob(30, 1000.)*s%promised) then
-         s%t = s%t*knob(34, 0.3)
+      else if (rise > 1000*s%promised) then
+         s%t = s%t*0.3_wp
       else if (s%too_far) then
          s%t = s%t/2
-      else if (error > knob(31, 1.)*s%promised) then
-         s%t = s%t*knob(32, 0.9)
+      else if (error > s%promised) then
+         s%t = s%t*0.9_wp
       end if
       s%streak = 0
-      s%effort = s%effort + merge(1.0_wp, knob(33, 0.25), s%crowded)
+      s%effort = s%effort + merge(1.0_wp, 0.25_wp, s%crowded)
    end subroutine after_null_step
 
    !> Find the next step, and with it the weights and multipliers.

@@ -7,7 +7,6 @@
 !!
 !! The cuts of each stretch of steps are merged into their mean, in which the crossings cancel.
 module nonsmooth_limited_glide
-   use knobs
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
@@ -18,7 +17,15 @@ module nonsmooth_limited_glide
    use nonsmooth_run, only: run_state
    implicit none
    private
-   public :: glide
+   public :: glide, heat_per_gain
+
+   real(wp), parameter :: heat_per_gain = 0.03_wp  !! the gain being that of the recent steps
+   real(wp), parameter :: recent = 0.6_wp  !! the share of the run that is not recent
+   real(wp), parameter :: most_warming = 1.05_wp  !! in one step
+   ! The glide has run away if f rises by so many times heat*inertia, in one step or in all.
+   real(wp), parameter :: most_jump = 30, most_height = 1000
+   integer, parameter :: stretches = 40  !! a stretch is this part of the run
+   real(wp), parameter :: lead = 2  !! pushes by which the point is ahead; Nesterov has 1
 
    type :: glide_scalars
       real(wp) :: heat
@@ -86,7 +93,7 @@ contains
    pure real(wp) function inertia(progress)
       type(progress_log), intent(in) :: progress
 
-      inertia = knob(35, 10.) + knob(36, 0.1)*progress%steps
+      inertia = 10 + 0.1_wp*progress%steps
    end function inertia
 
    !> Take in the answer at the trial point.
@@ -99,9 +106,9 @@ contains
 
       associate (s => self%s)
          s%steps = s%steps + 1
-         if (run%failures > 0 .or. run%f - s%f > knob(37, 30.)*s%heat*inertia(progress) &
-             .or. run%f - run%best_f > knob(38, 1000.)*s%heat*inertia(progress)) then
-            s%heat = s%heat*merge(0.25_wp, knob(39, 0.7), run%failures > 0)
+         if (run%failures > 0 .or. run%f - s%f > most_jump*s%heat*inertia(progress) &
+             .or. run%f - run%best_f > most_height*s%heat*inertia(progress)) then
+            s%heat = s%heat*merge(0.25_wp, 0.7_wp, run%failures > 0)
             call rest_at_best(self, run)
             return
          end if
@@ -112,11 +119,11 @@ contains
          end if
          call metric%learn(self%work)
          s%f = run%f
-         wanted = knob(40, 0.03)*progress%gain_since(knob(41, 0.6), run%best_f)
+         wanted = heat_per_gain*progress%gain_since(recent, run%best_f)
          if (s%heat <= 2*s%least_heat) s%cold_steps = s%cold_steps + 1
-         s%heat = min(max(wanted, s%least_heat, (1 - s%cooling)*s%heat), (1 + knob(42, 0.05))*s%heat)
+         s%heat = min(max(wanted, s%least_heat, (1 - s%cooling)*s%heat), most_warming*s%heat)
       end associate
-      call add_to_mean(self%s, run, max(4, int(progress%steps/knob(43, 40.))))
+      call add_to_mean(self%s, run, max(4, progress%steps/stretches))
    end subroutine learn
 
    pure subroutine note_jump(units, g, last_g, jump)
@@ -169,7 +176,7 @@ contains
       associate (mean => self%s%squared_slope)
          if (mean == 0) mean = squared
          ! A steep slope counts at once, or the step would overshoot.
-         mean = mean + merge(0.5_wp, knob(44, 0.05), squared > 2*mean)*(squared - mean)
+         mean = mean + merge(0.5_wp, 0.05_wp, squared > 2*mean)*(squared - mean)
       end associate
       call advance(self%step_size(), 1 - 1/inertia(progress), metric%units, self%work, &
                    self%velocity, run%x)
@@ -218,11 +225,9 @@ contains
       real(wp), intent(in) :: t, momentum
       real(wp), contiguous, intent(in) :: units(:), direction(:)
       real(wp), contiguous, intent(inout) :: velocity(:), x(:)
-      real(wp) :: lead
       real(wp) :: push
       integer :: i
 
-      lead = knob(45, 2.)
       !$omp simd private(push)
       do i = 1, size(x)
          push = -t*units(i)*direction(i)

@@ -1,12 +1,11 @@
 !> The limited-memory method: descents and glides in turn, at O(n) time and memory for each cut.
 module nonsmooth_limited
-   use knobs
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: norm
    use nonsmooth_limited_descent, only: descent
-   use nonsmooth_limited_glide, only: glide
+   use nonsmooth_limited_glide, only: glide, heat_per_gain
    use nonsmooth_limited_progress, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
    use nonsmooth_method, only: method
@@ -96,9 +95,7 @@ contains
              .and. self%progress%steps >= self%s%next_verdict) then
             self%s%next_verdict = self%progress%steps + 24
             call self%descent%seek_certificate(run, passed)
-            if (knob(100,0.) /= 0) print "(a, i6, es20.10, 5es10.2)", "seek", self%progress%steps, run%best_f, &
- run%yardstick%measures/run%yardstick%limits
-            if (passed .and. self%progress%gain_since(knob(74, 0.7), run%best_f) <= tolerance(run)) then
+            if (passed .and. has_settled(self, run)) then
                call run%finish(success)
                return
             end if
@@ -108,7 +105,7 @@ contains
             call self%glide%propose(run, self%metric, self%progress)
             return
          end if
-         call begin_descent(self, run, knob(46, 10.)*self%glide%step_size())
+         call begin_descent(self, run, 10*self%glide%step_size())
       else
          call self%descent%learn(run, self%metric%units)
       end if
@@ -122,12 +119,20 @@ contains
       tolerance = run%tol*run%yardstick%f_scale
    end function tolerance
 
+   !> A small bundle can pass the verdict while f still creeps down, so the run waits for this too.
+   pure logical function has_settled(self, run)
+      type(limited_memory), intent(in) :: self
+      type(run_state), intent(in) :: run
+
+      has_settled = self%progress%gain_since(0.7_wp, run%best_f) <= tolerance(run)
+   end function has_settled
+
    pure logical function glide_is_over(self, run) result(over)
       type(limited_memory), intent(in) :: self
       type(run_state), intent(in) :: run
 
       over = self%glide%s%heat < self%glide%s%least_heat/100 &
-             .or. self%glide%s%cold_steps > knob(72,200.) + knob(73,.3)*self%progress%steps &
+             .or. self%glide%s%cold_steps > 200 + 0.3_wp*self%progress%steps &
              .or. self%glide%s%steps >= self%s%glide_limit &
              .or. run%evaluations >= run%max_evaluations .or. run%iterations >= run%max_iterations
    end function glide_is_over
@@ -137,9 +142,8 @@ contains
       type(run_state), intent(inout) :: run
       real(wp), intent(in) :: t
 
-      if (knob(100,0.) /= 0) print *, "descent", self%progress%steps, run%best_f, self%glide%s%heat
       self%s%gliding = .false.
-      self%s%effort_limit = knob(48, 40.) + knob(49, 0.05)*self%progress%steps
+      self%s%effort_limit = 40 + 0.05_wp*self%progress%steps
       call choose_scales(run)
       call self%descent%begin(run, self%metric%units, t)
    end subroutine begin_descent
@@ -148,28 +152,27 @@ contains
       type(limited_memory), intent(inout) :: self
       type(run_state), intent(inout) :: run
       logical :: passed
+      integer, parameter :: most_rounds = 4, growth = 3  !! of t, while the model promises little
       integer :: round
 
       run%request = need_value
       associate (d => self%descent%s)
-         do round = 1, 4
+         do round = 1, most_rounds
             call self%descent%plan(run, self%metric%units)
-            if (d%promised < 0 .or. d%promised > knob(50, 0.1)*tolerance(run) .or. d%too_far) exit
-            d%t = min(d%t*knob(51, 3.), sqrt(huge(eps)))
+            if (d%promised < 0 .or. d%promised > tolerance(run)/10 .or. d%too_far) exit
+            d%t = min(d%t*growth, sqrt(huge(eps)))
          end do
-         if (round > 4) d%t = d%t/knob(51, 3.)
+         if (round > most_rounds) d%t = d%t/growth
          run%stationarity = abs(d%promised)/run%yardstick%f_scale
          if (d%promised <= tolerance(run) .and. self%progress%steps >= self%s%next_verdict) then
             call judge(run, passed)
             self%s%next_verdict = self%progress%steps + min(self%progress%steps/20, 8)
-            if (passed .and. (run%yardstick%measures(slope_measure) <= knob(52, 1.)*tolerance(run) &
-                .or. self%progress%gain_since(knob(53, 0.7), run%best_f) <= tolerance(run))) then
+            if (passed .and. (run%yardstick%measures(slope_measure) <= tolerance(run) &
+                              .or. has_settled(self, run))) then
                call run%finish(success)
                return
             end if
          end if
-         if (knob(100,0.) > 1) print "(i6, es20.10, 3es10.2, i4)", self%progress%steps, run%best_f, &
-            run%f - run%best_f, d%t, d%promised, count(run%cuts%weights > 0)
          if (d%promised >= 0 .and. d%effort < self%s%effort_limit) then
             call self%descent%propose(run, self%metric%units)
          else
@@ -182,27 +185,22 @@ contains
       type(limited_memory), intent(inout) :: self
       type(run_state), intent(inout) :: run
       real(wp) :: heat, gain
-      logical :: passed
 
       associate (s => self%s, steps => self%progress%steps)
-         gain = self%progress%gain_since(knob(54, 0.5), run%best_f)
-         if (knob(100,0.) /= 0) then
-            call judge(run, passed)
-            print "(a, i6, es20.10, 5es10.2)", "glide", steps, run%best_f, gain/tolerance(run), &
-               run%yardstick%measures/run%yardstick%limits, self%descent%s%t
-         end if
-         if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) <= knob(55, 1.)*tolerance(run)) then
+         gain = self%progress%gain_since(0.5_wp, run%best_f)
+         if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) <= tolerance(run)) then
             call run%finish(stalled)
             return
          end if
-         heat = knob(56, 0.03)*gain
-         if (s%glides == 0) heat = max(heat, knob(57, 0.001)*(run%first_f - run%best_f))
-         heat = max(heat, knob(58, 10.)*tolerance(run))
+         heat = heat_per_gain*gain
+         if (s%glides == 0) heat = max(heat, (run%first_f - run%best_f)/1000)
+         heat = max(heat, 10*tolerance(run))
          s%gliding = .true.
          s%glides = s%glides + 1
-         s%glide_limit = int(knob(59, 1000.) + knob(60, 1.)*min(steps, 100000000))
+         s%glide_limit = 1000 + min(steps, 100000000)
          s%f_before_glide = run%best_f
-         call self%glide%begin(run, heat, knob(47,.1)*tolerance(run), min(knob(61, 0.03), knob(62, 10.)/steps))
+         call self%glide%begin(run, heat, least_heat=tolerance(run)/10, &
+                               cooling=min(0.03_wp, 10.0_wp/steps))
       end associate
       call self%glide%propose(run, self%metric, self%progress)
    end subroutine begin_glide

@@ -6,7 +6,6 @@
 !! direction. The units even out the variables, and the u(j) follow the principal components that
 !! remain, such as the common factor of correlated data.
 module nonsmooth_limited_scaling
-   use knobs
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_product, add_scaled, dot, multiply_transposed, norm
@@ -45,7 +44,7 @@ contains
       squared = dot(jump, jump)
       if (.not. (squared > sqrt(tiny(squared)) .and. squared <= huge(squared))) return
       call even_out(jump, squared, self%units)
-      if (knob(21, 0.1) > 0) call follow_components(self, jump, squared)
+      call follow_components(self, jump, squared)
    end subroutine learn
 
    !> Shorten each unit by its variable's share in the jump, and keep their geometric mean.
@@ -53,12 +52,10 @@ contains
       real(wp), contiguous, intent(in) :: jump(:)
       real(wp), intent(in) :: squared
       real(wp), contiguous, intent(inout) :: units(:)
-      real(wp) :: rate, most
+      real(wp), parameter :: rate = 0.005_wp, most = 0.05_wp  !! on average, and for one unit
       real(wp) :: factor, mean
       integer :: i
 
-      rate = knob(22, 0.005)
-      most = knob(23, 0.05)
       factor = rate*size(jump)/squared
       mean = 0
       !$omp simd reduction(+:mean)
@@ -78,11 +75,10 @@ contains
       type(scaling), intent(inout) :: self
       real(wp), contiguous, intent(in) :: jump(:)
       real(wp), intent(in) :: squared
-      real(wp) :: rate
+      real(wp), parameter :: rate = 0.02_wp
       real(wp) :: along(rank), length
       integer :: j
 
-      rate = knob(24, 0.02)
       do j = 1, size(self%shares)
          associate (u => self%directions(:, j))
             if (self%shares(j) == 0) then
@@ -122,14 +118,16 @@ contains
    subroutine damp(self, v)
       class(scaling), intent(in) :: self
       real(wp), contiguous, intent(inout) :: v(:)
+      real(wp), parameter :: strength = 0.1_wp, most_excess = 1000
+      real(wp), parameter :: clear_share = 0.06_wp  !! a smaller share may be chance
       real(wp) :: along(rank), excess
       integer :: j, known
 
       known = count(self%shares > 0)
       call multiply_transposed(self%directions, v, along(:known))
       do j = 1, known
-         excess = min(knob(21, 0.1)*size(v)*self%shares(j), knob(25, 1000.)) &
-                  *min(1.0_wp, self%shares(j)/knob(26, 0.06))**2
+         excess = min(strength*size(v)*self%shares(j), most_excess) &
+                  *min(1.0_wp, self%shares(j)/clear_share)**2
          along(j) = -along(j)*excess/(1 + excess)
       end do
       call add_product(self%directions, along(:known), v)

@@ -6,7 +6,6 @@
 !! concave piecewise quadratic in the weights alone, and Newton's method solves it: hold the clipped
 !! variables, solve the QP of the others, and search along the change of the weights.
 module nonsmooth_limited_subproblem
-   use knobs
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_columns, copy, dot
@@ -16,7 +15,10 @@ module nonsmooth_limited_subproblem
    use nonsmooth_run, only: run_state
    implicit none
    private
-   public :: subproblem
+   public :: subproblem, locality
+
+   !> A cut's error is at least this share of its squared distance in the metric.
+   real(wp), parameter :: locality = 0.01_wp
 
    type :: subproblem
       real(wp), pointer, contiguous :: step(:) => null()
@@ -59,10 +61,8 @@ contains
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       real(wp), intent(out) :: promised  !! the model's decrease; negative if the QP has failed
-      real(wp) :: locality  !! as in the default method
       logical :: solved
 
-      locality = knob(27, 0.01)
       associate (m => run%cuts%count)
          self%errors(:m) = max(abs(run%best_f - bundle%values(:m)), locality*bundle%distances(:m)/t)
          where (bundle%sides(:m) == no_side) self%errors(:m) = 0
@@ -212,7 +212,8 @@ contains
             call bundle%fill_gram(run%cuts)
          else if (changes > 0) then
             do i = 1, size(units)
-               if (mobility(i) /= bundle%mobility(i)) call bundle%set_mobility(run%cuts, i, mobility(i))
+               if (mobility(i) == bundle%mobility(i)) cycle
+               call bundle%set_mobility(run%cuts, i, mobility(i))
             end do
             call metric_changed(bundle%qp)
          end if
@@ -275,14 +276,15 @@ contains
 
       real(wp) function dual_slope(at)
          real(wp), intent(in) :: at
-         real(wp) :: change
+         real(wp) :: change, free
          integer :: i
 
          dual_slope = -added_error
          do i = 1, size(units)
             change = self%proposal(i) - self%aggregate(i)
-            dual_slope = dual_slope + change*clipped(-t*units(i)**2*(self%aggregate(i) + at*change), &
-                                            run%region%lower(i), run%best_x(i), run%region%upper(i))
+            free = -t*units(i)**2*(self%aggregate(i) + at*change)
+            dual_slope = dual_slope + change*clipped(free, run%region%lower(i), run%best_x(i), &
+                                                     run%region%upper(i))
          end do
       end function dual_slope
 

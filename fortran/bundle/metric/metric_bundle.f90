@@ -15,12 +15,15 @@ module nonsmooth_metric_bundle
    use nonsmooth_status, only: stalled, success
    use nonsmooth_verdict, only: choose_scales, judge, radius_error
    use nonsmooth_yardstick, only: error_measure, first_step_length, radius_measure, slope_measure
-   use knobs
    implicit none
    private
    public :: metric_bundle, most_probes
 
    ! A cut's error is at least this share of its squared distance in the metric.
+   real(wp), parameter :: convex_locality = 3.0e-6_wp
+   real(wp), parameter :: nonconvex_locality = 0.10_wp
+   real(wp), parameter :: error_kept = 0.83_wp  !! cuts are raised a little, as f curves away
+   real(wp), parameter :: excess_weight = 4.1_wp  !! a cut above f goes this many times as far below
    integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
    integer, parameter :: most_probes = 100  !! QPs between two evaluations
 
@@ -105,6 +108,7 @@ contains
       type(run_state), intent(in) :: run
       real(wp), intent(in) :: f
       real(wp), contiguous, intent(in) :: g(:)
+      real(wp), parameter :: warm_share = 0.01_wp  !! of a cold start's first step
       real(wp) :: slope, promise
 
       associate (model => self%model, m => run%cuts%count)
@@ -118,7 +122,7 @@ contains
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
          if (self%s%warm) then
             model%root = model%root/norm(self%change)
-            model%scale = promise*knob(10,.01)
+            model%scale = promise*warm_share
             model%squares(:m) = model%scale*abs(f - model%values(:m))
          else
             model%scale = promise
@@ -368,13 +372,13 @@ contains
       integer :: j
 
       associate (model => self%model)
-         locality = merge(knob(22,0.09), knob(21,1.0e-5), run%yardstick%nonconvex /= 0)
+         locality = merge(nonconvex_locality, convex_locality, run%yardstick%nonconvex /= 0)
          if (self%locality >= 0) locality = self%locality
          locality = locality/model%scale
          if (self%s%pull > 0) call measure_radii(self, run)
          do j = 1, run%cuts%count
             error = self%s%f - model%values(j)
-            model%levels(j) = -max(knob(23,0.89)*error, -knob(24,4.3)*error, &
+            model%levels(j) = -max(error_kept*error, -excess_weight*error, &
                                    locality*model%squares(j))
             if (self%s%pull == 0) cycle
             model%levels(j) = min(model%levels(j), -abs(error), -self%s%pull*self%radius_errors(j))

@@ -15,11 +15,11 @@ module nonsmooth_metric_model
    use nonsmooth_qp, only: add_to_metric, give_column, metric_changed, piece_changed, qp_problem, &
                            qp_settings, qp_solver, solve_qp
    use nonsmooth_run, only: run_state
-   use knobs
    implicit none
    private
    public :: cut_model
 
+   real(wp), parameter :: volume_kept = 0.60_wp  !! 2 would keep det H through every update
    real(wp), parameter :: qp_tolerance = 1.0e-3_wp
 
    type :: model_scalars
@@ -193,7 +193,7 @@ contains
       call add_two_outer(size(x), size(x), self%vectors(:, 6:7), self%vectors(:, 4:5), self%root)
       call add_to_metric(self%qp, self%problem, axes%factor**2 - 1, self%vectors(:, 6:7), &
                          self%lists(:, 4:5))
-      self%scale = self%scale*product(axes%factor)**(-knob(49,0.82)/size(x))
+      self%scale = self%scale*product(axes%factor)**(-volume_kept/size(x))
       self%s%updates = self%s%updates + 1
    end subroutine learn
 

@@ -2,11 +2,19 @@
 module nonsmooth_metric_shape
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: dot, norm
-   use knobs
    implicit none
    private
    public :: stretch, secant_stretches, estimate_units
 
+   real(wp), parameter :: serious_secant = 0.45_wp  !! times the secant's inverse curvature
+   real(wp), parameter :: null_secant = 1.8_wp
+   real(wp), parameter :: serious_power = 0.24_wp  !! 1/2 would be the whole update
+   real(wp), parameter :: null_power = 0.43_wp
+   real(wp), parameter :: serious_coupling = 0.50_wp  !! 1 is BFGS
+   real(wp), parameter :: null_coupling = 0.32_wp
+   real(wp), parameter :: least_factor = 0.38_wp
+   real(wp), parameter :: most_factor = 1.19_wp
+   real(wp), parameter :: chance_spread = 0.83_wp  !! of log(slopes) among variables in like units
 
    !> Lengths along the unit vector `of_change` w + `of_step` z are multiplied by `factor`.
    type :: stretch
@@ -31,7 +39,7 @@ contains
       cosine = min(dot(step, change)/z/w, 1.0_wp)
       if (.not. cosine > least_cosine) return
       sine = sqrt(1 - cosine**2)
-      secant = merge(knob(40,0.52)*(size(step)/10.)**(knob(51,1.) - 1), knob(41,2.4)*(size(step)/10.)**(knob(52,1.) - 1), serious)*z/w
+      secant = merge(serious_secant, null_secant, serious)*z/w
       if (sine < least_sine) then
          axes(1) = stretch(1/w, 0, damped(secant, serious))
          return
@@ -40,7 +48,7 @@ contains
       ! The new H in the plane of w and z, along w and across it, and its eigenvectors.
       along = secant*cosine
       mixed = secant*sine
-      across = 1 + (merge(knob(44,0.55), knob(45,0.28), serious)/cosine + secant)*sine**2/cosine
+      across = 1 + (merge(serious_coupling, null_coupling, serious)/cosine + secant)*sine**2/cosine
       angle = atan2(2*mixed, along - across)/2
       c = cos(angle)
       s = sin(angle)
@@ -53,8 +61,8 @@ contains
       real(wp), intent(in) :: eigenvalue
       logical, intent(in) :: serious
 
-      factor = max(eigenvalue, tiny(factor))**merge(knob(42,0.25), knob(43,0.38), serious)
-      factor = max(knob(46,0.39), min(factor, knob(47,1.2)))
+      factor = max(eigenvalue, tiny(factor))**merge(serious_power, null_power, serious)
+      factor = max(least_factor, min(factor, most_factor))
    end function damped
 
    !> Units in which the variables have slopes of like size, with geometric mean 1. Differences
@@ -78,8 +86,8 @@ contains
       slopes = log(max(slopes, tiny(length)))/2
       slopes = merge(slopes - sum(slopes, seen)/count(seen), 0.0_wp, seen)
       variance = sum(slopes**2)/size(slopes)
-      if (variance <= knob(48,0.8)**2) return
-      units = exp(-(1 - knob(48,0.8)**2/variance)*max(-most_log, min(slopes, most_log)))
+      if (variance <= chance_spread**2) return
+      units = exp(-(1 - chance_spread**2/variance)*max(-most_log, min(slopes, most_log)))
    end subroutine estimate_units
 
 end module nonsmooth_metric_shape

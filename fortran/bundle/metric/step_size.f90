@@ -4,11 +4,25 @@
 !! many families of problems.
 module nonsmooth_metric_step_size
    use nonsmooth_kinds, only: wp
-   use knobs
    implicit none
    private
    public :: trial_outcome, step_record, adapt_size
 
+   real(wp), parameter :: opening_growth = 5.9_wp  !! the most, until a step has failed
+   real(wp), parameter :: neutral_miss = 0.86_wp  !! a serious step that misses by less grows
+   real(wp), parameter :: growth_power = 1.29_wp
+   real(wp), parameter :: least_growth = 0.95_wp
+   real(wp), parameter :: most_growth = 3.6_wp
+   real(wp), parameter :: streak_growth = 1.5_wp  !! raises most_growth for each step in a row
+   real(wp), parameter :: growth_damping = 0.38_wp
+   real(wp), parameter :: serious_restraint = 0.48_wp
+   real(wp), parameter :: null_factor = 0.70_wp
+   real(wp), parameter :: null_restraint = 0.32_wp
+   real(wp), parameter :: null_patience = 0.04_wp
+   real(wp), parameter :: null_fullness = 0.46_wp
+   real(wp), parameter :: null_dimension = 0.47_wp
+   real(wp), parameter :: most_null_factor = 1.04_wp
+   real(wp), parameter :: concave_factor = 0.42_wp
 
    type :: trial_outcome
       logical :: serious  !! the centre moves
@@ -39,9 +53,9 @@ contains
          record%streak = max(record%streak, 0) + 1
          record%has_moved = .true.
          if (record%has_failed) then
-            factor = after_serious_step(trial, miss, record%streak)**((10.0_wp/n)**(knob(50,1.) - 1))
+            factor = after_serious_step(trial, miss, record%streak)
          else  ! the minimum of the parabola along the step
-            factor = max(1.0_wp, min(0.5_wp/miss, knob(25,6.0)))
+            factor = max(1.0_wp, min(0.5_wp/miss, opening_growth))
          end if
       else
          record%streak = min(record%streak, 0) - 1
@@ -56,9 +70,9 @@ contains
       real(wp), intent(in) :: miss
       integer, intent(in) :: streak
 
-      factor = min((knob(26,0.68)/miss)**knob(27,1.4), knob(29,2.5)*knob(30,1.27)**min(streak - 1, 3))
-      if (factor > 1) factor = factor**(trial%restraint**knob(31,0.34))
-      factor = max(factor, knob(28,0.89))*exp(knob(32,0.56)*(trial%restraint - 0.5_wp))
+      factor = min((neutral_miss/miss)**growth_power, most_growth*streak_growth**min(streak - 1, 3))
+      if (factor > 1) factor = factor**(trial%restraint**growth_damping)
+      factor = max(factor, least_growth)*exp(serious_restraint*(trial%restraint - 0.5_wp))
    end function after_serious_step
 
    !> Shorter steps make up for cuts that are missing. They do not help a model that is near a
@@ -67,12 +81,12 @@ contains
       type(trial_outcome), intent(in) :: trial
       integer, intent(in) :: streak, n
 
-      factor = knob(39,0.54)
+      factor = concave_factor
       if (trial%misleading) return
-      factor = knob(33,0.85)*exp(knob(34,0.37)*(trial%restraint - 0.5_wp) &
-                               + knob(36,0.4)*(trial%fullness - 0.5_wp) &
-                               + knob(35,0.04)*(min(streak, 6) - 2))
-      factor = min(factor, knob(38,1.03))**((10.0_wp/n)**knob(37,0.43))
+      factor = null_factor*exp(null_restraint*(trial%restraint - 0.5_wp) &
+                               + null_fullness*(trial%fullness - 0.5_wp) &
+                               + null_patience*(min(streak, 6) - 2))
+      factor = min(factor, most_null_factor)**((10.0_wp/n)**null_dimension)
    end function after_null_step
 
 end module nonsmooth_metric_step_size
