@@ -30,7 +30,10 @@ def solve_b(name, *region, funder=b, edition=classic, **named):
     routine = getattr(edition, name + {0: "u", 3: "s", 7: "l"}[len(region)])
     if name == "pmin":
         return routine(lambda ka, x: piece(ka, x) + 0 * funder(x)[0], gradient, 4, START, *region)
-    settings = {"pvar": {"mex": 1}, "pnew": {"xmax": 10.0, "hes": lambda x: np.zeros(3)}}
+    settings = {
+        "pvar": {"mex": 1, "xmax": 1.0},
+        "pnew": {"xmax": 10.0, "hes": lambda x: np.zeros(3)},
+    }
     return routine(funder, START, *region, **settings.get(name, {}) | named)
 
 
@@ -56,7 +59,7 @@ def test_the_reports_sample_output_is_reproduced(capfd):
 
 def test_pmin_prints_as_algorithm_811_does():
     p = problems.get("mad2", published=True)
-    region = [0, 0], [0, 0], [0, 0], [1], p.constraints[0].lb, [0], p.constraints[0].A
+    region = [0, 0], [0, 0], [0, 0], [2], [0], p.constraints[0].ub, p.constraints[0].A
     functions = lambda ka, x: p.pieces(x)[ka - 1], lambda ka, x: p.jac(x)[ka - 1]
     lines = printed(lambda: toms811.pminl(*functions, 3, p.x0, *region, iprnt=-2)).splitlines()
     assert lines[:7] == [

@@ -43,7 +43,9 @@ def serial():
 
 def test_the_primal_has_an_entry_for_each_part(serial):
     balance = sum(w @ block.a[:, 1:] for w, block in zip(serial.primal, blocks(), strict=True))
-    assert_allclose(balance, 0, atol=1e-5)
+    proof = serial.certificate
+    assert_allclose(balance, proof.weights @ proof.subgradients, atol=1e-12)
+    assert abs(balance) @ proof.x_scale <= proof.limits[1]
 
 
 def test_threads_give_the_serial_iterates(serial):

@@ -37,6 +37,8 @@ module nonsmooth_proximal_method
       real(wp) :: promised  !! by the last subproblem
       real(wp) :: milestone  !! f at the last decrease that mattered
       integer :: idle  !! iterations since then
+      integer :: restarts  !! since then too
+      logical :: restarting
    end type proximal_scalars
 
    type, extends(method) :: proximal_method
@@ -114,6 +116,7 @@ contains
    subroutine start(self, run)
       class(proximal_method), intent(inout) :: self
       type(run_state), intent(inout) :: run
+      real(wp), parameter :: restart_promise = 1.0e3_wp  !! in error limits
       real(wp) :: slope
 
       slope = norm(run%g)
@@ -121,6 +124,11 @@ contains
       call self%cuts%clear()
       call copy(run%x, self%centre)
       self%direction%s%weight = slope/first_step_length(run%f, slope, norm(run%x))
+      if (self%s%restarting) then
+         self%direction%s%weight = slope/restart_promise*(slope/run%yardstick%limits(error_measure))
+      end if
+      self%s%restarting = .false.
+      self%s%pull = 0
       self%s%curvature = self%direction%s%weight
       self%s%history = weight_history()
       self%s%search%step = step_taken(f=run%f, trial_f=run%f)
@@ -134,7 +142,11 @@ contains
       real(wp) :: slope
       logical :: done
 
-      if (self%s%awaits_matrix) then
+      if (self%s%restarting) then
+         if (run%failures > 0) call run%finish(not_finite)
+         if (run%failures == 0) call self%start(run)
+         return
+      else if (self%s%awaits_matrix) then
          call self%source%take(run, self%y, self%g, done)
          if (done) call close_iteration(self, run)
          if (.not. done) call make_room(self, run)
@@ -275,6 +287,7 @@ contains
          if (s%milestone - run%best_f > limit) then
             s%milestone = run%best_f
             s%idle = 0
+            s%restarts = 0
          else if (s%idle > 20*min(run%sizes%n, self%cuts%capacity) + 200) then
             call run%finish(stalled)
          end if
@@ -304,7 +317,7 @@ contains
             if (passed) call run%finish(success)
             if (passed) return
             if (measures(radius_measure) > limits(radius_measure) .or. &
-                measures(error_measure) > 2*limits(error_measure)) then
+                measures(error_measure) > limits(error_measure)) then
                self%s%pull = max(2*self%s%pull, 0.5_wp)
                if (measures(slope_measure) <= limits(slope_measure)) cycle
             else if (moves .and. self%s%promised > limits(error_measure)/2) then
@@ -314,7 +327,7 @@ contains
             self%s%curvature = self%s%curvature/4
          end do
          if (probe > most_probes .or. .not. found%solved) then
-            call run%finish(stalled)
+            call restart_or_stall(self, run)
             return
          end if
          call begin_search(self%s%search, self%s%search%step, &
@@ -323,6 +336,23 @@ contains
       end associate
       call ask_for_trial(self, run)
    end subroutine open_iteration
+
+   !> The probes have left a model that rounding rules. A new one is built at the best point.
+   subroutine restart_or_stall(self, run)
+      class(proximal_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer, parameter :: most_restarts = 3
+
+      self%s%restarts = self%s%restarts + 1
+      self%s%restarting = self%s%restarts <= most_restarts
+      if (self%s%restarting) then
+         call copy(run%best_x, run%x)
+         run%request = need_value
+         call make_room(self, run)
+      else
+         call run%finish(stalled)
+      end if
+   end subroutine restart_or_stall
 
    subroutine solve(self, run)
       class(proximal_method), intent(inout) :: self

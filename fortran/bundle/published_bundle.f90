@@ -142,10 +142,12 @@ contains
          error = abs(s%aggregate_value - f)
          if (self%rules%tests_by_weight) then
             measure = (s%weight*s%length)**2/2 &
-                      + 500*max(error, s%aggregate_distance**2)/(abs(f) + least_f)
+                      + 500*max(error, s%aggregate_distance**2) &
+                      /(abs(f) + least_f)
          else
             measure = s%aggregate_norm*s%length/2 &
-                      + 50*max(error, self%rules%locality*s%aggregate_distance**2)/(abs(f) + least_f)
+                      + 50*max(error, self%rules%locality*s%aggregate_distance**2) &
+                      /(abs(f) + least_f)
          end if
       end associate
       is_optimal = measure <= self%rules%tolg

@@ -77,7 +77,9 @@ contains
       if (descended) then
          exhausted = exhausted .or. self%step >= self%longest &
                      .or. (point%h <= 0 .and. phi%s%centre%h > 0)
-         if (self%is_news(run, phi, options, direction, point, self%step, left_x)) exhausted = .true.
+         if (self%is_news(run, phi, options, direction, point, self%step, left_x)) then
+            exhausted = .true.
+         end if
       end if
       if (self%left_step > 0 .and. self%right_step > 0) then
          exhausted = exhausted .or. self%right_step < (1 + sqrt(eps))*self%left_step

@@ -41,7 +41,8 @@ contains
       integer, intent(in) :: edition
 
       settings = qp_settings(published=.true.)
-      if (edition == guide) settings = qp_settings(published=.true., eps7=1.0e-12_wp, eps9=1.0e-10_wp)
+      if (edition /= guide) return
+      settings = qp_settings(published=.true., eps7=1.0e-12_wp, eps9=1.0e-10_wp)
    end function subproblem_settings
 
    !> The defaults are written back into the run's arrays.

@@ -300,7 +300,8 @@ contains
          iterm = 0
          call copy(self%g, self%g_before)
          call begin_search(self%s%search, self%s%search%step, &
-                           min(1.0_wp, min(given%xmax, longest*found%aggregate_norm)/found%length), &
+                           min(1.0_wp, min(given%xmax, longest*found%aggregate_norm) &
+                               /found%length), &
                            found%length, found%slope, dot(self%g, qp%direction), run%stat%nit == 1)
       end associate
       call ask_for_trial(self, run)

@@ -11,8 +11,8 @@ module nonsmooth_classic_pvar
    use nonsmooth_status, only: need_value
    use nonsmooth_vm_iteration, only: begin_iteration, largest_slope, start_at, take_trial
    use nonsmooth_vm_state, only: broken_down, convex_1998, convex_811, iteration_over, &
-                                 nonconvex, stagnated, stationary, trial_wanted, vm_settings, &
-                                 vm_solver
+                                 never_finite, nonconvex, stagnated, stationary, trial_wanted, &
+                                 vm_settings, vm_solver
    implicit none
    private
    public :: classic_pvar, classic_vmc
@@ -136,6 +136,11 @@ contains
       if (event == trial_wanted) then
          call copy(self%vm%trial, run%x)
          return
+      end if
+      ! The edge of f's domain has stopped the steps, and that is no convergence.
+      if (event == stagnated .and. self%vm%s%last_failure > 0 &
+          .and. self%vm%s%iterations - self%vm%s%last_failure <= run%ipar(mtesf)) then
+         event = never_finite
       end if
       if (iterm == 0) iterm = iterm_of(event)
       call copy(self%vm%x, run%x)

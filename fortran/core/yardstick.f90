@@ -6,6 +6,7 @@ module nonsmooth_yardstick
    implicit none
    private
    public :: yardstick, error_measure, slope_measure, radius_measure, first_step_length
+   public :: radius_limit
 
    integer, parameter :: error_measure = 1, slope_measure = 2, radius_measure = 3
 
@@ -46,6 +47,15 @@ contains
       if (x_length > 0) length = min(length, share_of_x*x_length)
       if (length >= huge(length) .or. length == 0) length = 1
    end function first_step_length
+
+   !> Cuts from the two sides of a curved kink cancel a slope that grows with their distance.
+   pure real(wp) function radius_limit(tol, nonconvex)
+      real(wp), intent(in) :: tol
+      logical, intent(in) :: nonconvex
+
+      radius_limit = 10*sqrt(tol)
+      if (nonconvex) radius_limit = min(sqrt(tol), max(1.0e-4_wp, 100*tol))
+   end function radius_limit
 
    subroutine lay_out(self, memory, n)
       class(yardstick), intent(inout) :: self
@@ -138,7 +148,7 @@ contains
       self%f_scale = max(self%f_scale, 16*eps*(abs(best_f) + self%s%local)/tol, sqrt(tiny(eps)))
       self%limits(error_measure) = tol*self%f_scale
       self%limits(slope_measure) = sqrt(tol)*self%f_scale/3
-      self%limits(radius_measure) = merge(1, 10, self%nonconvex /= 0)*sqrt(tol)
+      self%limits(radius_measure) = radius_limit(tol, self%nonconvex /= 0)
    end subroutine choose_f_scale
 
    !> A variable's unit is its size or the way it has come, and at least the move that changes f by

@@ -49,7 +49,7 @@ module nonsmooth_published_minimax
    type, extends(recursive_qp) :: published_minimax
       type(published_rules), pointer :: rules => null()
       type(progress), pointer :: now => null()
-      real(wp), pointer, contiguous :: values(:) => null(), row_values(:) => null()  !! at the centre
+      real(wp), pointer, contiguous :: values(:) => null(), row_values(:) => null()  !! the centre's
       integer, pointer, contiguous :: sides(:) => null()
    contains
       procedure, non_overridable :: lay_out_published, start, take_answer, go_on

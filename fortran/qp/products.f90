@@ -94,7 +94,8 @@ contains
          end do
          do i = qp%max_pieces + 1, size(qp%columns)
             if (qp%active(i) == 0) qp%columns(i) = column_unknown
-            if (qp%columns(i) == column_known) qp%gram(j, i) = item_product(qp, problem, i, qp%image)
+            if (qp%columns(i) /= column_known) cycle
+            qp%gram(j, i) = item_product(qp, problem, i, qp%image)
          end do
       end do
    end subroutine renew_stale_columns

@@ -109,7 +109,7 @@ contains
       qp%columns(piece) = column_known
    end subroutine give_column
 
-   !> H0 has gained factors(i) p(:, i) p(:, i)' for i = 1 and 2. The Gram matrix follows in one pass.
+   !> H0 has gained factors(i) p(:, i) p(:, i)' for i = 1 and 2. One pass updates the Gram matrix.
    subroutine add_to_metric(qp, problem, factors, p, products)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem

@@ -214,7 +214,7 @@ contains
       self%additions = self%additions + 1
    end subroutine add
 
-   !> Let go the inequality whose multiplier for g is worst, if it is wrong by more than `threshold`.
+   !> Let go the inequality whose multiplier for g is worst, if it is off by more than `threshold`.
    subroutine release(self, g, threshold, diagonal, released)
       class(face), intent(inout) :: self
       real(wp), contiguous, intent(in) :: g(:)

@@ -31,6 +31,7 @@ contains
       call settle_at_centre(vm)
       associate (s => vm%s)
          s%iterations = 0
+         s%last_failure = 0
          s%evaluations = 1
          s%restarts = 0
          s%stored = 0
@@ -105,6 +106,7 @@ contains
       associate (s => vm%s)
          s%evaluations = s%evaluations + 1
          if (.not. (is_finite(f) .and. all_finite(g))) then
+            s%last_failure = s%iterations
             call back_off(vm, event)
             return
          end if

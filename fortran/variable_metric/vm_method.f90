@@ -30,6 +30,7 @@ module nonsmooth_vm_method
       real(wp) :: milestone  !! f at the last decrease that mattered
       integer :: idle  !! trials and changes of face since then, or since the last start
       integer :: idle_starts  !! since then
+      integer :: outgrowths  !! starts in a row that were made for longer steps
       integer :: next_verdict  !! the iteration before which it is not worth its cost
    end type schedule
 
@@ -182,7 +183,9 @@ contains
             call run%finish(not_finite)
          else if (event == iteration_over .and. norm(self%vm%x) > outgrown) then
             self%units = self%units/self%s%length
-            call start_at_best(self, run, 2*self%s%length*norm(self%vm%x))
+            self%s%outgrowths = self%s%outgrowths + 1
+            call start_at_best(self, run, 2*self%s%length*norm(self%vm%x) &
+                               *30**min(max(self%s%outgrowths - 2, 0), 2))
          else if (event == iteration_over) then
             call follow_units(self, run)
             call begin_iteration(self%vm, event)
@@ -245,6 +248,7 @@ contains
 
       call certify(run, passed)
       self%s%idle_starts = self%s%idle_starts + 1
+      self%s%outgrowths = 0
       if (passed .or. self%s%idle_starts > most_idle_starts) then
          call run%finish(merge(success, stalled, passed))
          return

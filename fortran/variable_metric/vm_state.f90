@@ -42,6 +42,7 @@ module nonsmooth_vm_state
       real(wp) :: decrease  !! the last significant one
       integer :: null_steps  !! at this centre
       integer :: idle_trials  !! in a row
+      integer :: last_failure  !! the latest iteration with a trial that was not finite, or 0
       logical :: w_was_small  !! in the previous iteration
 
       real(wp) :: slope, length  !! of the direction: the aggregate's slope, and its norm

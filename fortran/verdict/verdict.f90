@@ -7,7 +7,7 @@ module nonsmooth_verdict
    use nonsmooth_feasibility, only: limit_of
    use nonsmooth_kernels, only: add_product, add_scaled
    use nonsmooth_run, only: run_state
-   use nonsmooth_yardstick, only: error_measure, radius_measure, slope_measure
+   use nonsmooth_yardstick, only: error_measure, radius_limit, radius_measure, slope_measure
    implicit none
    private
    public :: judge, choose_scales, cut_error, constraint_error, cut_radius, radius_error
@@ -86,8 +86,38 @@ contains
          y%measures(slope_measure) = sum(abs(y%residual)*y%x_scale)
          passed = all(y%measures <= y%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps)
+         if (passed .and. y%measures(radius_measure) > radius_limit(run%tol, .true.)) then
+            passed = .not. shows_concavity(run)
+            if (passed) return
+            y%nonconvex = 1
+            y%limits(radius_measure) = radius_limit(run%tol, .true.)
+         end if
       end associate
    end subroutine judge
+
+   !> Far cuts count only for a convex f. So each stored cut must lie below f at the other cuts'
+   !! points, for as many pairs as a fixed amount of work allows.
+   pure logical function shows_concavity(run) result(shows)
+      type(run_state), intent(in) :: run
+      integer, parameter :: most_work = 2000000
+      real(wp), parameter :: rounding = 1.0e-10_wp
+      real(wp) :: above
+      integer :: j, k, m
+
+      shows = .false.
+      associate (cuts => run%cuts, y => run%yardstick)
+         m = min(cuts%count, int(sqrt(real(most_work/run%sizes%n, wp))))
+         do k = 1, m
+            if (cuts%spreads(k) > 0 .or. cuts%values(k) - run%best_f > y%f_scale) cycle
+            do j = 1, m
+               above = cuts%value_at(j, cuts%points(:, k)) - cuts%values(k)
+               shows = above > y%limits(error_measure) + rounding*abs(cuts%values(j)) &
+                       .and. cuts%values(j) - run%best_f <= y%f_scale
+               if (shows) return
+            end do
+         end do
+      end associate
+   end function shows_concavity
 
    subroutine add(run, measure, amount)
       type(run_state), intent(inout) :: run

@@ -35,6 +35,16 @@ class SubgradientCheck:
         return self.message
 
 
+def _noise(changes: list[float], f: float, x: Array, g: Array) -> float:
+    """The rounding error in changes of f. Terms that cancel within f make it far exceed f's own."""
+    plain = 16 * EPS * (abs(f) + np.nansum(abs(g * x)))
+    # The changes then have few digits or none. Such terms are taken to be no larger than at x = 1.
+    most = plain + 16 * EPS * np.nansum(abs(g))
+    ratios = [change.as_integer_ratio() for change in changes if change]
+    last_digit = min(((top & -top) / bottom for top, bottom in ratios), default=most)
+    return float(np.clip(4 * last_digit, plain, most))
+
+
 class _Checker:
     def __init__(self, value: Function, region: Differences, rtol: float) -> None:
         self.value, self.region, self.rtol = value, region, rtol
@@ -44,15 +54,16 @@ class _Checker:
         """The slope in variable i, if every step length that can tell contradicts g[i]."""
         expected = None
         for share in _STEPS:
-            slopes, step = [], share * size[i]
+            slopes, changes, step = [], [], share * size[i]
             for side in (step, -step):
                 y = x.copy()
                 y[i] += side
                 if (np.clip(y, self.region.lower, self.region.upper) == y).all():
-                    slopes.append((self.value(y) - f) / (y[i] - x[i]))
-            noise = 16 * EPS * (abs(f) + np.nansum(abs(g * x))) / step
+                    changes.append(self.value(y) - f)
+                    slopes.append(changes[-1] / (y[i] - x[i]))
             if not slopes or not np.isfinite(slopes).all():
                 continue
+            noise = _noise(changes, f, x, g) / step
             allowed = self.rtol * max(map(abs, slopes)) + noise
             if noise > 0.1 * max(abs(g[i]), *map(abs, slopes)) > 0:
                 continue

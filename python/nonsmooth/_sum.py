@@ -67,22 +67,22 @@ class _Sum:
             self._answers = lambda x, args: [_call(part, x, args) for part in parts]
         elif isinstance(executor, ThreadPoolExecutor):
             self._answers = self._from_threads
-        elif hasattr(executor, "scatter"):
-            # As the result of a task, a term is made again if its worker is lost.
-            pickles = (_pickled(*item) for item in enumerate(parts))
-            self._held = [executor.submit(pickle.loads, term, pure=False) for term in pickles]
-            self._answers = self._from_dask
         else:
             self._name, self._is_sent = uuid.uuid4().hex, False
-            self._pickles = [_pickled(*item) for item in enumerate(parts)]
+            self._pickles: list[Any] = [_pickled(*item) for item in enumerate(parts)]
             self._answers = self._from_processes
+            if hasattr(executor, "scatter"):
+                # As the result of a task, a pickle is made again if its worker is lost. Dask must
+                # not move the terms themselves: it misaligns their arrays, which changes rounding.
+                self._pickles = [executor.submit(bytes, p, pure=False) for p in self._pickles]
+                self._answers = self._from_dask
 
     def _from_threads(self, x: Array, args: Any) -> list[Any]:
         return _gather([self._executor.submit(_call, part, x, args) for part in self._parts])
 
     def _from_dask(self, x: Array, args: Any) -> list[Any]:
-        submit = self._executor.submit
-        return _gather([submit(_call, term, x, args, pure=False) for term in self._held])
+        submit, tasks = self._executor.submit, enumerate(self._pickles)
+        return _gather([submit(_call_kept, self._name, *t, x, args, pure=False) for t in tasks])
 
     def _from_processes(self, x: Array, args: Any) -> list[Any]:
         """An executor cannot address one worker, so a term is sent again only when it is missed."""

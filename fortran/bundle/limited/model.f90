@@ -77,7 +77,8 @@ contains
       call multiply_elements(self%mobility, cuts%subgradients(:, j), self%work)
       call multiply_transposed(cuts%subgradients, self%work, self%column(:leading))
       if (.not. (is_finite(self%column(j)) .and. is_finite(self%values(j)))) self%sides(j) = no_side
-      where (self%sides(:leading) == no_side .or. self%sides(j) == no_side) self%column(:leading) = 0
+      where (self%sides(:leading) == no_side) self%column(:leading) = 0
+      if (self%sides(j) == no_side) self%column(:leading) = 0
       self%qp%gram(:leading, j) = self%column(:leading)
       self%qp%gram(j, :leading) = self%column(:leading)
    end subroutine fill_column

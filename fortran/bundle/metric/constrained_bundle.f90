@@ -26,7 +26,7 @@ module nonsmooth_constrained_bundle
    ! What a trial is for.
    integer, parameter :: descent = 0
    integer, parameter :: restoration = 1  !! the last digits of feasibility
-   integer, parameter :: fresh_start = 2  !! a new centre, away from where the violations are stationary
+   integer, parameter :: fresh_start = 2  !! a new centre, off a stationary point of the violations
 
    real(wp), parameter :: least_share = 1.0e-7_wp
 

@@ -247,7 +247,8 @@ contains
                  owners => run%constraint_cuts%owners)
          self%multipliers = own
          do j = 1, self%kept
-            if (others(j) /= 0) self%multipliers(owners(j)) = self%multipliers(owners(j)) + others(j)
+            if (others(j) == 0) cycle
+            self%multipliers(owners(j)) = self%multipliers(owners(j)) + others(j)
          end do
          do j = 1, self%kept
             if (others(j)*self%multipliers(max(owners(j), 1)) > 0 .or. others(j) == 0) cycle
