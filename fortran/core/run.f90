@@ -30,6 +30,7 @@ module nonsmooth_run
       !> The method keeps the cuts' weights and the multipliers up to date by itself. Otherwise the
       !! verdict looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
+      logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
    end type method_needs
 
    type :: run_state

@@ -12,7 +12,8 @@ module nonsmooth_kernels
       v1_solve_lower => solve_lower, v1_solve_lower_transposed => solve_lower_transposed, &
       v1_rotate => rotate, v1_rotate_up => rotate_up, v1_symmetric_product => symmetric_product, &
       v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
-      v1_two_transposed_products => two_transposed_products
+      v1_two_transposed_products => two_transposed_products, &
+      v1_two_symmetric_products => two_symmetric_products
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
       v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
@@ -20,7 +21,8 @@ module nonsmooth_kernels
       v3_solve_lower => solve_lower, v3_solve_lower_transposed => solve_lower_transposed, &
       v3_rotate => rotate, v3_rotate_up => rotate_up, v3_symmetric_product => symmetric_product, &
       v3_add_symmetric_outer => add_symmetric_outer, v3_add_two_outer => add_two_outer, &
-      v3_two_transposed_products => two_transposed_products
+      v3_two_transposed_products => two_transposed_products, &
+      v3_two_symmetric_products => two_symmetric_products
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
       v4_transposed_product => transposed_product, v4_add_columns => add_columns, &
@@ -28,13 +30,14 @@ module nonsmooth_kernels
       v4_solve_lower => solve_lower, v4_solve_lower_transposed => solve_lower_transposed, &
       v4_rotate => rotate, v4_rotate_up => rotate_up, v4_symmetric_product => symmetric_product, &
       v4_add_symmetric_outer => add_symmetric_outer, v4_add_two_outer => add_two_outer, &
-      v4_two_transposed_products => two_transposed_products
+      v4_two_transposed_products => two_transposed_products, &
+      v4_two_symmetric_products => two_symmetric_products
    implicit none
    private
    public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
-   public :: columns_finite, multiply_two_transposed, add_two_outer
+   public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
 
    integer, parameter :: avx2 = 1, avx512 = 2
 
@@ -250,6 +253,21 @@ contains
          call v1_symmetric_product(size(x), a, size(a, 1), x, y)
       end select
    end subroutine multiply_symmetric
+
+   !> `multiply_symmetric` for two vectors, in one pass over A.
+   pure subroutine multiply_two_symmetric(a, x1, x2, y1, y2)
+      real(wp), contiguous, intent(in) :: a(:, :), x1(:), x2(:)
+      real(wp), contiguous, intent(out) :: y1(:), y2(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_two_symmetric_products(size(x1), a, size(a, 1), x1, x2, y1, y2)
+      case (avx2)
+         call v3_two_symmetric_products(size(x1), a, size(a, 1), x1, x2, y1, y2)
+      case default
+         call v1_two_symmetric_products(size(x1), a, size(a, 1), x1, x2, y1, y2)
+      end select
+   end subroutine multiply_two_symmetric
 
    !> A = A + factor (x y' + y x'), in the lower triangle only.
    pure subroutine add_symmetric_outer(factor, x, y, a)

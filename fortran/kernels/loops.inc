@@ -5,6 +5,7 @@
 public :: dot, add_scaled, add_product, transposed_product, add_columns, column_products
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
+public :: two_symmetric_products
 
 contains
 
@@ -184,41 +185,85 @@ pure subroutine add_two_outer(m, n, x, ldx, y, ldy, a, lda)
    end do
 end subroutine add_two_outer
 
+! Each element below the diagonal is read once, and serves its mirror image too.
 pure subroutine symmetric_product(n, a, lda, x, y)
    integer, intent(in) :: n, lda
    real(wp), intent(in) :: a(lda, n), x(n)
    real(wp), intent(out) :: y(n)
-   real(wp) :: sums(4)
-   integer :: first, last, i, j
+   integer :: first
 
    y = 0
    do first = 1, n, 4
-      last = min(first + 3, n)
-      do j = first, last
-         y(j) = y(j) + a(j, j)*x(j)
-         do i = j + 1, last
-            y(i) = y(i) + a(i, j)*x(j)
-            y(j) = y(j) + a(i, j)*x(i)
-         end do
-      end do
-      if (last == n) exit
-      ! The second sweep finds the four columns in the nearest cache.
-      call four_dots(n - last, a(last + 1, first), a(last + 1, first + 1), &
-                     a(last + 1, first + 2), a(last + 1, last), x(last + 1), sums)
-      call add_four(n - last, a(last + 1, first), a(last + 1, first + 1), &
-                    a(last + 1, first + 2), a(last + 1, last), x(first:last), y(last + 1))
-      y(first:last) = y(first:last) + sums
+      call add_symmetric_strip(n - first + 1, a(first, first), lda, x(first), y(first))
    end do
 end subroutine symmetric_product
 
+pure subroutine two_symmetric_products(n, a, lda, x1, x2, y1, y2)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, n), x1(n), x2(n)
+   real(wp), intent(out) :: y1(n), y2(n)
+   integer :: first
+
+   y1 = 0
+   y2 = 0
+   do first = 1, n, 4
+      call add_symmetric_strip(n - first + 1, a(first, first), lda, x1(first), y1(first))
+      call add_symmetric_strip(n - first + 1, a(first, first), lda, x2(first), y2(first))
+   end do
+end subroutine two_symmetric_products
+
+! The part of a symmetric product that the first four rows and columns make.
+pure subroutine add_symmetric_strip(n, a, lda, x, y)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, *), x(n)
+   real(wp), intent(inout) :: y(n)
+   real(wp) :: s1, s2, s3, s4, c1, c2, c3, c4
+   integer :: i, j
+
+   do j = 1, min(4, n)
+      y(j) = y(j) + a(j, j)*x(j)
+      do i = j + 1, min(4, n)
+         y(i) = y(i) + a(i, j)*x(j)
+         y(j) = y(j) + a(i, j)*x(i)
+      end do
+   end do
+   if (n <= 4) return
+   s1 = 0; s2 = 0; s3 = 0; s4 = 0
+   c1 = x(1); c2 = x(2); c3 = x(3); c4 = x(4)
+   !$omp simd reduction(+:s1, s2, s3, s4)
+   do i = 5, n
+      s1 = s1 + a(i, 1)*x(i)
+      s2 = s2 + a(i, 2)*x(i)
+      s3 = s3 + a(i, 3)*x(i)
+      s4 = s4 + a(i, 4)*x(i)
+      y(i) = y(i) + c1*a(i, 1) + c2*a(i, 2) + c3*a(i, 3) + c4*a(i, 4)
+   end do
+   y(:4) = y(:4) + [s1, s2, s3, s4]
+end subroutine add_symmetric_strip
+
+! From the last column back, since a product has just left that end in the cache.
 pure subroutine add_symmetric_outer(n, factor, x, y, a, lda)
    integer, intent(in) :: n, lda
    real(wp), intent(in) :: factor, x(n), y(n)
    real(wp), intent(inout) :: a(lda, n)
-   integer :: j
+   real(wp) :: p(4), q(4)
+   integer :: first, last, i, j
 
-   do j = 1, n
-      a(j:n, j) = a(j:n, j) + ((factor*y(j))*x(j:n) + (factor*x(j))*y(j:n))
+   do first = n - mod(n - 1, 4), 1, -4
+      last = min(first + 3, n)
+      do j = first, last
+         a(j:last, j) = a(j:last, j) + ((factor*y(j))*x(j:last) + (factor*x(j))*y(j:last))
+      end do
+      if (last == n) cycle
+      p = factor*y(first:last)
+      q = factor*x(first:last)
+      !$omp simd
+      do i = last + 1, n
+         a(i, first) = a(i, first) + (p(1)*x(i) + q(1)*y(i))
+         a(i, first + 1) = a(i, first + 1) + (p(2)*x(i) + q(2)*y(i))
+         a(i, first + 2) = a(i, first + 2) + (p(3)*x(i) + q(3)*y(i))
+         a(i, first + 3) = a(i, first + 3) + (p(4)*x(i) + q(4)*y(i))
+      end do
    end do
 end subroutine add_symmetric_outer
 

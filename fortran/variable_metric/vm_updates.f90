@@ -4,7 +4,8 @@
 module nonsmooth_vm_updates
    use nonsmooth_kinds, only: wp
    use nonsmooth_aggregation, only: aggregate_weights, edge_minimizer
-   use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply_symmetric, norm
+   use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply_symmetric, &
+                                multiply_two_symmetric, norm
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
@@ -74,7 +75,6 @@ contains
 
       associate (s => vm%s, v => vm%image(:vm%face%order), u => vm%change(:vm%face%order), &
                  g => vm%face_g(:vm%face%order))
-         call multiply_symmetric(vm%face%metric, u, v)
          weights = blend(vm, locality)
          do i = 1, size(trial_g)
             vm%aggregate(i) = weights(1)*vm%g(i) + weights(2)*trial_g(i) &
@@ -99,6 +99,7 @@ contains
    end subroutine learn_from_null_step
 
    !> The weights of the centre's and the trial's subgradient that make the next w least.
+   !! It leaves H times the change of subgradient in vm%image.
    function blend(vm, locality) result(weights)
       type(vm_solver), intent(inout) :: vm
       real(wp), intent(in) :: locality
@@ -112,11 +113,12 @@ contains
             call add_scaled(-1.0_wp, vm%face_g(:k), e)
             gains(1) = dot(d, e) + vm%s%aggregate_error
             gains(2) = gains(1) + dot(d, u) - locality
-            uhu = dot(u, hu)
             if (vm%s%null_steps == 0) then  ! the aggregate is the centre's subgradient
-               weights = [0.0_wp, edge_minimizer(uhu, gains(2))]
+               call multiply_symmetric(vm%face%metric, u, hu)
+               weights = [0.0_wp, edge_minimizer(dot(u, hu), gains(2))]
             else
-               call multiply_symmetric(vm%face%metric, e, he)
+               call multiply_two_symmetric(vm%face%metric, u, e, hu, he)
+               uhu = dot(u, hu)
                g11 = dot(e, he)
                mixed = dot(e, hu)
                weights = aggregate_weights(g11, g11 + mixed, g11 + 2*mixed + uhu, gains)

@@ -86,7 +86,8 @@ contains
          y%measures(slope_measure) = sum(abs(y%residual)*y%x_scale)
          passed = all(y%measures <= y%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps)
-         if (passed .and. y%measures(radius_measure) > radius_limit(run%tol, .true.)) then
+         if (run%needs%watches_concavity .or. .not. passed) return
+         if (y%measures(radius_measure) > radius_limit(run%tol, .true.)) then
             passed = .not. shows_concavity(run)
             if (passed) return
             y%nonconvex = 1

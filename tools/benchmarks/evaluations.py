@@ -72,7 +72,7 @@ def _draw(needed: dict[str, list[float]]) -> None:
     ax.set(ylabel=f"% of {len(needed[OURS])} problems solved to a gap of 1e-6")
     ax.set_title("nonsmooth and SciPy's methods, all at their defaults")
     ax.grid(alpha=0.3)
-    ax.legend(loc="upper left")
+    ax.legend(loc="center right", bbox_to_anchor=(1, 0.6))
     picture.savefig(PICTURE, dpi=110)
 
 

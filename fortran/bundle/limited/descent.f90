@@ -8,7 +8,7 @@ module nonsmooth_limited_descent
    use nonsmooth_kernels, only: dot
    use nonsmooth_limited_curvature, only: piece_memory
    use nonsmooth_limited_model, only: small_bundle
-   use nonsmooth_limited_subproblem, only: locality, subproblem
+   use nonsmooth_limited_subproblem, only: locality_of, subproblem
    use nonsmooth_run, only: run_state
    use nonsmooth_verdict, only: choose_scales, judge, radius_error
    use nonsmooth_yardstick, only: error_measure, slope_measure
@@ -69,6 +69,7 @@ contains
       class(descent), intent(inout) :: self
       type(run_state), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
+      real(wp), parameter :: least_restraint = 5.0e-2_wp
       real(wp) :: slope, rise, square
       logical :: is_sparse
 
@@ -89,7 +90,12 @@ contains
          else
             slope = dot(run%g, self%problem%step)
             call self%bundle%add(run%cuts, run%f - slope, s%length)
-            call after_null_step(s, run%f - s%f, slope)
+            call after_null_step(s, run%f - s%f, slope, locality_of(run))
+         end if
+         ! A t that no longer restrains the step leaves far cuts their full say, and the QP its
+         ! rounding errors.
+         if (s%promised > 0 .and. s%length > 0) then
+            s%t = min(s%t, max(s%t/100, s%length/(s%promised*least_restraint)))
          end if
       end associate
    end subroutine learn
@@ -108,9 +114,9 @@ contains
       end if
    end subroutine after_serious_step
 
-   pure subroutine after_null_step(s, rise, slope)
+   pure subroutine after_null_step(s, rise, slope, locality)
       type(descent_scalars), intent(inout) :: s
-      real(wp), intent(in) :: rise, slope
+      real(wp), intent(in) :: rise, slope, locality
       real(wp) :: error, interpolated
 
       error = max(abs(slope - rise), locality*s%length/s%t)

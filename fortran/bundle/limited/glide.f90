@@ -21,15 +21,15 @@ module nonsmooth_limited_glide
 
    real(wp), parameter :: heat_per_gain = 0.03_wp  !! the gain being that of the recent steps
    real(wp), parameter :: recent = 0.6_wp  !! the share of the run that is not recent
-   real(wp), parameter :: most_warming = 1.05_wp  !! in one step
+   real(wp), parameter :: most_warming = 1.05_wp, most_cooling = 0.03_wp  !! in one step
+   !> Nor does the heat fall faster than this power of the steps, or the point would freeze.
+   real(wp), parameter :: cooling_power = 10
    ! The glide has run away if f rises by so many times heat*inertia, in one step or in all.
    real(wp), parameter :: most_jump = 30, most_height = 1000
-   integer, parameter :: stretches = 40  !! a stretch is this part of the run
    real(wp), parameter :: lead = 2  !! pushes by which the point is ahead; Nesterov has 1
 
    type :: glide_scalars
       real(wp) :: heat
-      real(wp) :: cooling  !! the greatest share of the heat that one step takes away
       real(wp) :: squared_slope  !! the running mean of g'Hg
       real(wp) :: f  !! at the last point
       real(wp) :: least_heat
@@ -63,12 +63,12 @@ contains
       call memory%take(self%free, merge(n, 0, bounded))
    end subroutine lay_out
 
-   subroutine begin(self, run, heat, least_heat, cooling)
+   subroutine begin(self, run, heat, least_heat)
       class(glide), intent(inout) :: self
       type(run_state), intent(inout) :: run
-      real(wp), intent(in) :: heat, least_heat, cooling
+      real(wp), intent(in) :: heat, least_heat
 
-      self%s = glide_scalars(heat=heat, cooling=cooling, squared_slope=0, f=0, steps=0, &
+      self%s = glide_scalars(heat=heat, squared_slope=0, f=0, steps=0, &
                              least_heat=least_heat, cold_steps=0, mean_slot=0, mean_size=0)
       call rest_at_best(self, run)
    end subroutine begin
@@ -102,7 +102,7 @@ contains
       type(run_state), intent(inout) :: run
       type(scaling), intent(inout) :: metric
       type(progress_log), intent(in) :: progress
-      real(wp) :: wanted
+      real(wp) :: wanted, cooling
 
       associate (s => self%s)
          s%steps = s%steps + 1
@@ -121,9 +121,11 @@ contains
          s%f = run%f
          wanted = heat_per_gain*progress%gain_since(recent, run%best_f)
          if (s%heat <= 2*s%least_heat) s%cold_steps = s%cold_steps + 1
-         s%heat = min(max(wanted, s%least_heat, (1 - s%cooling)*s%heat), most_warming*s%heat)
+         cooling = min(most_cooling, cooling_power/progress%steps)
+         s%heat = min(max(wanted, s%least_heat, (1 - cooling)*s%heat), most_warming*s%heat)
       end associate
-      call add_to_mean(self%s, run, max(4, progress%steps/stretches))
+      ! The store holds the stretches of the recent steps.
+      call add_to_mean(self%s, run, max(4, int(recent*progress%steps/run%cuts%capacity)))
    end subroutine learn
 
    pure subroutine note_jump(units, g, last_g, jump)
@@ -199,15 +201,14 @@ contains
       real(wp) :: slope
       integer :: i
 
-      self%work = metric%units*self%g
+      call convert(metric%units, self%g, self%work, squared)
       if (.not. run%region%bounded) then
-         call metric%damp(self%work)
-         squared = sum(self%work*metric%units*self%g)
+         call metric%damp(self%work, squared)
          return
       end if
       self%free = merge(1, 0, run%region%lower < run%x .and. run%x < run%region%upper)
       self%work = self%work*self%free
-      call metric%damp(self%work)
+      call metric%damp(self%work, squared)
       squared = 0
       do i = 1, size(self%g)
          slope = metric%units(i)*self%g(i)
@@ -218,6 +219,23 @@ contains
          squared = squared + slope*self%work(i)
       end do
    end subroutine precondition
+
+   !> The subgradient in the variables' units, and its squared length.
+   pure subroutine convert(units, g, converted, squared)
+      real(wp), contiguous, intent(in) :: units(:), g(:)
+      real(wp), contiguous, intent(out) :: converted(:)
+      real(wp), intent(out) :: squared
+      real(wp) :: total
+      integer :: i
+
+      total = 0
+      !$omp simd reduction(+:total)
+      do i = 1, size(g)
+         converted(i) = units(i)*g(i)
+         total = total + converted(i)**2
+      end do
+      squared = total
+   end subroutine convert
 
    !> The driver clips x. The velocity is not clipped: it keeps a variable on its bound for as long
    !! as the mean subgradient points there.

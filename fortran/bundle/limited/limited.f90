@@ -18,6 +18,7 @@ module nonsmooth_limited
    public :: limited_memory
 
    integer, parameter :: default_slots = 24, fewest_slots = 4
+   integer, parameter :: cached_variables = 30000  !! beyond, each slot costs trips to main memory
    real(wp), parameter :: default_tol = 1.0e-6_wp
 
    type :: schedule
@@ -48,6 +49,7 @@ contains
       type(method_needs), intent(out) :: needs
 
       needs = method_needs(cuts=default_slots, weighs_cuts=.true.)
+      if (sizes%n > cached_variables) needs%cuts = default_slots/2
       if (sizes%bundle_size > 0) needs%cuts = max(sizes%bundle_size, fewest_slots)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call self%progress%lay_out(memory)
@@ -92,10 +94,10 @@ contains
       if (self%s%gliding) then
          call self%glide%learn(run, self%metric, self%progress)
          if (self%glide%s%heat <= tolerance(run) .and. self%glide%s%mean_size == 0 &
-             .and. self%progress%steps >= self%s%next_verdict) then
+             .and. self%progress%steps >= self%s%next_verdict .and. has_settled(self, run)) then
             self%s%next_verdict = self%progress%steps + 24
             call self%descent%seek_certificate(run, passed)
-            if (passed .and. has_settled(self, run)) then
+            if (passed) then
                call run%finish(success)
                return
             end if
@@ -130,9 +132,13 @@ contains
    pure logical function glide_is_over(self, run) result(over)
       type(limited_memory), intent(in) :: self
       type(run_state), intent(in) :: run
+      real(wp), parameter :: near = 10  !! longer means will cancel this much more
+      real(wp) :: patience
 
+      patience = 0.3_wp
+      if (all(run%yardstick%measures <= near*run%yardstick%limits)) patience = 0.8_wp
       over = self%glide%s%heat < self%glide%s%least_heat/100 &
-             .or. self%glide%s%cold_steps > 200 + 0.3_wp*self%progress%steps &
+             .or. self%glide%s%cold_steps > 200 + patience*self%progress%steps &
              .or. self%glide%s%steps >= self%s%glide_limit &
              .or. run%evaluations >= run%max_evaluations .or. run%iterations >= run%max_iterations
    end function glide_is_over
@@ -184,11 +190,13 @@ contains
    subroutine begin_glide(self, run)
       type(limited_memory), intent(inout) :: self
       type(run_state), intent(inout) :: run
+      real(wp), parameter :: slowest = 1000  !! steps for a gain of tol, below which a run stalls
       real(wp) :: heat, gain
 
       associate (s => self%s, steps => self%progress%steps)
          gain = self%progress%gain_since(0.5_wp, run%best_f)
-         if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) <= tolerance(run)) then
+         if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) &
+             <= tolerance(run)*max(1.0_wp, steps/slowest)) then
             call run%finish(stalled)
             return
          end if
@@ -197,10 +205,9 @@ contains
          heat = max(heat, 10*tolerance(run))
          s%gliding = .true.
          s%glides = s%glides + 1
-         s%glide_limit = 1000 + min(steps, 100000000)
+         s%glide_limit = 1500 + min(steps, 100000000)
          s%f_before_glide = run%best_f
-         call self%glide%begin(run, heat, least_heat=tolerance(run)/10, &
-                               cooling=min(0.03_wp, 10.0_wp/steps))
+         call self%glide%begin(run, heat, least_heat=tolerance(run)/10)
       end associate
       call self%glide%propose(run, self%metric, self%progress)
    end subroutine begin_glide

@@ -20,6 +20,7 @@ module nonsmooth_limited_scaling
       real(wp), pointer, contiguous :: units(:) => null()
       real(wp), pointer, contiguous :: directions(:, :) => null()
       real(wp), pointer, contiguous :: shares(:) => null()  !! of the jumps' variance, along each
+      integer, pointer :: turn => null()  !! the direction that was last brought up to date
    contains
       procedure, non_overridable :: lay_out, learn, damp
    end type scaling
@@ -34,6 +35,7 @@ contains
       call memory%take(self%units, n, "limited_units")
       call memory%take(self%directions, n, min(rank, n - 1))
       call memory%take(self%shares, min(rank, n - 1))
+      call memory%take(self%turn, "limited_turn")
    end subroutine lay_out
 
    subroutine learn(self, jump)
@@ -44,7 +46,7 @@ contains
       squared = dot(jump, jump)
       if (.not. (squared > sqrt(tiny(squared)) .and. squared <= huge(squared))) return
       call even_out(jump, squared, self%units)
-      call follow_components(self, jump, squared)
+      call follow_component(self, jump, squared)
    end subroutine learn
 
    !> Shorten each unit by its variable's share in the jump, and keep their geometric mean.
@@ -70,38 +72,37 @@ contains
       end do
    end subroutine even_out
 
-   !> One step of the power method on the running covariance of the normalized jumps.
-   subroutine follow_components(self, jump, squared)
+   !> One step of the power method on the running covariance of the normalized jumps. The
+   !! components take turns.
+   subroutine follow_component(self, jump, squared)
       type(scaling), intent(inout) :: self
       real(wp), contiguous, intent(in) :: jump(:)
       real(wp), intent(in) :: squared
-      real(wp), parameter :: rate = 0.02_wp
+      real(wp), parameter :: rate = 0.04_wp
       real(wp) :: along(rank), length
-      integer :: j
 
-      do j = 1, size(self%shares)
-         associate (u => self%directions(:, j))
-            if (self%shares(j) == 0) then
-               u = 0
-               call add_scaled(1/sqrt(squared), jump, u)
-               self%shares(j) = rate/size(jump)
-            else
-               call add_scaled(rate*dot(u, jump)/(squared*self%shares(j)*(1 - rate)), jump, u)
-            end if
-            call multiply_transposed(self%directions, u, along(:j - 1))
-            along(:j - 1) = -along(:j - 1)
-            call add_product(self%directions, along(:j - 1), u)
-            length = norm(u)
-            self%shares(j) = self%shares(j)*(1 - rate)*length
-            ! A direction that is lost in the earlier ones, or long unseen, starts afresh.
-            if (length < 0.01_wp .or. self%shares(j) < 0.01_wp*rate/size(jump)) then
-               self%shares(j:) = 0
-               exit
-            end if
+      if (size(self%shares) == 0) return
+      self%turn = mod(self%turn, min(count(self%shares > 0) + 1, size(self%shares))) + 1
+      associate (j => self%turn, u => self%directions(:, self%turn))
+         if (self%shares(j) == 0) then
+            u = jump*(1/sqrt(squared))
+            self%shares(j) = rate/size(jump)
+         else
+            call add_scaled(rate*dot(u, jump)/(squared*self%shares(j)*(1 - rate)), jump, u)
+         end if
+         call multiply_transposed(self%directions, u, along(:j - 1))
+         along(:j - 1) = -along(:j - 1)
+         call add_product(self%directions, along(:j - 1), u)
+         length = norm(u)
+         self%shares(j) = self%shares(j)*(1 - rate)*length
+         ! A direction that is lost in the earlier ones, or long unseen, starts afresh.
+         if (length < 0.01_wp .or. self%shares(j) < 0.01_wp*rate/size(jump)) then
+            self%shares(j:) = 0
+         else
             call rescale(1/length, u)
-         end associate
-      end do
-   end subroutine follow_components
+         end if
+      end associate
+   end subroutine follow_component
 
    pure subroutine rescale(factor, x)
       real(wp), intent(in) :: factor
@@ -115,22 +116,26 @@ contains
    end subroutine rescale
 
    !> Apply the low-rank factor of H to v.
-   subroutine damp(self, v)
+   subroutine damp(self, v, squared)
       class(scaling), intent(in) :: self
       real(wp), contiguous, intent(inout) :: v(:)
+      real(wp), intent(inout) :: squared  !! v'v before, and v'Hv after
       real(wp), parameter :: strength = 0.1_wp, most_excess = 1000
       real(wp), parameter :: clear_share = 0.06_wp  !! a smaller share may be chance
-      real(wp) :: along(rank), excess
-      integer :: j, known
+      real(wp), parameter :: negligible = 1.0e-3_wp
+      real(wp) :: damping(size(self%shares)), overlap
+      integer :: j
 
-      known = count(self%shares > 0)
-      call multiply_transposed(self%directions, v, along(:known))
-      do j = 1, known
-         excess = min(strength*size(v)*self%shares(j), most_excess) &
-                  *min(1.0_wp, self%shares(j)/clear_share)**2
-         along(j) = -along(j)*excess/(1 + excess)
+      damping = min(strength*size(v)*self%shares, most_excess) &
+                *min(1.0_wp, self%shares/clear_share)**2
+      damping = damping/(1 + damping)
+      ! One after the other, since directions that take turns are only nearly orthogonal.
+      do j = 1, size(damping)
+         if (damping(j) < negligible) cycle
+         overlap = dot(self%directions(:, j), v)
+         call add_scaled(-damping(j)*overlap, self%directions(:, j), v)
+         squared = squared - damping(j)*overlap**2
       end do
-      call add_product(self%directions, along(:known), v)
    end subroutine damp
 
 end module nonsmooth_limited_scaling

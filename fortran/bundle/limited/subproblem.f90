@@ -15,10 +15,7 @@ module nonsmooth_limited_subproblem
    use nonsmooth_run, only: run_state
    implicit none
    private
-   public :: subproblem, locality
-
-   !> A cut's error is at least this share of its squared distance in the metric.
-   real(wp), parameter :: locality = 0.01_wp
+   public :: subproblem, locality_of
 
    type :: subproblem
       real(wp), pointer, contiguous :: step(:) => null()
@@ -31,6 +28,13 @@ module nonsmooth_limited_subproblem
    end type subproblem
 
 contains
+
+   !> A cut's error is at least this share of its squared distance in the metric.
+   pure real(wp) function locality_of(run) result(locality)
+      type(run_state), intent(in) :: run
+
+      locality = merge(0.1_wp, 0.01_wp, run%yardstick%nonconvex /= 0)
+   end function locality_of
 
    subroutine lay_out(self, memory, n, slots, bounded)
       class(subproblem), intent(inout) :: self
@@ -64,7 +68,8 @@ contains
       logical :: solved
 
       associate (m => run%cuts%count)
-         self%errors(:m) = max(abs(run%best_f - bundle%values(:m)), locality*bundle%distances(:m)/t)
+         self%errors(:m) = max(abs(run%best_f - bundle%values(:m)), &
+                               locality_of(run)*bundle%distances(:m)/t)
          where (bundle%sides(:m) == no_side) self%errors(:m) = 0
          if (run%region%bounded) then
             call solve_within_bounds(self, bundle, run, units, t, solved)

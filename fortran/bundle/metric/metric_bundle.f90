@@ -71,7 +71,8 @@ contains
       integer, intent(in) :: rows  !! of the QP
       type(method_needs), intent(out) :: needs
 
-      needs = method_needs(cuts=sizes%n + min(sizes%n, 100) + 10, weighs_cuts=.true.)
+      needs = method_needs(cuts=sizes%n + min(sizes%n, 100) + 10, weighs_cuts=.true., &
+                           watches_concavity=.true.)
       if (sizes%bundle_size > 0) needs%cuts = sizes%bundle_size
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%max_step, "max_step")
