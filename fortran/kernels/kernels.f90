@@ -13,7 +13,8 @@ module nonsmooth_kernels
       v1_rotate => rotate, v1_rotate_up => rotate_up, v1_symmetric_product => symmetric_product, &
       v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
       v1_two_transposed_products => two_transposed_products, &
-      v1_two_symmetric_products => two_symmetric_products
+      v1_two_symmetric_products => two_symmetric_products, &
+      v1_update_and_multiply => update_and_multiply
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
       v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
@@ -22,7 +23,8 @@ module nonsmooth_kernels
       v3_rotate => rotate, v3_rotate_up => rotate_up, v3_symmetric_product => symmetric_product, &
       v3_add_symmetric_outer => add_symmetric_outer, v3_add_two_outer => add_two_outer, &
       v3_two_transposed_products => two_transposed_products, &
-      v3_two_symmetric_products => two_symmetric_products
+      v3_two_symmetric_products => two_symmetric_products, &
+      v3_update_and_multiply => update_and_multiply
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
       v4_transposed_product => transposed_product, v4_add_columns => add_columns, &
@@ -31,13 +33,15 @@ module nonsmooth_kernels
       v4_rotate => rotate, v4_rotate_up => rotate_up, v4_symmetric_product => symmetric_product, &
       v4_add_symmetric_outer => add_symmetric_outer, v4_add_two_outer => add_two_outer, &
       v4_two_transposed_products => two_transposed_products, &
-      v4_two_symmetric_products => two_symmetric_products
+      v4_two_symmetric_products => two_symmetric_products, &
+      v4_update_and_multiply => update_and_multiply
    implicit none
    private
    public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
    public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
+   public :: update_and_multiply
 
    integer, parameter :: avx2 = 1, avx512 = 2
 
@@ -284,6 +288,23 @@ contains
          call v1_add_symmetric_outer(size(x), factor, x, y, a, size(a, 1))
       end select
    end subroutine add_symmetric_outer
+
+   !> `add_symmetric_outer` of v with itself, and then y = A x, in one pass over A.
+   pure subroutine update_and_multiply(factor, v, a, x, y)
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(in) :: v(:), x(:)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_update_and_multiply(size(v), factor, v, a, size(a, 1), x, y)
+      case (avx2)
+         call v3_update_and_multiply(size(v), factor, v, a, size(a, 1), x, y)
+      case default
+         call v1_update_and_multiply(size(v), factor, v, a, size(a, 1), x, y)
+      end select
+   end subroutine update_and_multiply
 
    !> x = inverse(L) x, for the lower triangle L of A.
    pure subroutine solve_lower(a, x, unit)

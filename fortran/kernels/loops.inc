@@ -5,7 +5,7 @@
 public :: dot, add_scaled, add_product, transposed_product, add_columns, column_products
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
-public :: two_symmetric_products
+public :: two_symmetric_products, update_and_multiply
 
 contains
 
@@ -241,31 +241,53 @@ pure subroutine add_symmetric_strip(n, a, lda, x, y)
    y(:4) = y(:4) + [s1, s2, s3, s4]
 end subroutine add_symmetric_strip
 
-! From the last column back, since a product has just left that end in the cache.
 pure subroutine add_symmetric_outer(n, factor, x, y, a, lda)
    integer, intent(in) :: n, lda
    real(wp), intent(in) :: factor, x(n), y(n)
    real(wp), intent(inout) :: a(lda, n)
-   real(wp) :: p(4), q(4)
-   integer :: first, last, i, j
+   integer :: first
 
-   do first = n - mod(n - 1, 4), 1, -4
-      last = min(first + 3, n)
-      do j = first, last
-         a(j:last, j) = a(j:last, j) + ((factor*y(j))*x(j:last) + (factor*x(j))*y(j:last))
-      end do
-      if (last == n) cycle
-      p = factor*y(first:last)
-      q = factor*x(first:last)
-      !$omp simd
-      do i = last + 1, n
-         a(i, first) = a(i, first) + (p(1)*x(i) + q(1)*y(i))
-         a(i, first + 1) = a(i, first + 1) + (p(2)*x(i) + q(2)*y(i))
-         a(i, first + 2) = a(i, first + 2) + (p(3)*x(i) + q(3)*y(i))
-         a(i, first + 3) = a(i, first + 3) + (p(4)*x(i) + q(4)*y(i))
-      end do
+   do first = 1, n, 4
+      call update_strip(n - first + 1, factor, x(first), y(first), a(first, first), lda)
    end do
 end subroutine add_symmetric_outer
+
+pure subroutine update_and_multiply(n, factor, v, a, lda, x, y)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: factor, v(n), x(n)
+   real(wp), intent(inout) :: a(lda, n)
+   real(wp), intent(out) :: y(n)
+   integer :: first
+
+   y = 0
+   do first = 1, n, 4
+      call update_strip(n - first + 1, factor, v(first), v(first), a(first, first), lda)
+      call add_symmetric_strip(n - first + 1, a(first, first), lda, x(first), y(first))
+   end do
+end subroutine update_and_multiply
+
+pure subroutine update_strip(n, factor, x, y, a, lda)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: factor, x(n), y(n)
+   real(wp), intent(inout) :: a(lda, *)
+   real(wp) :: p(4), q(4)
+   integer :: last, i, j
+
+   last = min(4, n)
+   do j = 1, last
+      a(j:last, j) = a(j:last, j) + ((factor*y(j))*x(j:last) + (factor*x(j))*y(j:last))
+   end do
+   if (n <= 4) return
+   p = factor*y(:4)
+   q = factor*x(:4)
+   !$omp simd
+   do i = 5, n
+      a(i, 1) = a(i, 1) + (p(1)*x(i) + q(1)*y(i))
+      a(i, 2) = a(i, 2) + (p(2)*x(i) + q(2)*y(i))
+      a(i, 3) = a(i, 3) + (p(3)*x(i) + q(3)*y(i))
+      a(i, 4) = a(i, 4) + (p(4)*x(i) + q(4)*y(i))
+   end do
+end subroutine update_strip
 
 pure subroutine solve_lower(n, a, lda, unit, x)
    integer, intent(in) :: n, lda

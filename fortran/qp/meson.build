@@ -7,5 +7,6 @@ core_sources += files(
   'products.f90',
   'qp.f90',
   'qp_types.f90',
+  'shortlist.f90',
   'working_set.f90',
 )

@@ -269,14 +269,18 @@ contains
    end subroutine slopes_from_gram
 
    !> The aggregate, d and all slopes from the multipliers.
-   subroutine form_direction(qp, problem)
+   subroutine form_direction(qp, problem, with_slopes)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
+      logical, intent(in), optional :: with_slopes  !! by default true
 
       qp%aggregate = 0
       call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
       call problem%metric%apply_unscaled(qp%aggregate, qp%direction, qp%work)
       qp%direction = -qp%direction
+      if (present(with_slopes)) then
+         if (.not. with_slopes) return
+      end if
       call slopes_from_direction(qp, problem)
    end subroutine form_direction
 

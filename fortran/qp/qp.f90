@@ -17,6 +17,7 @@ module nonsmooth_qp
                                     item_product, know_constraint_columns, renew_stale_columns, &
                                     slopes_from_direction, slopes_from_gram, subtract_normals, &
                                     working_slacks
+   use nonsmooth_qp_shortlist, only: draw_up, listed_slopes, shortlist_length, worst_listed
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, both_sides, &
                                  column_known, column_stale, column_unknown, lower_side, no_side, &
                                  qp_failed, qp_inexact, qp_infeasible, qp_solved, upper_side
@@ -266,9 +267,12 @@ contains
       ! Added to the entries of a row that was violated only by rounding, to bar it until d moves.
       integer, parameter :: waiting = 2*most_entries
       type(qp_row) :: row
-      logical :: by_gram, dual_feasible, any_waiting
+      logical :: by_gram, by_list, dual_feasible, any_waiting
       integer :: step, outcome
+      integer, allocatable :: list(:)
 
+      if (shortlist_length(qp, problem) > 0) allocate (list(shortlist_length(qp, problem)))
+      by_list = .false.
       any_waiting = .false.
       qp%s%noise_of_d = 0
       qp%s%shift = -highest%slack
@@ -282,10 +286,18 @@ contains
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, pieces_only=.true.)
             by_gram = row%item /= 0
          end if
-         if (.not. by_gram) then
+         if (by_list) then
+            call form_direction(qp, problem, with_slopes=.false.)
+            call listed_slopes(qp, problem, list)
+            row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, .false., list)
+            by_list = row%item /= 0
+         end if
+         if (.not. (by_gram .or. by_list)) then
             if (.not. associated(problem%gradients)) exit
             call form_direction(qp, problem)
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, pieces_only=.false.)
+            by_list = allocated(list) .and. row%item /= 0
+            if (by_list) call draw_up(qp, problem, list)
          end if
          if (row%item == 0) then
             call refine(qp, problem, settings, highest, dual_feasible)
@@ -377,12 +389,13 @@ contains
    end subroutine balance_eta
 
    !> The next row to enter, constraints first. No slack is trusted beyond those of the working set.
-   type(qp_row) function violated_row(qp, problem, settings, noise, pieces_only) result(row)
+   type(qp_row) function violated_row(qp, problem, settings, noise, pieces_only, list) result(row)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
       type(qp_settings), intent(in) :: settings
       real(wp), intent(in) :: noise
       logical, intent(in) :: pieces_only
+      integer, intent(in), optional :: list(:)  !! the only pieces to examine
       real(wp) :: allowed
 
       call working_slacks(qp, problem, qp%t(:qp%s%size))
@@ -391,7 +404,11 @@ contains
          if (row%item /= 0) return
       end if
       allowed = max(settings%tolerance, 8*eps)*abs(qp%s%z) + 2*piece_residual(qp) + noise
-      row = worst_piece(qp, problem, allowed, second_sides=.true.)
+      if (present(list)) then
+         row = worst_listed(qp, problem, allowed, list)
+      else
+         row = worst_piece(qp, problem, allowed, second_sides=.true.)
+      end if
    end function violated_row
 
    !> The largest of the working pieces' slacks in qp%t.

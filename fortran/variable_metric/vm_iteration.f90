@@ -32,6 +32,7 @@ contains
       associate (s => vm%s)
          s%iterations = 0
          s%last_failure = 0
+         s%has_product = .false.
          s%evaluations = 1
          s%restarts = 0
          s%stored = 0
@@ -69,6 +70,7 @@ contains
          call choose_face(vm)
          if (s%pushing) then
             s%slope = dot(vm%direction, vm%g)
+            s%has_product = .false.
          else
             s%pushes = 0
             call find_direction(vm, found)
@@ -183,6 +185,7 @@ contains
       if (.not. released) return
       call vm%face%reduce(vm%aggregate, vm%face_g(:vm%face%order))
       vm%s%pushing = .false.
+      vm%s%has_product = .false.
    end subroutine choose_face
 
    subroutine hold_constraints(vm, blocked)
@@ -194,6 +197,7 @@ contains
       call vm%face%add_tight(vm%x, vm%settings%tightness, vm%settings%published)
       if (blocked) call vm%face%add_ahead(vm%s%blocking, vm%direction, vm%settings%published)
       if (vm%face%order < order) vm%s%pushing = .false.
+      vm%s%has_product = .false.
    end subroutine hold_constraints
 
    logical function passes_own_test(vm) result(passes)

@@ -54,7 +54,7 @@ contains
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
-      integer, parameter :: most_points = 100  !! they only guess step lengths
+      integer, parameter :: most_points = 60  !! they only guess step lengths
 
       needs%cuts = sizes%n + min(2*sizes%n, 200) + 20
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)

@@ -56,6 +56,7 @@ module nonsmooth_vm_state
       real(wp) :: correction  !! rho, the multiple of I that keeps H from becoming singular
       logical :: guarded  !! corrections are in force
       logical :: updated  !! the latest usable secant pair changed H
+      logical :: has_product  !! that update left H times the aggregate in face_d
       real(wp) :: hint  !! the step that the stored points allow; negative if there is none
       real(wp) :: growth  !! gamma, the factor by which H seems too small
       integer :: trials_since_scaling, descents_wanting_growth

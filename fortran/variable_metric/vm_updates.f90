@@ -5,7 +5,7 @@ module nonsmooth_vm_updates
    use nonsmooth_kinds, only: wp
    use nonsmooth_aggregation, only: aggregate_weights, edge_minimizer
    use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply_symmetric, &
-                                multiply_two_symmetric, norm
+                                multiply_two_symmetric, norm, update_and_multiply
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
@@ -42,7 +42,8 @@ contains
       associate (s => vm%s, g => vm%face_g(:vm%face%order), d => vm%face_d(:vm%face%order))
          g_length = norm(g)
          do attempt = 1, 2
-            call multiply_symmetric(vm%face%metric, g, d)
+            if (.not. s%has_product) call multiply_symmetric(vm%face%metric, g, d)
+            s%has_product = .false.
             d = -d
             s%slope = dot(g, d)
             s%length = norm(d)
@@ -94,7 +95,9 @@ contains
             s%updated = slope**2 >= s%correction*dot(g, g)*curvature &
                         .and. dot(v, v) >= size(v)*s%correction*curvature
          end if
-         if (s%updated) call add_symmetric_outer(-0.5_wp/curvature, v, v, vm%face%metric)
+         if (.not. s%updated) return
+         call update_and_multiply(-0.5_wp/curvature, v, vm%face%metric, g, vm%face_d(:size(v)))
+         s%has_product = .true.
       end associate
    end subroutine learn_from_null_step
 

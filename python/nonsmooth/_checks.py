@@ -59,7 +59,7 @@ def point(name: str, value: ArrayLike) -> Array:
     x = reals(name, value)
     if x.size == 0:
         raise ValueError(f"{name} is empty")
-    if not np.isfinite(x).all():
+    if np.count_nonzero(np.isfinite(x)) < x.size:
         finite(name, x)
     return x
 

@@ -67,9 +67,11 @@ class Payloads:
 
     def mean(self, state: State) -> Any:
         """None unless every cut with weight has a payload."""
+        if self.form is None:
+            return None
         weights = state["cut_weights"]
         rows = weights[: state["cut_count"]].nonzero()[0].tolist()
-        if self.form is None or not rows or not self.slots.keys() >= set(rows):
+        if not rows or not self.slots.keys() >= set(rows):
             return None
         total = sum(weights[row] * self.slots[row] for row in rows)
         return _join(self.form, np.asarray(total), [0])

@@ -33,8 +33,10 @@ class Run:
         hess: Function | None = None,
         pieces: Pieces | None = None,
     ) -> None:
-        start = point("x0", x0)
-        if not isinstance(constraints, Constraints):
+        if isinstance(constraints, Constraints):  # whoever made them has checked x0
+            start = np.asarray(x0)
+        else:
+            start = point("x0", x0)
             constraints = Constraints(bounds, constraints, start.size)
         self.constraints: Constraints = constraints
         self.method = choose(method, start.size, constraints.kinds)

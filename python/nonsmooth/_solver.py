@@ -56,7 +56,7 @@ class Solver:
     def _adopt(self, run: Run, may_tell: bool) -> None:
         self._run, self._may_tell = run, may_tell
         self._f, self._g, self._memory = run.state.scalar("f"), run.state["g"], run.state.memory
-        self._until_emptying = 1
+        self._until_emptying = _JOURNAL_PERIOD
         self._serve()
 
     @property
