@@ -41,7 +41,7 @@ def _small() -> None:
     def lbfgsb(timed: Callable[..., Any]) -> None:
         scipy.optimize.minimize(timed, np.zeros(n), jac=True, method="L-BFGS-B")
 
-    times = [(_own("metric-bundle", fun, n), own_seconds(lbfgsb, fun)) for _ in range(30)]
+    times = [(_own("metric-bundle", fun, n), own_seconds(lbfgsb, fun)) for _ in range(300)]
     ours, theirs = np.min(times, axis=0)
     figure("metric-bundle, 50 x 10, over SciPy's L-BFGS-B", ours / theirs, "at most 0.5")
 
