@@ -1,5 +1,8 @@
 """Minimize functions with kinks."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from ._minimax import minimax
 from ._minimize import minimize
 from ._result import Result
@@ -7,6 +10,10 @@ from ._solver import Solver
 from ._status import Status
 from ._subgradient import SubgradientCheck, check_subgradient
 from ._sum import sum_of
+
+if _TYPE_CHECKING:
+    from . import classic as classic
+    from . import problems as problems
 
 __all__ = [
     "Result",
@@ -18,3 +25,10 @@ __all__ = [
     "minimize",
     "sum_of",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """The subpackages are imported when they are first used."""
+    if name not in ("classic", "problems"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _import_module(f".{name}", __name__)

@@ -3,7 +3,7 @@
 The later editions are the modules `toms811` and `guide`.
 """
 
-from . import _bundle, _pmin, _pvar
+from . import _bundle, _pmin, _pvar, guide, toms811
 from ._call import Edition as _Edition
 from ._call import Result
 from ._modules import pddbq1, pddbq2, pddxq1, pf1hs1, plqdf1, ps0la2, ps1l05, pudbg1
@@ -14,6 +14,7 @@ from ._workspace import Workspace
 __all__ = [
     "Result",
     "Workspace",
+    "guide",
     "pbunl",
     "pbuns",
     "pbunu",
@@ -35,6 +36,7 @@ __all__ = [
     "pvars",
     "pvaru",
     "stat",
+    "toms811",
     "uf1hs1",
     "vmc",
 ]
