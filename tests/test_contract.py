@@ -1,4 +1,4 @@
-"""What every method owes its users. Each test stands for a kind of fault known from other solvers."""
+"""What every method owes its users. Each test stands for a fault known from other solvers."""
 
 import contextlib
 import gc

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from objectives import MINIMIZER, START, Recorded, gap
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 from nonsmooth import Status, minimax, problems
 
@@ -144,3 +144,16 @@ def test_a_step_out_of_the_domain_is_taken_back():
 def test_bad_input_names_its_cause(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimax(**{"fun": pieces, "x0": START} | change)
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_thousands_of_pieces_agree_with_a_linear_program(absolute):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(3000, 6)), rng.normal(size=3000)
+    box = [(0.01, 1)] * 2 + [(None, None)] * 4
+    result = minimax(
+        lambda x: a @ x - b, np.zeros(6), jac=lambda x: a, absolute=absolute, bounds=box
+    )
+    rows, sides = (np.r_[a, -a], np.r_[b, -b]) if absolute else (a, b)
+    lp = linprog(np.eye(7)[6], np.c_[rows, -np.ones(len(rows))], sides, bounds=[*box, (None, None)])
+    assert result.success and result.fun == pytest.approx(lp.fun, rel=1e-8)

@@ -115,3 +115,40 @@ def test_the_method_of_centres_finds_minimum_and_multipliers(slug):
     result = solve(replace(p, x0=np.full(p.n, 3.0)), method="centres")
     assert result.success and gap(p, result.fun) <= 1e-6
     assert_allclose(result.multipliers.constraints[0], p.multipliers, rtol=1e-2, atol=1e-3)
+
+
+def test_differences_find_the_way_into_the_domain_of_f():
+    def fun(x):
+        room = 1 - x @ x
+        return (C @ x - room**0.5, C + x / room**0.5) if room > 0 else (np.nan, x)
+
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    result = minimize(fun, STARTS[2], jac=True, constraints=ball)
+    assert result.success and result.fun == pytest.approx(-np.sqrt(C @ C + 1))
+
+
+def test_a_start_at_the_centre_of_a_forbidden_ball_makes_no_wild_step():
+    points = []
+
+    def fun(x):
+        points.append(x)
+        return (x - C / 10) @ (x - C / 10), 2 * (x - C / 10)
+
+    outside = NonlinearConstraint(lambda x: x @ x, 1, np.inf)
+    result = minimize(fun, STARTS[0], jac=True, constraints=outside)
+    assert_allclose(result.x, C / np.linalg.norm(C), atol=1e-3)
+    assert np.abs(points).max() < 100
+
+
+@pytest.mark.parametrize("distance", [1e-9, 1e9])
+def test_differences_see_a_constraint_at_any_distance(distance):
+    beyond = {"type": "ineq", "fun": lambda x: C @ x - distance}
+    result = minimize(lambda x: (abs(x).sum(), np.sign(x)), STARTS[0], jac=True, constraints=beyond)
+    assert result.success and result.fun == pytest.approx(distance / 3, rel=1e-6, abs=0)
+
+
+def test_differences_reach_a_corner_where_many_kinks_meet():
+    c = np.arange(1.0, 21)
+    ball = NonlinearConstraint(lambda x: abs(x).sum(), -np.inf, 1)
+    result = minimize(lambda x: (c @ x, c), np.zeros(20), jac=True, constraints=ball)
+    assert result.maxcv <= 1e-8 and result.fun == pytest.approx(-20, rel=1e-5)

@@ -95,10 +95,10 @@ def around_kinks(
     """Where a derivative is NaN and its value is not, take that of a piece that meets x."""
     values, jacobian = differentiate(x)
     for nudge in _NUDGES:
-        broken = ~np.isfinite(jacobian).all(axis=1)
+        broken = ~np.isfinite(jacobian).all(axis=1, keepdims=True)
         if not (broken.any() and np.isfinite(values).all()):
             break
         size = np.where(x == 0, abs(x).max() or 1.0, abs(x))
         nearby = differentiate(region.moved(x, nudge * size * irregular(x.size)))[1]
-        jacobian = np.where(broken[:, None], nearby, jacobian)
+        jacobian = np.where(broken, nearby, jacobian)
     return values, jacobian

@@ -18,7 +18,7 @@ _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int, *[ctypes.c_void_p] 
 
 
 def _capsule(name: str, restype: Any, *arguments: Any) -> Any:
-    types = [ctypes.py_object, ctypes.c_char_p][: len(arguments)]
+    types: list[Any] = [ctypes.py_object, ctypes.c_char_p][: len(arguments)]
     return ctypes.PYFUNCTYPE(restype, *types)((f"PyCapsule_{name}", ctypes.pythonapi))(*arguments)
 
 

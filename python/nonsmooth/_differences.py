@@ -39,22 +39,24 @@ def objective_steps(state: State, x: Array) -> Array:
     """Steps that change f by the geometric mean of its unit and its rounding error."""
     size, plain = _plain_steps(state, x)
     slopes, best = state["largest_slopes"], abs(float(state["best_f"]))
-    unit = float(state["f_scale"])
+    unit, best = float(state["f_scale"]), best if best < np.inf else 0.0
     change = np.sqrt(EPS * unit * max(unit, best + slopes @ abs(x)))
     if not change < np.inf:
         return plain
     steps = np.divide(change, slopes, out=plain, where=slopes > 0)
     # A slope that happens to be small, or a unit of f that is still unknown, must not mislead.
-    least = max(1e3 * EPS * best, 0.0) / np.where(slopes > 0, slopes, np.inf)
+    least = 1e3 * EPS * best / np.where(slopes > 0, slopes, np.inf)
     steps = np.minimum(steps, np.where(size > 0, 1e-4 * size, np.inf))
-    return np.maximum(steps, np.maximum(least, 1e3 * EPS * abs(x)))  # type: ignore[no-any-return]
+    return np.asarray(np.maximum(steps, np.maximum(least, 1e3 * EPS * abs(x))))
 
 
 def constraint_steps(state: State, x: Array) -> Array:
     """Steps in proportion to the variables, also for one that is all but zero."""
     size, _ = _plain_steps(state, x)
+    # A run that has come from far away is no longer on that scale.
+    size = np.minimum(size, np.maximum(abs(x).max(), 1e-3 * size))
     floor = np.minimum(objective_steps(state, x), ROOT_EPS * (size.max() or 1.0))
-    return np.maximum(ROOT_EPS * size, floor)
+    return np.asarray(np.maximum(ROOT_EPS * size, floor))
 
 
 def irregular(n: int, seed: int = 0) -> Array:
@@ -85,7 +87,7 @@ class Differences:
 
         changes = np.zeros((values.size, x.size))
         if (chosen := np.flatnonzero(columns & (ends != x))).size:
-            answers = np.transpose(self.evaluate(map(shifted, chosen)))
+            answers = np.transpose(self.evaluate(map(shifted, chosen.tolist())))
             with np.errstate(invalid="ignore"):
                 changes[:, chosen] = answers - values[:, None]
         return changes
@@ -119,7 +121,7 @@ class Differences:
             ends = np.where(undefined, np.clip(2 * x - ends, self.lower, self.upper), ends)
             undefined &= ends != x
             changes[:, undefined] = self._changes(x, values, ends, undefined)[:, undefined]
-        return changes / np.where(ends != x, ends - x, 1.0)  # type: ignore[no-any-return]
+        return changes / np.where(ends != x, ends - x, 1.0)
 
     def across_kinks(self, x: Array, values: Array, steps: Array, calibrate: bool = False) -> Array:
         """The gradients of pieces that are active at x, or very nearly."""

@@ -92,7 +92,7 @@ class VectorFunction:
                 self._differentiate = None
         if self._differentiate is not None:
             values, jacobian = _autodiff.around_kinks(self._differentiated, x, self.region)
-            self.nan_at_kink = np.isfinite(values).all() and not np.isfinite(jacobian).all()
+            self.nan_at_kink = bool(np.isfinite(values).all()) and not np.isfinite(jacobian).all()
             return values, jacobian
         self._spend(1)
         answer, derivative = self.fun(x.copy(), *self.args), None
@@ -118,8 +118,12 @@ class VectorFunction:
         if not np.isfinite(values).all():
             return np.full((values.size, x.size), np.nan)
         differences = self.region.forward if self.smooth else self.region.across_kinks
-        blind = self.steps is objective_steps and not state["started"]
-        return differences(x, values, self.steps(state, x), blind)
+        is_objective = self.steps is objective_steps
+        blind = is_objective and not state["started"]
+        jacobian = differences(x, values, self.steps(state, x), blind)
+        if is_objective or jacobian.any():
+            return jacobian
+        return differences(x, values, self.steps(state, x), True)  # all was lost in rounding
 
 
 class Pieces(VectorFunction):

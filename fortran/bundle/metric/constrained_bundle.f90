@@ -10,15 +10,15 @@ module nonsmooth_constrained_bundle
    use nonsmooth_constraint_rows, only: constraint_rows, store_slots
    use nonsmooth_cuts, only: objective
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
-                                    violation_at_trial
+                                    violation_at_trial, violation_of
    use nonsmooth_jolt, only: jolt
-   use nonsmooth_kernels, only: add_product, copy, dot
+   use nonsmooth_kernels, only: add_product, copy, dot, norm
    use nonsmooth_metric_bundle, only: metric_bundle, most_probes
    use nonsmooth_qp, only: qp_failed, qp_infeasible
    use nonsmooth_run, only: method_needs, run_sizes, run_state
    use nonsmooth_status, only: infeasible, running, stalled, success
    use nonsmooth_verdict, only: cut_radius, judge
-   use nonsmooth_yardstick, only: error_measure, radius_measure
+   use nonsmooth_yardstick, only: error_measure, first_step_length, radius_measure
    implicit none
    private
    public :: constrained_bundle
@@ -34,8 +34,10 @@ module nonsmooth_constrained_bundle
       integer :: purpose
       integer :: centre_slot  !! of the centre's cut of f
       logical :: centre_is_feasible
+      logical :: aims_inside  !! this start is from a centre that just failed to become feasible
       logical :: blind  !! f is undefined at the centre, and a level cut stands in for it
       real(wp) :: share  !! of the violations that a step is to remove
+      real(wp) :: length  !! of the first step that f alone would take
       real(wp) :: merit  !! the sum of the penalty's changes over the serious steps
       integer :: settled_at  !! the evaluation at which cuts were first found too far away
       integer :: jolts  !! since the violation last fell by much
@@ -110,6 +112,12 @@ contains
       call self%rows%recentre(run, self%model%qp, self%model%centre)
       self%rows%margins = 0
       self%prices = 0
+      if (self%p%aims_inside) then
+         do j = 1, run%sizes%nonlinear
+            call raise_margin(self, run, j, 100*excess_of(run, j, run%constraints(j)))
+         end do
+      end if
+      self%p%length = first_step_length(run%f, norm(run%g), 0.0_wp)
       self%p%share = 1
       self%p%centre_is_feasible = violation_at_trial(run) == 0
       self%s%f = run%f
@@ -144,7 +152,7 @@ contains
          call take_trial(self, run)
       end if
       call self%watch_progress(run, self%p%merit)
-      if (run%status == stalled .and. run%best_violation > 0) then
+      if (run%status == stalled .and. .not. self%p%centre_is_feasible) then
          run%status = running
          run%request = run%withdrawn
          call give_up_or_jolt(self, run)
@@ -257,6 +265,7 @@ contains
       self%p%centre_is_feasible = violation_at_trial(run) == 0
       self%p%share = min(4*self%p%share, 1.0_wp)
       self%p%merit = self%p%merit - gain
+      if (self%p%aims_inside .and. .not. self%p%centre_is_feasible) return
       if (self%p%purpose == descent .and. .not. self%p%blind) then
          self%rows%margins = self%rows%margins/2
       end if
@@ -317,21 +326,33 @@ contains
       type(run_state), intent(inout) :: run
       logical, intent(out) :: planned
       integer, parameter :: most_rounds = 60
+      !> Dependent equalities disagree by about the error of their gradients.
+      real(wp), parameter :: disagreement = 1.0e-3_wp
+      real(wp) :: play, curb, excess
       integer :: round, k
 
+      play = 0
+      curb = 1
       call self%set_levels(run)
       self%rows%opened = 0
       planned = .false.
       do round = 1, most_rounds
          if (self%p%share < least_share) return
-         call self%rows%set_limits(run, self%p%share)
+         call self%rows%set_limits(run, curb*self%p%share, play)
          call self%solve_within_max_step()
          if (self%model%qp%s%status == qp_failed) return
          if (self%model%qp%s%status /= qp_infeasible) then
+            excess = overreach(self)
+            if (excess > 2 .and. curb == 1 .and. .not. self%p%centre_is_feasible) then
+               curb = 1/excess
+               cycle
+            end if
             call self%rows%take_multipliers(run, self%model%qp, planned)
             if (planned) exit
          else if (any(self%rows%bends /= 0)) then
             self%rows%bends = 0
+         else if (play == 0) then
+            play = disagreement
          else
             self%p%share = self%p%share/4
             self%rows%margins = self%rows%margins/16
@@ -344,12 +365,20 @@ contains
          associate (price => self%prices(k), wanted => 2*abs(self%rows%multipliers(k)))
             price = max(wanted, (2*price + wanted)/3)
             if (self%rows%is_flat(k)) cycle
-            self%model%s%decrease = self%model%s%decrease &
-                                    + price*self%p%share*self%rows%shortfall(run, k, &
-                                                                             self%rows%values(k))
+            excess = self%rows%shortfall(run, k, self%rows%values(k))
+            self%model%s%decrease = self%model%s%decrease + price*curb*self%p%share*excess
          end associate
       end do
    end subroutine plan
+
+   !> The step's length over the longest that is credible. Near a stationary point of a violated
+   !! constraint, such as the centre of a ball, its linearization asks for an absurd one.
+   pure real(wp) function overreach(self)
+      type(constrained_bundle), intent(in) :: self
+      real(wp), parameter :: most_growth = 100
+
+      overreach = norm(self%model%step)/(most_growth*max(norm(self%model%centre), self%p%length))
+   end function overreach
 
    subroutine propose(self, run)
       type(constrained_bundle), intent(inout) :: self
@@ -457,15 +486,25 @@ contains
       type(constrained_bundle), intent(inout) :: self
       type(run_state), intent(inout) :: run
       integer, parameter :: most_jolts = 2
+      !> Errors in the gradients explain this much, as those of finite differences do at kinks.
+      real(wp), parameter :: slight = 1.0e-6_wp
+      logical :: is_outside
 
+      is_outside = run%best_violation > slight
       self%p%jolts = self%p%jolts + 1
       if (run%best_violation < self%p%violation_at_jolt/2) self%p%jolts = 1
       self%p%violation_at_jolt = min(self%p%violation_at_jolt, run%best_violation)
       if (self%p%jolts > most_jolts) then
-         call run%finish(merge(infeasible, stalled, run%best_violation > 0))
+         call run%finish(merge(infeasible, stalled, is_outside))
          return
       end if
-      call jolt(run, merge(1.0e-1_wp, 1.0e-5_wp, run%best_violation > 0))
+      self%p%aims_inside = .not. (self%p%centre_is_feasible .or. self%p%aims_inside) &
+                           .and. violation_of(run, self%rows%values) <= slight
+      if (self%p%aims_inside) then
+         call copy(self%model%centre, run%x)
+      else
+         call jolt(run, merge(1.0e-1_wp, 1.0e-5_wp, is_outside))
+      end if
       self%p%purpose = fresh_start
       self%p%share = 1
       self%s%idle = 0

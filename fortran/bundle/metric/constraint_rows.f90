@@ -192,10 +192,11 @@ contains
    end subroutine forget
 
    !> The step must remove this share of each violation.
-   subroutine set_limits(self, run, share)
+   subroutine set_limits(self, run, share, play)
       class(constraint_rows), intent(inout) :: self
       type(run_state), intent(in) :: run
       real(wp), intent(in) :: share
+      real(wp), intent(in) :: play  !! the part of that by which an equality may be missed
       real(wp) :: shift
       integer :: j, k, row
 
@@ -208,8 +209,8 @@ contains
             if (self%opened(k) /= 1) upper(row) = room(k, 1) - self%bends(k)
             if (self%opened(k) /= -1) lower(row) = -room(k, -1) - self%bends(k)
             if (self%opened(k) /= 0 .or. .not. self%is_equality(run, k)) cycle
-            if (room(k, 1) <= 0) lower(row) = upper(row)
-            if (room(k, 1) > 0) upper(row) = lower(row)
+            if (room(k, 1) <= 0) lower(row) = upper(row) + play*room(k, 1)
+            if (room(k, 1) > 0) upper(row) = lower(row) - play*room(k, -1)
          end do
          do j = 1, self%kept
             if (self%sides(j) == 0) cycle

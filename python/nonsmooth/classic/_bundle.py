@@ -86,8 +86,9 @@ class Pnew:
     """PNEWU, PNEWS and PNEWL in one edition."""
 
     def __init__(self, edition: Edition) -> None:
-        names = (_GUIDE_IPAR, _GUIDE_RPAR) if edition is Edition.GUIDE else (("mos", *_IPAR), _RPAR)
-        self._routine = Routine(SolverId.PNEW, edition, *names, _CHOICES)
+        is_guide = edition is Edition.GUIDE
+        ipar, rpar = (_GUIDE_IPAR, _GUIDE_RPAR) if is_guide else (("mos", *_IPAR), _RPAR)
+        self._routine = Routine(SolverId.PNEW, edition, ipar, rpar, _CHOICES)
 
     def _solve(self, funder: Funder, hes: Funder | None, na: int, *arguments: Any) -> Result:
         x, region, ipar, rpar, named = arguments
