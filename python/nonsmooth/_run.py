@@ -13,11 +13,11 @@ from ._checks import Array, Function, matrix, point
 from ._constraints import Constraints, largest_violation
 from ._functions import Pieces
 from ._memory import require_room
-from ._methods import Method, checked_options, choose
+from ._methods import LIMITED_MEMORY, Method, checked_options, choose
 from ._primal import Payloads
 from ._result import Record, Result
 from ._state import Need, Sizes, State
-from ._status import EMPTY_POLYHEDRON, MESSAGES, NOT_FINITE_AT_START, Status
+from ._status import EMPTY_POLYHEDRON, MESSAGES, NOT_FINITE_AT_START, STALLED_WITH_FEW_CUTS, Status
 
 
 class Run:
@@ -117,6 +117,8 @@ class Run:
     def _message(self, status: Status, evaluations: int) -> str:
         if status == Status.INFEASIBLE and not evaluations:
             return EMPTY_POLYHEDRON
+        if status == Status.STALLED and self.method is LIMITED_MEMORY:
+            return STALLED_WITH_FEW_CUTS
         if status != Status.NOT_FINITE:
             return MESSAGES[status]
         message = MESSAGES[status] if self.state["started"] else NOT_FINITE_AT_START

@@ -44,6 +44,12 @@ MESSAGES = {
     Status.STOPPED: "The callback stopped the run; x is the best point so far.",
 }
 
+STALLED_WITH_FEW_CUTS = (
+    "f has stopped falling, but the few cuts that this method keeps do not pass the stationarity"
+    " test. Where many kinks meet, that is common even near the minimum. Check the subgradient with"
+    ' nonsmooth.check_subgradient; then raise bundle_size, or use method="metric-bundle" if the'
+    " size allows."
+)
 NOT_FINITE_AT_START = (
     "A value or a subgradient is not finite (NaN or infinite) at the start. Choose an x0 at which"
     " the functions are defined."

@@ -1,0 +1,138 @@
+!> What the QP is told of changes to its data between two solves.
+module nonsmooth_qp_changes
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_cholesky, only: add_rank_one, subtract_rank_one
+   use nonsmooth_kernels, only: add_two_outer
+   use nonsmooth_qp_products, only: item_product
+   use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, &
+                                 column_unknown, lower_side
+   use nonsmooth_qp_working_set, only: remove, solve_for_ones
+   implicit none
+   private
+   public :: piece_changed, row_changed, metric_changed, give_column, add_to_metric, suggest_row
+
+contains
+
+   !> The gradient of a piece has been overwritten.
+   subroutine piece_changed(qp, piece)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: piece
+
+      call withdraw(qp, piece)
+      if (qp%caches_gram) qp%columns(piece) = column_stale
+   end subroutine piece_changed
+
+   !> The normal of a linear constraint has been overwritten.
+   subroutine row_changed(qp, row)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: row
+
+      call withdraw(qp, qp%row_item(row))
+      if (qp%caches_gram) qp%columns(qp%row_item(row)) = column_unknown
+   end subroutine row_changed
+
+   !> H0 is new, or all the gradients and normals are. Only the list of working rows is kept.
+   subroutine metric_changed(qp)
+      type(qp_solver), intent(inout) :: qp
+
+      qp%columns = column_unknown
+      qp%s%factor_is_current = .false.
+      qp%s%updated = .false.
+   end subroutine metric_changed
+
+   !> The caller has the changed piece's products in H0 with all pieces. There are no constraints.
+   subroutine give_column(qp, piece, products)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: piece
+      real(wp), intent(in) :: products(:)
+
+      qp%columns(qp%s%pieces_seen + 1:size(products)) = column_stale
+      qp%s%pieces_seen = size(products)
+      qp%gram(:size(products), piece) = products
+      qp%gram(piece, :size(products)) = products
+      qp%columns(piece) = column_known
+   end subroutine give_column
+
+   !> H0 has gained factors(i) p(:, i) p(:, i)' for i = 1 and 2. One pass updates the Gram matrix.
+   subroutine add_to_metric(qp, problem, factors, p, products)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(in) :: factors(2)
+      real(wp), contiguous, intent(in) :: p(:, :)
+      real(wp), contiguous, intent(in) :: products(:, :)  !! the gradients' with each p
+      integer :: i, j, m, last
+
+      m = problem%pieces
+      last = min(m, qp%s%pieces_seen, size(qp%columns))
+      qp%changes = 0
+      do j = 1, last
+         if (qp%columns(j) == column_known) qp%changes(j, :) = factors*products(j, :)
+      end do
+      do j = qp%max_pieces + 1, size(qp%columns)
+         if (qp%active(j) == 0) qp%columns(j) = column_unknown
+         if (qp%columns(j) /= column_known) cycle
+         qp%changes(j, :) = factors*[(item_product(qp, problem, j, p(:, i)), i=1, 2)]
+         last = j
+      end do
+      call add_two_outer(m, last, products, qp%changes, qp%gram)
+      qp%s%updated = .true.
+      do i = 1, 2
+         if (factors(i) /= 0) call update_factor(qp, problem, factors(i), p(:, i), products(:, i))
+      end do
+      if (qp%s%factor_is_current) call solve_for_ones(qp)
+   end subroutine add_to_metric
+
+   subroutine update_factor(qp, problem, factor, p, products)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(in) :: p(:), products(:)
+      integer :: r, k
+
+      if (.not. qp%s%factor_is_current) return
+      k = qp%s%size
+      do r = 1, k
+         if (qp%items(r) <= qp%max_pieces) then
+            qp%q(r) = qp%signs(r)*products(qp%items(r))
+         else
+            qp%q(r) = qp%signs(r)*item_product(qp, problem, qp%items(r), p)
+         end if
+         qp%lengths(r) = sqrt(max(qp%lengths(r)**2 + factor*qp%q(r)**2, 0.0_wp))
+         qp%q(r) = sqrt(abs(factor))*qp%q(r)
+      end do
+      if (factor > 0) then
+         call add_rank_one(qp%factor, qp%q(:k))
+      else
+         call subtract_rank_one(qp%factor, qp%q(:k), qp%s%factor_is_current)
+      end if
+   end subroutine update_factor
+
+   !> Propose a side of an item for the working set with which the next solve starts.
+   subroutine suggest_row(qp, item, side)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: item, side
+      integer :: k
+
+      k = qp%s%size + 1
+      if (k > size(qp%items) .or. qp%active(item) /= 0) return
+      qp%items(k) = item
+      qp%signs(k) = merge(1, -1, side == lower_side)
+      qp%u(k) = 0
+      qp%active(item) = side
+      qp%s%size = k
+      qp%s%factor_is_current = .false.
+   end subroutine suggest_row
+
+   subroutine withdraw(qp, item)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: item
+      integer :: r
+
+      if (qp%active(item) == 0) return
+      do r = qp%s%size, 1, -1
+         if (qp%items(r) == item) call remove(qp, r)
+      end do
+      qp%active(item) = 0
+   end subroutine withdraw
+
+end module nonsmooth_qp_changes
