@@ -153,7 +153,7 @@ class Run:
             history=history,
             primal=self.payloads.mean(state),
         )
-        vars(result)["_learned"] = {
-            name: state[name].copy() for name in ("metric_root", "nonconvex") if name in state
-        }
+        if "metric_root" in state:
+            vars(result)["_metric"] = state["metric_root"].copy(), state["largest_slopes"].copy()
+        vars(result)["_nonconvex"] = int(state["nonconvex"])
         return result

@@ -2,8 +2,24 @@
 
 import numpy as np
 
+from ._checks import Array
 from ._result import Result
 from ._run import Run
+
+_SHORTEST_AXIS = 0.1  # over the longest
+
+
+def _tempered(root: Array, slopes: Array) -> Array | float:
+    """A run ends with a metric that has collapsed across its kinks, and the next must leave them.
+
+    So only the square roots of its axes' lengths carry over. The value 0 stands for no metric.
+    """
+    if not (root.any() and slopes.any() and np.isfinite(root).all()):
+        return 0.0
+    slopes = np.where(slopes > 0, slopes, slopes.max())
+    _, lengths, axes = np.linalg.svd(root * (slopes / slopes.max()))
+    lengths = np.maximum(np.sqrt(lengths / lengths[0]), _SHORTEST_AXIS)
+    return np.asarray(lengths[:, None] * axes / slopes)
 
 
 def warm_start(run: Run, earlier: Result, reuse_cuts: bool) -> None:
@@ -13,9 +29,9 @@ def warm_start(run: Run, earlier: Result, reuse_cuts: bool) -> None:
     if earlier.x.size != run.x.size:
         raise ValueError(f"warm_start has {earlier.x.size} variables, but x0 has {run.x.size}")
     state = run.state
-    for name, part in vars(earlier).get("_learned", {}).items():
-        if name in state:
-            state[name] = part
+    state["nonconvex"] = vars(earlier).get("_nonconvex", 0)
+    if "_metric" in vars(earlier) and "metric_root" in state:
+        state["metric_root"] = _tempered(*vars(earlier)["_metric"])
     # A payload could not be told for a cut from another run.
     if not reuse_cuts or earlier.primal is not None:
         return
