@@ -117,6 +117,13 @@ def test_the_method_of_centres_finds_minimum_and_multipliers(slug):
     assert_allclose(result.multipliers.constraints[0], p.multipliers, rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_equality_is_certified_after_a_far_start(seed):
+    x0 = 100 * np.random.default_rng(seed).normal(size=3)
+    result = minimize(linear, x0, jac=True, constraints=sphere(1, 1))
+    assert result.success and result.fun == pytest.approx(-np.linalg.norm(C))
+
+
 def test_differences_find_the_way_into_the_domain_of_f():
     def fun(x):
         room = 1 - x @ x

@@ -37,6 +37,7 @@ module nonsmooth_cuts
    contains
       procedure, non_overridable :: lay_out, least_useful, put, merge_into, value_at, stamp_weighted
       procedure, non_overridable :: choose_next, merge_weighted
+      procedure, non_overridable :: lowest
    end type cut_store
 
 contains
@@ -67,6 +68,14 @@ contains
       call memory%take(self%merged_shares, 2*capacity, "merged_shares")
       memory%prefix = ""
    end subroutine lay_out
+
+   !> The best point's slot; or the lowest cut's, if that point has no finite subgradient.
+   pure integer function lowest(self) result(slot)
+      class(cut_store), intent(in) :: self
+
+      slot = self%best
+      if (slot == 0) slot = minloc(self%values(:self%count), 1)
+   end function lowest
 
    !> A free slot, or else the one that has gone longest without weight. Never the best point's.
    pure integer function least_useful(self) result(slot)

@@ -102,7 +102,7 @@ contains
       self%origin = run%best_x
       self%units = length*self%units
       self%s%length = length
-      self%g = self%units*run%cuts%subgradients(:, run%cuts%best)
+      self%g = self%units*run%cuts%subgradients(:, run%cuts%lowest())
       self%s%f_origin = run%best_f
       self%s%f_unit = norm(self%g)
       if (self%s%f_unit == 0) self%s%f_unit = run%yardstick%f_scale

@@ -35,16 +35,6 @@ class SubgradientCheck:
         return self.message
 
 
-def _noise(changes: list[float], f: float, x: Array, g: Array) -> float:
-    """The rounding error in changes of f. Terms that cancel within f make it far exceed f's own."""
-    plain = 16 * EPS * (abs(f) + np.nansum(abs(g * x)))
-    # The changes then have few digits or none. Such terms are taken to be no larger than at x = 1.
-    most = plain + 16 * EPS * np.nansum(abs(g))
-    ratios = [change.as_integer_ratio() for change in changes if change]
-    last_digit = min(((top & -top) / bottom for top, bottom in ratios), default=most)
-    return float(np.clip(4 * last_digit, plain, most))
-
-
 class _Checker:
     def __init__(self, value: Function, region: Differences, rtol: float) -> None:
         self.value, self.region, self.rtol = value, region, rtol
@@ -52,27 +42,33 @@ class _Checker:
 
     def disagreement(self, x: Array, f: float, g: Array, i: int, size: Array) -> float | None:
         """The slope in variable i, if every step length that can tell contradicts g[i]."""
+        rounding = 16 * EPS * (abs(f) + np.nansum(abs(g * x)))
+        # Terms that cancel within f leave more. They are taken to be no larger than at x = 1.
+        cancellation = rounding + 16 * EPS * np.nansum(abs(g))
+        found: list[float] = []
         expected = None
         for share in _STEPS:
-            slopes, changes, step = [], [], share * size[i]
+            slopes, step = [], share * size[i]
             for side in (step, -step):
                 y = x.copy()
                 y[i] += side
                 if (np.clip(y, self.region.lower, self.region.upper) == y).all():
-                    changes.append(self.value(y) - f)
-                    slopes.append(changes[-1] / (y[i] - x[i]))
+                    slopes.append((self.value(y) - f) / (y[i] - x[i]))
             if not slopes or not np.isfinite(slopes).all():
                 continue
-            noise = _noise(changes, f, x, g) / step
-            allowed = self.rtol * max(map(abs, slopes)) + noise
-            if noise > 0.1 * max(abs(g[i]), *map(abs, slopes)) > 0:
+            if rounding / step > 0.1 * max(abs(g[i]), *map(abs, slopes)) > 0:
                 continue
             self.compared += 1
             # At a kink, any slope between the two one-sided ones is right.
-            if min(slopes) - allowed <= g[i] <= max(slopes) + allowed:
+            miss = max(min(slopes) - g[i], g[i] - max(slopes))
+            if miss <= self.rtol * max(map(abs, slopes)) + rounding / step:
                 return None
-            if expected is None:
-                expected = float(np.mean(slopes))
+            # Noise would not give the same slope for two step lengths.
+            slope = float(np.mean(slopes))
+            repeats = slope and any(abs(slope - other) < miss / 100 for other in found)
+            found.append(slope)
+            if expected is None and (repeats or miss > cancellation / step):
+                expected = slope
         return expected
 
 

@@ -78,7 +78,7 @@ contains
       type(run_state), intent(inout) :: run
 
       call copy(run%best_x, run%x)
-      call copy(run%cuts%subgradients(:, run%cuts%best), self%g)
+      call copy(run%cuts%subgradients(:, run%cuts%lowest()), self%g)
       self%velocity = 0
       self%s%f = run%best_f
    end subroutine rest_at_best
@@ -187,7 +187,7 @@ contains
          cuts%next = idle_slot(cuts, except=self%s%mean_slot)
          if (cuts%weights(cuts%next) == 0) return
          cuts%weights(cuts%next) = 0
-         if (sum(cuts%weights) == 0) cuts%weights(cuts%best) = 1
+         if (sum(cuts%weights) == 0) cuts%weights(cuts%lowest()) = 1
          cuts%weights = cuts%weights/sum(cuts%weights)
       end associate
    end subroutine propose

@@ -151,6 +151,10 @@ contains
       else
          call take_trial(self, run)
       end if
+      ! The best point may lie far behind, since it must be feasible and the centres need not.
+      if (self%s%f < run%best_f .and. .not. self%p%blind) then
+         call run%yardstick%choose_f_scale(run%first_f, self%s%f, run%tol, run%evaluations)
+      end if
       call self%watch_progress(run, self%p%merit)
       if (run%status == stalled .and. .not. self%p%centre_is_feasible) then
          run%status = running
@@ -277,6 +281,7 @@ contains
       type(constrained_bundle), intent(inout) :: self
       type(run_state), intent(inout) :: run
       logical, intent(out), optional :: misleads  !! no cut excludes the trial
+      real(wp), parameter :: ending = 10  !! in error limits
       real(wp) :: bend, before, after
       logical :: repeats, smooth
       integer :: k, side, taken
@@ -308,6 +313,8 @@ contains
             ! For a quadratic, the bend is half of what the change of the gradient makes.
             smooth = abs(value - rows%values(k) - dot(g, step) + bend) <= abs(bend)/3
             smooth = smooth .and. abs(value - rows%values(k) - bend) < abs(bend)
+            ! In the end the verdict needs cuts from all around, and a correction leaves none.
+            smooth = smooth .and. self%model%s%decrease > ending*run%yardstick%limits(error_measure)
             if (rows%is_equality(run, k) .and. (smooth .or. bend*rows%multipliers(k) < 0)) then
                repeats = repeats .or. rows%bends(k) /= 0
                rows%bends(k) = merge(bend, 0.0_wp, rows%bends(k) == 0)
