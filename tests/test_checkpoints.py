@@ -209,13 +209,23 @@ def test_a_warm_start_saves_evaluations_along_a_path():
         return f + weight * x @ x, g * np.geomspace(1, 100, 20) + 2 * weight * x
 
     warm, spent = minimize(penalized, np.zeros(20), 10.0, jac=True), np.zeros(2)
-    for weight in 9.0, 8.0, 7.0:
+    for weight in np.arange(9.0, 0.0, -1):
         cold = minimize(penalized, np.zeros(20), weight, jac=True)
         earlier = pickle.loads(pickle.dumps(warm))
         warm = minimize(penalized, warm.x, weight, jac=True, warm_start=earlier)
         assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-7)
         spent += cold.nfev, warm.nfev
     assert spent[1] < 0.7 * spent[0]
+
+
+def test_a_warm_start_does_not_cling_to_the_old_kinks():
+    p = problems.get("maxquad")
+    root, spent = minimize(p.fun, p.x0, jac=True), np.zeros(2)
+    for i in range(p.n):
+        box = [(None, x - 0.1 * abs(x) if j == i else None) for j, x in enumerate(root.x)]
+        spent[0] += minimize(p.fun, p.x0, jac=True, bounds=box).nfev
+        spent[1] += minimize(p.fun, root.x, jac=True, bounds=box, warm_start=root).nfev
+    assert spent[1] < 0.8 * spent[0]
 
 
 @pytest.mark.parametrize("method", METHODS)

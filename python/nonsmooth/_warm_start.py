@@ -6,19 +6,20 @@ from ._checks import Array
 from ._result import Result
 from ._run import Run
 
-_SHORTEST_AXIS = 0.1  # over the longest
+_POWER = 0.7
+_SHORTEST_AXIS = 0.03  # over the longest
 
 
 def _tempered(root: Array, slopes: Array) -> Array | float:
     """A run ends with a metric that has collapsed across its kinks, and the next must leave them.
 
-    So only the square roots of its axes' lengths carry over. The value 0 stands for no metric.
+    So its axes' lengths are brought closer together. The value 0 stands for no metric.
     """
     if not (root.any() and slopes.any() and np.isfinite(root).all()):
         return 0.0
     slopes = np.where(slopes > 0, slopes, slopes.max())
     _, lengths, axes = np.linalg.svd(root * (slopes / slopes.max()))
-    lengths = np.maximum(np.sqrt(lengths / lengths[0]), _SHORTEST_AXIS)
+    lengths = np.maximum((lengths / lengths[0]) ** _POWER, _SHORTEST_AXIS)
     return np.asarray(lengths[:, None] * axes / slopes)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+from families import Instance, total_variation
 from scoring import gap
 from timing import figure, own_seconds
 
@@ -32,9 +33,7 @@ def _scalable() -> None:
     figure("n = 1000: evaluations", evaluations, "at most 30000")
 
 
-def _over_lbfgsb(slug: str, n: int, evaluations: int) -> float:
-    p = problems.get(slug, n)
-
+def _over_lbfgsb(p: problems.Problem | Instance, evaluations: int) -> float:
     def ours(timed: Callable[..., Any]) -> None:
         nonsmooth.minimize(timed, p.x0, jac=True, method="limited-memory", maxfev=evaluations)
 
@@ -73,7 +72,12 @@ def main() -> None:
     figure("n = 1,000,000 over that: own time per evaluation", large[1] / small[1], "about 10")
     figure("n = 1,000,000 over that: memory", large[2] / small[2], "about 10")
     _scalable()
-    for n, evaluations in (1000, 2000), (100_000, 300):
-        for slug in ("chained-lq", "chained-cb3-1"):
-            label = f"{slug}, n = {n:,}: own time per evaluation over L-BFGS-B's"
-            figure(label, _over_lbfgsb(slug, n, evaluations), "at most 1")
+    # gen-mxhilb has a dense n x n matrix.
+    slugs = [slug for slug in problems.slugs("scalable") if slug != "gen-mxhilb"]
+    for n, evaluations in (1000, 2000), (100_000, 200):
+        ratios = np.array([_over_lbfgsb(problems.get(slug, n), evaluations) for slug in slugs])
+        label = f"n = {n:,}: own time per evaluation over L-BFGS-B's"
+        figure(f"{label}, geometric mean", np.exp(np.log(ratios).mean()), "at most 1")
+        figure(f"{label}, the worst", ratios.max())
+        denoising = total_variation(np.random.default_rng(0), n)
+        figure(f"{label}, total variation", _over_lbfgsb(denoising, evaluations), "at most 1")

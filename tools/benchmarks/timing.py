@@ -45,5 +45,5 @@ def own_seconds(solve: Callable[[Timed], object], function: Callable[..., object
 
 def figure(label: str, value: float, goal: str = "") -> None:
     print(
-        f"  {label:<72}{value:>10.{3 if abs(value) < 1000 else 7}g}   {goal}".rstrip(), flush=True
+        f"  {label:<76}{value:>10.{3 if abs(value) < 1000 else 7}g}   {goal}".rstrip(), flush=True
     )
