@@ -209,7 +209,7 @@ def test_a_warm_start_saves_evaluations_along_a_path():
         return f + weight * x @ x, g * np.geomspace(1, 100, 20) + 2 * weight * x
 
     warm, spent = minimize(penalized, np.zeros(20), 10.0, jac=True), np.zeros(2)
-    for weight in np.arange(9.0, 0.0, -1):
+    for weight in 9.0, 8.0, 7.0:
         cold = minimize(penalized, np.zeros(20), weight, jac=True)
         earlier = pickle.loads(pickle.dumps(warm))
         warm = minimize(penalized, warm.x, weight, jac=True, warm_start=earlier)

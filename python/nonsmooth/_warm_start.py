@@ -6,8 +6,8 @@ from ._checks import Array
 from ._result import Result
 from ._run import Run
 
-_POWER = 0.7
-_SHORTEST_AXIS = 0.03  # over the longest
+_POWER = 0.8
+_SHORTEST_AXIS = 0.01  # over the longest
 
 
 def _tempered(root: Array, slopes: Array) -> Array | float:

@@ -171,10 +171,10 @@ contains
          if (round > most_rounds) d%t = d%t/growth
          run%stationarity = abs(d%promised)/run%yardstick%f_scale
          if (d%promised <= tolerance(run) .and. self%progress%steps >= self%s%next_verdict) then
-            call judge(run, passed)
             self%s%next_verdict = self%progress%steps + min(self%progress%steps/20, 8)
-            if (passed .and. (run%yardstick%measures(slope_measure) <= tolerance(run) &
-                              .or. has_settled(self, run))) then
+            passed = is_flat_enough(self, run)
+            if (passed) call judge(run, passed)
+            if (passed) then
                call run%finish(success)
                return
             end if
@@ -186,6 +186,23 @@ contains
          end if
       end associate
    end subroutine descend
+
+   !> The descent's slope, which costs one pass, must be within the verdict's limit; and far below
+   !! it, unless f has settled.
+   pure logical function is_flat_enough(self, run) result(flat)
+      type(limited_memory), intent(in) :: self
+      type(run_state), intent(in) :: run
+      real(wp) :: slope
+
+      associate (aggregate => self%descent%problem%aggregate, y => run%yardstick)
+         if (run%region%bounded) then
+            slope = sum(abs(aggregate + run%bound_multipliers)*y%x_scale)
+         else
+            slope = sum(abs(aggregate)*y%x_scale)
+         end if
+         flat = slope <= merge(y%limits(slope_measure), tolerance(run), has_settled(self, run))
+      end associate
+   end function is_flat_enough
 
    subroutine begin_glide(self, run)
       type(limited_memory), intent(inout) :: self
