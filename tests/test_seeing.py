@@ -1,6 +1,8 @@
 """Printed results, pictures, and the command line."""
 
+import subprocess
 import sys
+from importlib import metadata
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -87,3 +89,9 @@ def test_verify_fails_on_a_wrong_row(capsys, monkeypatch):
 def test_only_documented_names_are_public():
     modules = {"classic", "problems"}
     assert {name for name in dir(nonsmooth) if name[0] != "_"} == {*nonsmooth.__all__, *modules}
+
+
+def test_a_bare_import_reaches_the_subpackages_and_the_version():
+    code = "import nonsmooth as ns; ns.classic.guide, ns.problems.get; print(ns.__version__)"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    assert printed.decode().strip() == metadata.version("nonsmooth")

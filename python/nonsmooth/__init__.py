@@ -28,7 +28,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """The subpackages are imported when they are first used."""
+    """The subpackages and the version are looked up when they are first used."""
+    if name == "__version__":
+        return _import_module("importlib.metadata").version(__name__)
     if name not in ("classic", "problems"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return _import_module(f".{name}", __name__)
