@@ -29,6 +29,17 @@ add_project_arguments(
   language: 'fortran',
 )
 
+# Small solves are mostly calls. These let routines be inlined, and be called without a table.
+fortran = meson.get_compiler('fortran')
+add_project_arguments(
+  fortran.get_supported_arguments('-fno-semantic-interposition'),
+  language: 'fortran',
+)
+add_project_link_arguments(
+  fortran.get_supported_link_arguments('-Wl,-Bsymbolic-functions'),
+  language: 'fortran',
+)
+
 fs = import('fs')
 py = import('python').find_installation(pure: false)
 
