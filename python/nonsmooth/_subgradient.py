@@ -45,7 +45,6 @@ class _Checker:
         rounding = 16 * EPS * (abs(f) + np.nansum(abs(g * x)))
         # Terms that cancel within f leave more. They are taken to be no larger than at x = 1.
         cancellation = rounding + 16 * EPS * np.nansum(abs(g))
-        found: list[float] = []
         expected = None
         for share in _STEPS:
             slopes, step = [], share * size[i]
@@ -58,17 +57,13 @@ class _Checker:
                 continue
             if rounding / step > 0.1 * max(abs(g[i]), *map(abs, slopes)) > 0:
                 continue
-            self.compared += 1
             # At a kink, any slope between the two one-sided ones is right.
             miss = max(min(slopes) - g[i], g[i] - max(slopes))
             if miss <= self.rtol * max(map(abs, slopes)) + rounding / step:
+                self.compared += 1
                 return None
-            # Noise would not give the same slope for two step lengths.
-            slope = float(np.mean(slopes))
-            repeats = slope and any(abs(slope - other) < miss / 100 for other in found)
-            found.append(slope)
-            if expected is None and (repeats or miss > cancellation / step):
-                expected = slope
+            if expected is None and miss > cancellation / step:
+                expected = float(np.mean(slopes))
         return expected
 
 
