@@ -7,7 +7,7 @@ from ._result import Result
 from ._run import Run
 
 _POWER = 0.8
-_SHORTEST_AXIS = 0.01  # over the longest
+_SHORTEST_AXIS = 0.015  # over the longest
 
 
 def _tempered(root: Array, slopes: Array) -> Array | float:

@@ -109,7 +109,7 @@ contains
       type(run_state), intent(in) :: run
       real(wp), intent(in) :: f
       real(wp), contiguous, intent(in) :: g(:)
-      real(wp), parameter :: warm_share = 0.1_wp  !! of a cold start's first step
+      real(wp), parameter :: warm_share = 0.03_wp  !! of a cold start's first step
       real(wp) :: slope, promise
 
       associate (model => self%model, m => run%cuts%count)
