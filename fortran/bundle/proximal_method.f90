@@ -381,10 +381,9 @@ contains
       class(proximal_method), intent(in) :: self
       type(run_state), intent(inout) :: run
 
-      run%cuts%weights = max(self%cuts%qp%weights, 0.0_wp)
-      run%bound_multipliers = self%cuts%qp%bound_multipliers
-      run%row_multipliers = self%cuts%qp%row_multipliers
-      call run%cuts%stamp_weighted(run%evaluations)
+      associate (qp => self%cuts%qp)
+         call run%adopt_weights(qp%weights, qp%bound_multipliers, qp%row_multipliers)
+      end associate
    end subroutine publish_weights
 
    subroutine ask_for_trial(self, run)

@@ -296,7 +296,6 @@ contains
       real(wp) :: change
       integer :: j
 
-      call copy(x, self%work)
       do j = 1, size(x)
          self%work(j) = x(j) - self%x(j)
       end do

@@ -159,13 +159,15 @@ contains
       type(polyhedron), intent(in) :: region
       real(wp), intent(in) :: x(:), direction(:)
       real(wp), parameter :: drift = 64*eps  !! lets a step run along a row that is active
+      real(wp) :: negligible
       integer :: j
 
       step = huge(step)
       if (region%bounded) then
+         negligible = drift*maxval(abs(direction))
          do j = 1, size(x)
             ! Bounds are kept by clipping, so a rounding error in the direction need not stop it.
-            if (abs(direction(j)) <= drift*maxval(abs(direction))) cycle
+            if (abs(direction(j)) <= negligible) cycle
             step = min(step, room(region%lower(j), x(j), region%upper(j), direction(j), 0.0_wp))
          end do
       end if

@@ -6,7 +6,9 @@ module nonsmooth_classic_bundle_solver
    use nonsmooth_classic_bundle_parameters, only: bundle_parameters, parameter_counts, &
                                                   read_parameters, subproblem_settings
    use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, &
-                                    iterm_bad_argument, iterm_not_finite, solver_traits
+                                    evaluations_spent, f_settled, iterations_spent, &
+                                    iterm_bad_argument, iterm_not_finite, no_descent, optimal, &
+                                    solver_traits, subproblem_failed, target_reached, x_settled
    use nonsmooth_difference_hessian, only: add_column, shifted
    use nonsmooth_feasible_start, only: start_report
    use nonsmooth_kernels, only: add_scaled, all_finite, copy, dot
@@ -20,11 +22,6 @@ module nonsmooth_classic_bundle_solver
    implicit none
    private
    public :: make_bundle_solver, default_capacity
-
-   ! ITERM.
-   integer, parameter :: x_settled = 1, f_settled = 2, target_reached = 3
-   integer, parameter, public :: optimal = 4, subproblem_failed = -2
-   integer, parameter :: evaluations_spent = 11, iterations_spent = 12, no_descent = -10
 
    ! What the last request was for.
    integer, parameter :: at_start = 0, at_trial = 1, at_hessian = 2, at_difference = 3

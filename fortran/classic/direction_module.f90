@@ -6,6 +6,7 @@ module nonsmooth_classic_direction_module
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_bundle, only: aggregate_slot
+   use nonsmooth_classic_run, only: optimal, subproblem_failed
    use nonsmooth_classic_statistics, only: add_to_common, counters
    use nonsmooth_classic_subproblem, only: coded_region, idecf_diagonal, iterq_of, &
                                            report_working_set
@@ -18,7 +19,7 @@ module nonsmooth_classic_direction_module
    private
    public :: direction_words, find_direction
 
-   integer, parameter :: optimal = 4, direction_found = 1, subproblem_failed = -2
+   integer, parameter :: direction_found = 1  !! ITERD
    integer, parameter :: secant_rule = 2  !! MOS of PDDBQ1
 
 contains

@@ -5,7 +5,9 @@ module nonsmooth_classic_pvar
    use nonsmooth_classic_bundle_solver, only: default_capacity
    use nonsmooth_classic_editions, only: toms811
    use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, default_to, &
-                                    iterm_bad_argument, iterm_not_finite, solver_traits
+                                    evaluations_spent, f_settled, iterations_spent, &
+                                    iterm_bad_argument, iterm_not_finite, no_descent, optimal, &
+                                    solver_traits, target_reached
    use nonsmooth_feasible_start, only: start_report
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_status, only: need_value
@@ -20,10 +22,6 @@ module nonsmooth_classic_pvar
    ! The places in IPAR and RPAR.
    integer, parameter :: mex = 1, mos = 2, mtesx = 3, mtesf = 4, mit = 5, mfv = 6, iprnt = 7
    integer, parameter :: tolx = 1, tolf = 2, tolb = 3, tolg = 4, eta = 5, eps = 6, xmax = 7
-   ! ITERM.
-   integer, parameter :: f_settled = 2, target_reached = 3, optimal = 4
-   integer, parameter :: evaluations_spent = 11, iterations_spent = 12, no_descent = -10
-
    real(wp), parameter :: tightness = 1.0e-8_wp
 
    type, extends(classic_solver) :: classic_pvar
@@ -69,7 +67,7 @@ contains
          run%output%level = ipar(iprnt)
          self%vm%settings = vm_settings(merge(nonconvex, convex_811, ipar(mex) > 0), .true., &
                                         rpar(xmax), rpar(eta), ipar(mos), rpar(tolf), rpar(tolg), &
-                                        ipar(mtesf), rpar(eps), tightness, fresh_diagonal=1)
+                                        ipar(mtesf), rpar(eps), tightness)
       end associate
       if (run%sizes%na == 1) call run%finish(iterm_bad_argument)
    end subroutine take_parameters

@@ -12,6 +12,10 @@ module nonsmooth_classic_run
    private
    public :: classic_sizes, solver_traits, classic_run, classic_solver, default_to
 
+   ! ITERM of the bundle and variable metric methods.
+   integer, parameter, public :: x_settled = 1, f_settled = 2, target_reached = 3, optimal = 4
+   integer, parameter, public :: evaluations_spent = 11, iterations_spent = 12
+   integer, parameter, public :: subproblem_failed = -2, no_descent = -10
    ! ITERM for endings that the original lacks.
    integer, parameter, public :: iterm_not_finite = -30
    integer, parameter, public :: iterm_bad_argument = -31, iterm_no_memory = -32

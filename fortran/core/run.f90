@@ -85,6 +85,7 @@ module nonsmooth_run
       type(yardstick) :: yardstick
    contains
       procedure, non_overridable :: lay_out, finish
+      procedure, non_overridable :: adopt_weights
    end type run_state
 
 contains
@@ -141,6 +142,17 @@ contains
          call self%yardstick%lay_out(memory, n)
       end associate
    end subroutine lay_out
+
+   !> A QP's weights and multipliers become the certificate. Its further rows are the method's own.
+   subroutine adopt_weights(self, weights, bound_multipliers, row_multipliers)
+      class(run_state), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: weights(:), bound_multipliers(:), row_multipliers(:)
+
+      self%cuts%weights = max(weights, 0.0_wp)
+      self%bound_multipliers = bound_multipliers
+      self%row_multipliers = row_multipliers(:self%region%rows)
+      call self%cuts%stamp_weighted(self%evaluations)
+   end subroutine adopt_weights
 
    !> End the run. The driver puts a claim of success to the verdict once more.
    subroutine finish(self, status)

@@ -10,7 +10,7 @@ module nonsmooth_qp_products
    public :: item_limits, constant_term, is_equality, count_pieces
    public :: renew_stale_columns, entering_products, working_products, subtract_normals
    public :: slopes_from_gram, form_direction, slopes_from_direction, working_slacks
-   public :: know_constraint_columns, item_product
+   public :: know_constraint_columns, item_product, direction_from_multipliers
 
 contains
 
@@ -269,20 +269,23 @@ contains
    end subroutine slopes_from_gram
 
    !> The aggregate, d and all slopes from the multipliers.
-   subroutine form_direction(qp, problem, with_slopes)
+   subroutine form_direction(qp, problem)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
-      logical, intent(in), optional :: with_slopes  !! by default true
+
+      call direction_from_multipliers(qp, problem)
+      call slopes_from_direction(qp, problem)
+   end subroutine form_direction
+
+   subroutine direction_from_multipliers(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
 
       qp%aggregate = 0
       call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
       call problem%metric%apply_unscaled(qp%aggregate, qp%direction, qp%work)
       qp%direction = -qp%direction
-      if (present(with_slopes)) then
-         if (.not. with_slopes) return
-      end if
-      call slopes_from_direction(qp, problem)
-   end subroutine form_direction
+   end subroutine direction_from_multipliers
 
    subroutine slopes_from_direction(qp, problem)
       type(qp_solver), intent(inout) :: qp

@@ -5,7 +5,8 @@ module nonsmooth_qp_warm_solve
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_qp_changes, only: metric_changed, suggest_row
    use nonsmooth_qp_entering, only: most_entries, sides_of, worst_constraint, worst_piece
-   use nonsmooth_qp_products, only: count_pieces, form_direction, item_limits, &
+   use nonsmooth_qp_products, only: direction_from_multipliers, &
+                                    count_pieces, form_direction, item_limits, &
                                     know_constraint_columns, slopes_from_direction, &
                                     slopes_from_gram, subtract_normals, working_slacks
    use nonsmooth_qp_published_solve, only: step_limit
@@ -52,7 +53,7 @@ contains
             by_gram = row%item /= 0
          end if
          if (by_list) then
-            call form_direction(qp, problem, with_slopes=.false.)
+            call direction_from_multipliers(qp, problem)
             call listed_slopes(qp, problem, list)
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, .false., list)
             by_list = row%item /= 0

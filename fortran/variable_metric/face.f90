@@ -215,11 +215,10 @@ contains
    end subroutine add
 
    !> Let go the inequality whose multiplier for g is worst, if it is off by more than `threshold`.
-   subroutine release(self, g, threshold, diagonal, released)
+   subroutine release(self, g, threshold, released)
       class(face), intent(inout) :: self
       real(wp), contiguous, intent(in) :: g(:)
       real(wp), intent(in) :: threshold
-      real(wp), intent(in) :: diagonal  !! H is bordered by zeros and this
       logical, intent(out) :: released
       real(wp) :: lower, upper, multiplier, worst
       integer :: k, leaving, item, last
@@ -248,7 +247,7 @@ contains
       self%items(last) = item
       self%sides(self%n + 1 + item) = 0
       self%metric(last, :last - 1) = 0
-      self%metric(last, last) = diagonal
+      self%metric(last, last) = 1
       self%order = last
       self%removals = self%removals + 1
    end subroutine release

@@ -70,7 +70,6 @@ contains
          call choose_face(vm)
          if (s%pushing) then
             s%slope = dot(vm%direction, vm%g)
-            s%has_product = .false.
          else
             s%pushes = 0
             call find_direction(vm, found)
@@ -181,7 +180,7 @@ contains
       logical :: released
 
       threshold = vm%settings%release_share*largest_slope(vm)
-      call vm%face%release(vm%aggregate, threshold, vm%settings%fresh_diagonal, released)
+      call vm%face%release(vm%aggregate, threshold, released)
       if (.not. released) return
       call vm%face%reduce(vm%aggregate, vm%face_g(:vm%face%order))
       vm%s%pushing = .false.
@@ -197,7 +196,6 @@ contains
       call vm%face%add_tight(vm%x, vm%settings%tightness, vm%settings%published)
       if (blocked) call vm%face%add_ahead(vm%s%blocking, vm%direction, vm%settings%published)
       if (vm%face%order < order) vm%s%pushing = .false.
-      vm%s%has_product = .false.
    end subroutine hold_constraints
 
    logical function passes_own_test(vm) result(passes)

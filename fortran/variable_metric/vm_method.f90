@@ -116,7 +116,7 @@ contains
          variant = convex_1998
       end select
       self%vm%settings = vm_settings(variant, .false., 1, 0, 2, 0, 0, huge(1), release_share, &
-                                     tightness, fresh_diagonal=1)
+                                     tightness)
       call self%vm%face%open_up()
       self%vm%trial = 0
       call self%vm%face%add_tight(self%vm%trial, tightness, published=.false.)

@@ -31,7 +31,6 @@ module nonsmooth_vm_state
       integer :: most_idle_trials  !! MTESF
       real(wp) :: release_share  !! EPS
       real(wp) :: tightness  !! a limit b is reached within this times max(1, |b|)
-      real(wp) :: fresh_diagonal  !! of H, for a direction that a release has opened
    end type vm_settings
 
    type :: vm_scalars

@@ -79,6 +79,11 @@ def matrix(name: str, value: Any, shape: tuple[int, int]) -> NDArray[Any]:
     return array.reshape(shape)
 
 
+def optional_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}")
+
+
 def unknown(what: str, name: object, valid: Iterable[str]) -> str:
     """The message for a name that is not valid, with the nearest that is."""
     import difflib

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import _autodiff
-from ._checks import Array, Function, function, matrix, reals, unknown
+from ._checks import Array, Function, function, matrix, optional_executor, reals, unknown
 from ._differences import Differences, OutOfBudget, constraint_steps, objective_steps
 from ._state import State
 
@@ -33,8 +33,7 @@ class VectorFunction:
             raise ValueError(unknown(f"{prefix}jac", jac, (*_autodiff.LIBRARIES, *_DIFFERENCES)))
         if not (callable(jac) or isinstance(jac, str | bool | None)):
             raise TypeError(f"{prefix}jac must be callable, True, None or a name, not {jac!r}")
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}")
+        optional_executor(executor)
         self.fun, self.jac, self.args, self.prefix = fun, jac, as_tuple(args), prefix
         self.executor = executor
         self.library = jac if isinstance(jac, str) and jac in _autodiff.LIBRARIES else None

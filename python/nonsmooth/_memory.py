@@ -33,7 +33,7 @@ def _cgroup_limits() -> list[int]:
     return limits
 
 
-def memory_limit() -> float:
+def _memory_limit() -> float:
     """The most bytes that this process can hold."""
     limits = [inf]
     with suppress(AttributeError, OSError, ValueError):
@@ -45,6 +45,13 @@ def memory_limit() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def exceeded_limit(needed: int) -> float | None:
+    """The most bytes that this process can hold, if that is less than `needed`."""
+    if needed > _SURELY_FITS and needed > (limit := _memory_limit()):
+        return limit
+    return None
 
 
 def _obstacle(method: Method, sizes: Sizes) -> str:
@@ -59,7 +66,7 @@ def _obstacle(method: Method, sizes: Sizes) -> str:
             " for its 32-bit indices"
         )
     needed = sizes.nbytes
-    if needed > _SURELY_FITS and needed > (limit := memory_limit()):
+    if limit := exceeded_limit(needed):
         return f"{needed / 1e9:,.1f} GB of memory, but there are {limit / 1e9:,.1f} GB"
     return ""
 

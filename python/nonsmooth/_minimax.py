@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _driver
 from ._checks import Array, Function, point
 from ._constraints import Constraints
 from ._differences import OutOfBudget
@@ -34,8 +33,7 @@ def _solve_by_bundle(run: Run, pieces: Pieces, absolute: bool, watch: Watch, bes
     state = run.state
     while run.request:
         values, marks = _answer_with_a_cut(run, pieces, absolute)
-        run.answer_the_rest()
-        run.request = _driver.step(state.memory)
+        run.advance()
         run.payloads.follow(state, marks)
         run.payloads.merge(state)
         run.empty_journal()
@@ -46,8 +44,7 @@ def _solve_by_bundle(run: Run, pieces: Pieces, absolute: bool, watch: Watch, bes
 
 def _solve_by_qp(run: Run, watch: Watch) -> None:
     while run.request:
-        run.answer_the_rest()
-        run.request = _driver.step(run.state.memory)
+        run.advance()
         run.empty_journal()
         watch.look()
 

@@ -80,8 +80,8 @@ class Run:
     def begin(self) -> None:
         self.request = _driver.step(self.state.memory)
 
-    def answer_the_rest(self) -> None:
-        """Answer all of the request but f and g."""
+    def advance(self) -> None:
+        """Answer all of the request but f and g, which the caller has written, and take a step."""
         state, request, x = self.state, self.request, self.x
         if request & Need.HESSIAN and self.hess is not None:
             state["hessian"] = matrix("the value of hess", self.hess(x.copy()), (x.size, x.size))
@@ -97,6 +97,7 @@ class Run:
                 state["constraints"][c.rows] = c.function.values(x)
             if request & Need.CONSTRAINT_JACOBIAN:
                 state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
+        self.request = _driver.step(state.memory)
 
     def halt(self, status: Status) -> None:
         _driver.halt(self.state.memory, status)

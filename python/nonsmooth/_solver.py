@@ -96,8 +96,7 @@ class Solver:
             run.request = _driver.step(self._memory)
         else:
             flat = None if payload is None else run.payloads.flattened(payload)
-            run.answer_the_rest()
-            run.request = _driver.step(self._memory)
+            run.advance()
             run.payloads.follow(run.state, flat)
             run.payloads.merge(run.state)
         self._until_emptying -= 1
@@ -121,8 +120,7 @@ class Solver:
         """Answer the requests that need no value of f."""
         run = self._run
         while run.request and not run.request & _VALUE:
-            run.answer_the_rest()
-            run.request = _driver.step(self._memory)
+            run.advance()
             run.payloads.merge(run.state)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, Function, function, real, reals
+from ._checks import Array, Function, function, optional_executor, real, reals
 
 # In a worker: the terms that it has received, for the few sums that it served last.
 _MOST_SUMS = 8
@@ -133,6 +133,5 @@ def sum_of(parts: Iterable[Function], executor: Any = None) -> Function:
         raise ValueError("parts is empty")
     for k, term in enumerate(terms):
         function(f"parts[{k}]", term)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}")
+    optional_executor(executor)
     return _Sum(terms, executor)

@@ -7,7 +7,7 @@ and one subgradient. Each function takes a random generator and the size.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -34,27 +34,23 @@ def _survey(rng: Generator, rows: int, n: int) -> tuple[Array, Array]:
     return table * np.exp(2 * rng.normal(size=n)), response
 
 
-def least_deviations(rng: Generator, n: int) -> Instance:
-    table, response = _survey(rng, 20 * n, n)
-
+def _l1_misfit(table: Array, response: Array) -> Oracle:
     def fun(x: Array) -> tuple[float, Array]:
         misfit = table @ x - response
         return np.abs(misfit).sum(), np.sign(misfit) @ table
 
-    return Instance(fun, np.zeros(n))
+    return fun
+
+
+def least_deviations(rng: Generator, n: int) -> Instance:
+    return Instance(_l1_misfit(*_survey(rng, 20 * n, n)), np.zeros(n))
 
 
 def plain_l1(rows: int, n: int) -> Oracle:
     """An L1 regression on a standard normal matrix: two matrix-vector products."""
     rng = np.random.default_rng(0)
     table = rng.normal(size=(rows, n))
-    response = table @ rng.normal(size=n) + rng.normal(size=rows)
-
-    def fun(x: Array) -> tuple[float, Array]:
-        misfit = table @ x - response
-        return np.abs(misfit).sum(), np.sign(misfit) @ table
-
-    return fun
+    return _l1_misfit(table, table @ rng.normal(size=n) + rng.normal(size=rows))
 
 
 def uniform_fit(rng: Generator, n: int) -> Instance:
@@ -204,23 +200,6 @@ def robust_decay(rng: Generator, n: int) -> Instance:
 
     start = np.concatenate([np.full(half, 100.0), rates * rng.uniform(0.5, 2, half)])
     return Instance(fun, start, (np.zeros(n), np.full(n, np.inf)), convex=False)
-
-
-def rescaled(instance: Instance, factor: float, units: Array) -> Instance:
-    """The same problem with f times `factor`, and each variable times its entry of `units`."""
-
-    def fun(x: Array) -> tuple[float, Array]:
-        f, g = instance.fun(x / units)
-        return factor * f, factor * g / units
-
-    bounds, rows = instance.bounds, instance.rows
-    return replace(
-        instance,
-        fun=fun,
-        x0=instance.x0 * units,
-        bounds=bounds and (bounds[0] * units, bounds[1] * units),
-        rows=rows and (rows[0] / units, rows[1], rows[2]),
-    )
 
 
 SIZES: dict[Callable[[Generator, int], Instance], tuple[int, ...]] = {

@@ -49,12 +49,12 @@ def _fit(m: int) -> tuple[Timed, Timed]:
     return Timed(lambda x: np.tanh(table @ x) - response), Timed(jacobian)
 
 
-def _ours(m: int) -> tuple[float, float, int]:
-    """The own time, the minimum and the evaluations."""
+def _ours(m: int) -> tuple[float, float]:
+    """The own time and the minimum."""
     fun, jac = _fit(m)
     begun = time.perf_counter()
     result = nonsmooth.minimax(fun, np.zeros(N), jac=jac, absolute=True)
-    return time.perf_counter() - begun - fun.seconds - jac.seconds, result.fun, result.nfev
+    return time.perf_counter() - begun - fun.seconds - jac.seconds, result.fun
 
 
 def _slsqp(m: int) -> tuple[float, float]:

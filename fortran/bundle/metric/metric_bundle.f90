@@ -414,15 +414,13 @@ contains
       end do
    end subroutine solve_within_max_step
 
-   !> The QP's weights and multipliers are the run's certificate.
    subroutine publish_weights(self, run)
       class(metric_bundle), intent(inout) :: self
       type(run_state), intent(inout) :: run
 
-      run%cuts%weights = max(self%model%qp%weights, 0.0_wp)
-      run%bound_multipliers = self%model%qp%bound_multipliers
-      run%row_multipliers = self%model%qp%row_multipliers(:run%region%rows)
-      call run%cuts%stamp_weighted(run%evaluations)
+      associate (qp => self%model%qp)
+         call run%adopt_weights(qp%weights, qp%bound_multipliers, qp%row_multipliers)
+      end associate
    end subroutine publish_weights
 
    !> In a bundle smaller than the default, every cut may have weight. Two are then merged.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nonsmooth import _classic
 from nonsmooth._checks import LARGEST_INTEGER
-from nonsmooth._memory import TooLargeError, memory_limit
+from nonsmooth._memory import TooLargeError, exceeded_limit
 from nonsmooth._state import Need, Parts
 
 from . import _checks
@@ -87,7 +87,7 @@ class _Sizes(NamedTuple):
         cuts = self.na or self.n + 3
         largest = self.n * max(cuts, self.rows, self.n * (self.solver != SolverId.PBUN))
         needed = 8 * (largest if largest > LARGEST_INTEGER else _classic.state_words(self))
-        if largest > LARGEST_INTEGER or (needed > 2**26 and needed > memory_limit()):
+        if largest > LARGEST_INTEGER or exceeded_limit(needed):
             raise TooLargeError(
                 f"With {self.n:,} variables and na = {cuts:,}, {SolverId(self.solver).name} needs"
                 f" at least {needed / 1e9:,.1f} GB of memory, which is more than it can have or"
