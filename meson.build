@@ -51,6 +51,10 @@ install_subdir(
   install_tag: 'python-runtime',
   exclude_directories: [
     '__pycache__',
+    '_core/__pycache__',
+    '_problem/__pycache__',
+    '_result/__pycache__',
+    '_run/__pycache__',
     '_verify/__pycache__',
     'classic/__pycache__',
     'problems/__pycache__',

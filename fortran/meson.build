@@ -2,15 +2,11 @@
 core_sources = []
 
 subdir('kernels')
-subdir('qp')
-subdir('core')
-subdir('verdict')
-subdir('bundle')
-subdir('bundle/metric')
-subdir('bundle/limited')
-subdir('minimax')
-subdir('variable_metric')
-subdir('centres')
+subdir('region')
+subdir('run')
+subdir('subproblem')
+subdir('termination')
+subdir('methods')
 subdir('driver')
 
 core = static_library(

@@ -7,6 +7,7 @@ module nonsmooth_classic_run
    use nonsmooth_classic_statistics, only: counter_count, counters
    use nonsmooth_feasible_start, only: start_report
    use nonsmooth_polyhedron, only: polyhedron
+   use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_symmetric, only: packed_size
    implicit none
    private
@@ -124,7 +125,7 @@ contains
          call memory%take(self%option, "option")
          call memory%take(self%ix, n*self%sizes%bounds, "ix")
          call memory%take(self%ic, rows, "ic")
-         call self%region%lay_out(memory, n, rows, self%sizes%bounds /= 0)
+         call lay_out_region(self%region, memory, n, rows, self%sizes%bounds /= 0)
          call memory%take(self%request, "request")
          call memory%take(self%x, n, "x")
          call memory%take(self%f, "f")

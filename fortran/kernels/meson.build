@@ -24,7 +24,6 @@ foreach level, flags : level_flags
 endforeach
 
 core_sources += files(
-  'arena.f90',
   'cholesky.f90',
   'cpu.c',
   'kernels.f90',

@@ -3,11 +3,11 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from ._core.status import Status
 from ._minimax import minimax
 from ._minimize import minimize
-from ._result import Result
+from ._result.result import Result
 from ._solver import Solver
-from ._status import Status
 from ._subgradient import SubgradientCheck, check_subgradient
 from ._sum import sum_of
 

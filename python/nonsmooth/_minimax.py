@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import Array, Function, point
-from ._constraints import Constraints
-from ._differences import OutOfBudget
-from ._functions import Pieces
-from ._methods import METRIC_BUNDLE, MINIMAX, Switch, merged_options
-from ._result import Result
-from ._run import Run
-from ._status import Status
-from ._watch import Watch
+from ._core.checks import Array, Function, point
+from ._core.methods import METRIC_BUNDLE, MINIMAX, Switch, merged_options
+from ._core.status import Status
+from ._problem.constraints import Constraints
+from ._problem.differences import OutOfBudget
+from ._problem.functions import Pieces
+from ._result.result import Result
+from ._run.run import Run
+from ._run.watch import Watch
 
 
 def _answer_with_a_cut(run: Run, pieces: Pieces, absolute: bool) -> tuple[Array, Array]:

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._autodiff import NAN_AT_KINK
-from ._checks import Array, Function, function, point
-from ._compiled import as_compiled
-from ._constraints import Constraints
-from ._differences import OutOfBudget
-from ._functions import as_tuple
-from ._loop import solve, solve_compiled
-from ._methods import LOOP_OPTIONS, SHARED_OPTIONS, Real, choose, merged_options
-from ._objective import Objective
-from ._result import Result
-from ._run import Run
+from ._core.checks import Array, Function, function, point
+from ._core.methods import LOOP_OPTIONS, SHARED_OPTIONS, Real, choose, merged_options
+from ._core.status import Status
+from ._problem.autodiff import NAN_AT_KINK
+from ._problem.compiled import as_compiled
+from ._problem.constraints import Constraints
+from ._problem.differences import OutOfBudget
+from ._problem.functions import as_tuple
+from ._problem.objective import Objective
+from ._result.result import Result
+from ._run.loop import solve, solve_compiled
+from ._run.run import Run
+from ._run.watch import Watch
 from ._solver import Solver
-from ._status import Status
-from ._watch import Watch
 
 # Differences are good to about half the digits of f.
 _TOL_WITH_DIFFERENCES = 1e-7
@@ -162,9 +162,9 @@ def minimize(
     with Watch(run, callback, progress, save, period) as watch:
         try:
             if compiled:
-                solve_compiled(solver, compiled, watch, each_step=callback is not None)
+                solve_compiled(run, compiled, watch, each_step=callback is not None)
             else:
-                solve(solver, objective.oracle(run.state), watch)
+                solve(run, objective.oracle(run.state), watch)
         except OutOfBudget:
             run.state["evaluations"] = objective.calls
             run.halt(Status.BUDGET_SPENT)

@@ -4,20 +4,14 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _driver
-from ._checks import Array, Function, function, real, reals
-from ._methods import merged_options
-from ._result import Result
-from ._run import Run
-from ._state import Need
-from ._warm_start import warm_start as _warm_start
-
-_VALUE = int(Need.VALUE)
-_FLOAT = np.dtype(np.float64)
-_JOURNAL_PERIOD = 256  # evaluations; the journal holds twice as many
+from ._core.checks import Array, Function, function
+from ._core.methods import merged_options
+from ._core.state import Need
+from ._result.result import Result
+from ._run.run import Run
+from ._run.warm_start import warm_start as _warm_start
 
 
 class Solver:
@@ -55,9 +49,7 @@ class Solver:
 
     def _adopt(self, run: Run, may_tell: bool) -> None:
         self._run, self._may_tell = run, may_tell
-        self._f, self._g, self._memory = run.state.scalar("f"), run.state["g"], run.state.memory
-        self._until_emptying = _JOURNAL_PERIOD
-        self._serve()
+        run.serve()
 
     @property
     def done(self) -> bool:
@@ -72,10 +64,9 @@ class Solver:
     def ask(self) -> Array:
         """The point at which f and a subgradient are wanted. It stays the same until `tell`."""
         run = self._run
-        if run.request != _VALUE:
-            self._serve()
-            if not run.request:
-                raise RuntimeError("the run has ended; read its result")
+        run.serve()
+        if not run.request:
+            raise RuntimeError("the run has ended; read its result")
         self._may_tell = True
         return run.x.copy()
 
@@ -84,48 +75,13 @@ class Solver:
 
         NaN or infinity says that f is undefined there. After an error nothing has changed.
         """
-        run, room = self._run, self._g
-        if not (run.request & _VALUE and self._may_tell):
-            raise RuntimeError("ask before you tell" if run.request else "the run has ended")
-        self._f[0] = f if isinstance(f, float) else real("f", f)
-        if type(g) is np.ndarray and g.dtype is _FLOAT and g.shape == room.shape:
-            room[...] = g
-        else:
-            room[...] = self._subgradient(g)
-        if run.request == _VALUE and payload is None and run.payloads.form is None:
-            run.request = _driver.step(self._memory)
-        else:
-            flat = None if payload is None else run.payloads.flattened(payload)
-            run.advance()
-            run.payloads.follow(run.state, flat)
-            run.payloads.merge(run.state)
-        self._until_emptying -= 1
-        if not self._until_emptying:
-            self._until_emptying = _JOURNAL_PERIOD
-            run.empty_journal()
-        if run.request != _VALUE:
-            self._serve()
-
-    def _subgradient(self, g: ArrayLike) -> Array | float:
-        if g is None and not np.isfinite(self._f[0]):
-            return np.nan
-        vector = reals("the subgradient", g)
-        if vector.size != self._g.size:
-            raise ValueError(
-                f"the subgradient has shape {np.shape(g)}, but x0 has {self._g.size} elements"
-            )
-        return vector
-
-    def _serve(self) -> None:
-        """Answer the requests that need no value of f."""
-        run = self._run
-        while run.request and not run.request & _VALUE:
-            run.advance()
-            run.payloads.merge(run.state)
+        if not (self._run.request & Need.VALUE and self._may_tell):
+            raise RuntimeError("ask before you tell" if self._run.request else "the run has ended")
+        self._run.tell(f, g, payload)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An interrupted write leaves the earlier file as it was."""
-        from ._checkpoint import save
+        from ._run.checkpoint import save
 
         save(self._run, path)
 
@@ -143,7 +99,7 @@ class Solver:
         A file holds no functions: pass `hess` again, and all `constraints` if one is nonlinear.
         New values of `maxfev`, `maxiter` and `tol` take effect, also for a run that has ended.
         """
-        from ._checkpoint import load
+        from ._run.checkpoint import load
 
         solver = cls.__new__(cls)
         solver._adopt(*load(path, hess, constraints, limits))

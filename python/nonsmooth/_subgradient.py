@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import Array, Function, point, real, reals
-from ._constraints import convert_bounds
-from ._differences import EPS, Differences, irregular
-from ._functions import as_tuple
-from ._methods import Real
+from ._core.checks import Array, Function, point, real, reals
+from ._core.methods import Real
+from ._problem.constraints import convert_bounds
+from ._problem.differences import EPS, Differences, irregular
+from ._problem.functions import as_tuple
 
 _MOST_COMPONENTS = 200  # beyond this many, a sample of them is checked
 _OFFSETS = (1e-3, -1e-2)  # of the points near x, in the variables' sizes

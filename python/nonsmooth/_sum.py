@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, Function, function, optional_executor, real, reals
+from ._core.checks import Array, Function, function, optional_executor, real, reals
 
 # In a worker: the terms that it has received, for the few sums that it served last.
 _MOST_SUMS = 8

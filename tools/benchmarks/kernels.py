@@ -6,7 +6,7 @@ import numpy as np
 from timing import figure, seconds_per_call
 
 from nonsmooth import _probe
-from nonsmooth._state import aligned_zeros
+from nonsmooth._core.state import aligned_zeros
 
 
 def main() -> None:

@@ -1,0 +1,7 @@
+core_sources += files(
+  'improvement.f90',
+  'method.f90',
+  'options.f90',
+  'search.f90',
+  'space.f90',
+)

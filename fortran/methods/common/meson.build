@@ -1,0 +1,5 @@
+core_sources += files(
+  'method.f90',
+  'perturb.f90',
+  'units.f90',
+)

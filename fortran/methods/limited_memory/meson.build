@@ -1,0 +1,10 @@
+core_sources += files(
+  'curvature.f90',
+  'descent.f90',
+  'glide.f90',
+  'method.f90',
+  'model.f90',
+  'progress.f90',
+  'scaling.f90',
+  'subproblem.f90',
+)

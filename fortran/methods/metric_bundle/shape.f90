@@ -1,0 +1,67 @@
+!> What the subgradients say about the shape of the metric.
+module nonsmooth_metric_shape
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_kernels, only: dot, norm
+   implicit none
+   private
+   public :: stretch, secant_stretches
+
+   real(wp), parameter :: serious_secant = 0.45_wp  !! times the secant's inverse curvature
+   real(wp), parameter :: null_secant = 1.8_wp
+   real(wp), parameter :: serious_power = 0.24_wp  !! 1/2 would be the whole update
+   real(wp), parameter :: null_power = 0.43_wp
+   real(wp), parameter :: serious_coupling = 0.50_wp  !! 1 is BFGS
+   real(wp), parameter :: null_coupling = 0.32_wp
+   real(wp), parameter :: least_factor = 0.38_wp
+   real(wp), parameter :: most_factor = 1.19_wp
+
+   !> Lengths along the unit vector `of_change` w + `of_step` z are multiplied by `factor`.
+   type :: stretch
+      real(wp) :: of_change = 0, of_step = 0, factor = 1
+   end type stretch
+
+contains
+
+   !> A damped BFGS update, as stretches along its two axes. At a kink the secant's curvature is
+   !! unbounded; the limits on the factors then turn it into Shor's space dilation.
+   pure function secant_stretches(step, change, serious) result(axes)
+      !> z and w: the step and the change of subgradient, where the metric is the identity.
+      real(wp), contiguous, intent(in) :: step(:), change(:)
+      logical, intent(in) :: serious
+      type(stretch) :: axes(2)
+      real(wp), parameter :: least_cosine = 1.0e-4_wp, least_sine = 1.0e-3_wp
+      real(wp) :: z, w, cosine, sine, secant, along, mixed, across, angle, c, s, first
+
+      z = norm(step)
+      w = norm(change)
+      if (.not. (z > 0 .and. w > 1.0e-8_wp*z)) return
+      cosine = min(dot(step, change)/z/w, 1.0_wp)
+      if (.not. cosine > least_cosine) return
+      sine = sqrt(1 - cosine**2)
+      secant = merge(serious_secant, null_secant, serious)*z/w
+      if (sine < least_sine) then
+         axes(1) = stretch(1/w, 0, damped(secant, serious))
+         return
+      end if
+
+      ! The new H in the plane of w and z, along w and across it, and its eigenvectors.
+      along = secant*cosine
+      mixed = secant*sine
+      across = 1 + (merge(serious_coupling, null_coupling, serious)/cosine + secant)*sine**2/cosine
+      angle = atan2(2*mixed, along - across)/2
+      c = cos(angle)
+      s = sin(angle)
+      first = along*c**2 + 2*mixed*c*s + across*s**2
+      axes(1) = stretch((c - s*cosine/sine)/w, s/sine/z, damped(first, serious))
+      axes(2) = stretch(-(s + c*cosine/sine)/w, c/sine/z, damped(along + across - first, serious))
+   end function secant_stretches
+
+   pure real(wp) function damped(eigenvalue, serious) result(factor)
+      real(wp), intent(in) :: eigenvalue
+      logical, intent(in) :: serious
+
+      factor = max(eigenvalue, tiny(factor))**merge(serious_power, null_power, serious)
+      factor = max(least_factor, min(factor, most_factor))
+   end function damped
+
+end module nonsmooth_metric_shape

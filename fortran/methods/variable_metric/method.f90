@@ -1,0 +1,264 @@
+!> PVAR and VMC under `minimize`.
+!!
+!! The iteration has absolute constants, so it runs on a copy of the problem in units taken from
+!! the run. Where it would stop and the verdict disagrees, it starts again in new units.
+module nonsmooth_vm_method
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_arena, only: arena
+   use nonsmooth_certify, only: certify
+   use nonsmooth_kernels, only: norm
+   use nonsmooth_method, only: method
+   use nonsmooth_polyhedron, only: is_limit, polyhedron
+   use nonsmooth_region_layout, only: lay_out_region
+   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_status, only: not_finite, running, stalled, success
+   use nonsmooth_units, only: estimate_units, first_step_length
+   use nonsmooth_vm_iteration, only: begin_iteration, start_at, take_trial
+   use nonsmooth_vm_state, only: convex_1998, iteration_over, never_finite, nonconvex, &
+                                 stagnated, trial_wanted, vm_settings, vm_solver
+   use nonsmooth_yardstick, only: error_measure
+   implicit none
+   private
+   public :: pvar_method, vmc_method
+
+   !> Three-term aggregates converge slowly at the very end, and the last digit would cost most.
+   real(wp), parameter :: default_tol = 1.0e-7_wp
+
+   type :: schedule
+      real(wp) :: f_origin, f_unit
+      real(wp) :: length  !! of a step of 1, in the variables' units
+      real(wp) :: milestone  !! f at the last decrease that mattered
+      integer :: idle  !! trials and changes of face since then, or since the last start
+      integer :: idle_starts  !! since then
+      integer :: outgrowths  !! starts in a row that were made for longer steps
+      integer :: next_verdict  !! the iteration before which it is not worth its cost
+   end type schedule
+
+   type, extends(method) :: pvar_method
+      type(schedule), pointer :: s => null()
+      real(wp), pointer :: max_step => null(), locality => null()  !! options; the latter < 0: none
+      type(vm_solver) :: vm
+      type(polyhedron) :: region
+      real(wp), pointer, contiguous :: origin(:) => null(), units(:) => null(), g(:) => null()
+   contains
+      procedure :: lay_out, set_defaults, start, step
+   end type pvar_method
+
+   type, extends(pvar_method) :: vmc_method
+   end type vmc_method
+
+contains
+
+   subroutine lay_out(self, memory, sizes, needs)
+      class(pvar_method), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      type(run_sizes), intent(in) :: sizes
+      type(method_needs), intent(out) :: needs
+      integer, parameter :: most_points = 60  !! they only guess step lengths
+
+      needs%cuts = sizes%n + min(2*sizes%n, 200) + 20
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call memory%take(self%max_step, "max_step")
+      call memory%take(self%locality, "locality")
+      call memory%take(self%origin, sizes%n)
+      call memory%take(self%units, sizes%n)
+      call memory%take(self%g, sizes%n)
+      call self%vm%lay_out(memory, sizes%n, sizes%rows, &
+                           merge(sizes%bundle_size, min(sizes%n + 3, most_points), &
+                                 sizes%bundle_size > 0))
+      memory%prefix = "own_"
+      call lay_out_region(self%region, memory, sizes%n, sizes%rows, sizes%bounds /= 0)
+      memory%prefix = ""
+      self%vm%face%region = self%region
+   end subroutine lay_out
+
+   subroutine set_defaults(self, run)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+
+      self%max_step = huge(run%f)
+      self%locality = -1
+      run%tol = default_tol
+   end subroutine set_defaults
+
+   subroutine start(self, run)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+
+      self%units = 1
+      self%s%milestone = run%f
+      call start_at_best(self, run, first_step_length(run%f, norm(run%g), norm(run%x)))
+      call go_on(self, run, iteration_over)
+   end subroutine start
+
+   !> In the new units the best point is 0, and a step of 1 has this length and promises 1.
+   subroutine start_at_best(self, run, length)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(in) :: run
+      real(wp), intent(in) :: length
+      real(wp), parameter :: tightness = 1.0e-12_wp, release_share = 0.5_wp
+      integer :: variant
+
+      self%origin = run%best_x
+      self%units = length*self%units
+      self%s%length = length
+      self%g = self%units*run%cuts%subgradients(:, run%cuts%lowest())
+      self%s%f_origin = run%best_f
+      self%s%f_unit = norm(self%g)
+      if (self%s%f_unit == 0) self%s%f_unit = run%yardstick%f_scale
+      self%g = self%g/self%s%f_unit
+      self%s%idle = 0
+      call convert_region(self, run%region)
+
+      variant = nonconvex
+      select type (self)
+      type is (vmc_method)
+         variant = convex_1998
+      end select
+      self%vm%settings = vm_settings(variant, .false., 1, 0, 2, 0, 0, huge(1), release_share, &
+                                     tightness)
+      call self%vm%face%open_up()
+      self%vm%trial = 0
+      call self%vm%face%add_tight(self%vm%trial, tightness, published=.false.)
+      call self%vm%face%reset_metric()
+      call start_at(self%vm, self%vm%trial, 0.0_wp, self%g)
+   end subroutine start_at_best
+
+   subroutine convert_region(self, region)
+      class(pvar_method), intent(inout) :: self
+      type(polyhedron), intent(in) :: region
+      real(wp) :: length, value
+      integer :: j
+
+      associate (own => self%region)
+         if (region%bounded) then
+            own%lower = converted(region%lower, self%origin, self%units)
+            own%upper = converted(region%upper, self%origin, self%units)
+         end if
+         do j = 1, region%rows
+            own%normals(:, j) = region%normals(:, j)*self%units
+            length = max(norm(own%normals(:, j)), tiny(eps))
+            value = dot_product(region%normals(:, j), self%origin)
+            own%normals(:, j) = own%normals(:, j)/length
+            own%row_lower(j) = min(converted(region%row_lower(j), value, length), 0.0_wp)
+            own%row_upper(j) = max(converted(region%row_upper(j), value, length), 0.0_wp)
+            if (region%row_lower(j) == region%row_upper(j)) own%row_lower(j) = 0
+            if (region%row_lower(j) == region%row_upper(j)) own%row_upper(j) = 0
+         end do
+      end associate
+   end subroutine convert_region
+
+   elemental real(wp) function converted(limit, origin, unit)
+      real(wp), intent(in) :: limit, origin, unit
+
+      converted = limit
+      if (is_limit(limit)) converted = (limit - origin)/unit
+   end function converted
+
+   subroutine step(self, run)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer :: event, i
+
+      do i = 1, size(self%g)
+         self%g(i) = run%g(i)*(self%units(i)/self%s%f_unit)
+      end do
+      call take_trial(self%vm, (run%f - self%s%f_origin)/self%s%f_unit, self%g, event)
+      self%s%idle = self%s%idle + 1
+      if (event == iteration_over) run%iterations = run%iterations + 1
+      call go_on(self, run, event)
+   end subroutine step
+
+   subroutine go_on(self, run, first_event)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer, intent(in) :: first_event
+      real(wp), parameter :: outgrown = 30  !! first steps; H grows too slowly for a longer way
+      integer :: event, i
+
+      event = first_event
+      ! Idle iterations lead to a new start, and idle starts to the end, so this loop ends.
+      do while (event /= trial_wanted .and. run%status == running)
+         if (event == never_finite .and. self%s%idle_starts > 0) then
+            call run%finish(not_finite)
+         else if (event == iteration_over .and. norm(self%vm%x) > outgrown) then
+            self%units = self%units/self%s%length
+            self%s%outgrowths = self%s%outgrowths + 1
+            call start_at_best(self, run, 2*self%s%length*norm(self%vm%x) &
+                               *30**min(max(self%s%outgrowths - 2, 0), 2))
+         else if (event == iteration_over) then
+            call follow_units(self, run)
+            call begin_iteration(self%vm, event)
+            if (event == iteration_over) self%s%idle = self%s%idle + 1
+            call review(self, run, event)
+         else
+            call start_again(self, run)
+            event = iteration_over
+         end if
+      end do
+      do i = 1, size(run%x)
+         run%x(i) = self%origin(i) + self%units(i)*self%vm%trial(i)
+      end do
+   end subroutine go_on
+
+   !> XMAX grows with the way that has been come, so that no wild point can ruin H.
+   subroutine follow_units(self, run)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(in) :: run
+
+      associate (settings => self%vm%settings)
+         settings%max_step = min(2*max(1.0_wp, norm(self%vm%x)), self%max_step/maxval(self%units))
+         settings%locality = merge(0.1_wp, 1.0e-3_wp, run%yardstick%nonconvex /= 0) &
+                             *max(abs(self%vm%s%f), 1.0_wp)/max(norm(self%vm%x), 1.0_wp)**2
+         if (self%locality >= 0) settings%locality = self%locality*self%s%length**2/self%s%f_unit
+      end associate
+   end subroutine follow_units
+
+   !> Ask the verdict when w is small, and call for a new start when f has long stood still.
+   subroutine review(self, run, event)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer, intent(inout) :: event
+      logical :: passed, has_collapsed
+
+      associate (s => self%s, limit => run%yardstick%limits(error_measure), n => run%sizes%n)
+         run%stationarity = self%vm%s%w*s%f_unit/run%yardstick%f_scale
+         if (s%milestone - run%best_f > limit) then
+            s%milestone = run%best_f
+            s%idle = 0
+            s%idle_starts = 0
+         end if
+         if (run%stationarity <= 3*run%tol .and. run%iterations >= s%next_verdict) then
+            s%next_verdict = run%iterations + 1 + n/2
+            call certify(run, passed)
+            if (passed) call run%finish(success)
+         end if
+         has_collapsed = s%idle > 5 .and. run%stationarity < run%tol/100
+         if (has_collapsed .or. s%idle > 2*n + 20) event = stagnated
+      end associate
+   end subroutine review
+
+   !> Each idle start tries steps of another length.
+   subroutine start_again(self, run)
+      class(pvar_method), intent(inout) :: self
+      type(run_state), intent(inout) :: run
+      integer, parameter :: most_idle_starts = 12
+      real(wp) :: promise
+      logical :: passed
+
+      call certify(run, passed)
+      self%s%idle_starts = self%s%idle_starts + 1
+      self%s%outgrowths = 0
+      if (passed .or. self%s%idle_starts > most_idle_starts) then
+         call run%finish(merge(success, stalled, passed))
+         return
+      end if
+      self%units = self%units/self%s%length
+      call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
+      promise = run%yardstick%limits(error_measure)*10*30**mod(self%s%idle_starts, 4)
+      call start_at_best(self, run, promise/max(norm(self%units*run%yardstick%largest_slopes), &
+                                                sqrt(tiny(eps))))
+   end subroutine start_again
+
+end module nonsmooth_vm_method

@@ -1,0 +1,168 @@
+!> What the caller, the driver, the verdict and the method of one run share.
+!!
+!! All of it lies in the caller's memory, which starts as zeros. Python finds a part by its name.
+module nonsmooth_run
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_journal, only: journal
+   use nonsmooth_polyhedron, only: polyhedron
+   use nonsmooth_region_layout, only: lay_out_region
+   use nonsmooth_yardstick, only: yardstick
+   implicit none
+   private
+   public :: run_state, run_sizes, method_needs
+
+   !> These fix the layout. Python passes them in this order.
+   type :: run_sizes
+      integer :: method
+      integer :: n
+      integer :: bounds  !! 1 if any variable has one, else 0
+      integer :: rows  !! linear constraints
+      integer :: nonlinear  !! nonlinear constraints
+      integer :: pieces  !! of a minimax problem, else 0
+      integer :: bundle_size  !! 0: the method chooses
+   end type run_sizes
+
+   type :: method_needs
+      integer :: cuts  !! slots in the store of the cuts of f
+      integer :: constraint_cuts = 0
+      logical :: hessian = .false.
+      !> The method keeps the cuts' weights and the multipliers up to date by itself. Otherwise the
+      !! verdict looks for them, with a QP, when the run ends.
+      logical :: weighs_cuts = .false.
+      logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
+   end type method_needs
+
+   type :: run_state
+      type(run_sizes) :: sizes
+      type(method_needs) :: needs
+
+      ! The problem and the settings, written by the caller before the first step.
+      type(polyhedron) :: region
+      real(wp), pointer, contiguous :: constraint_lower(:) => null(), constraint_upper(:) => null()
+      real(wp), pointer :: tol => null()  !! the relative accuracy wanted in f
+      integer, pointer :: max_evaluations => null(), max_iterations => null()
+      integer, pointer :: absolute => null()  !! 1: f is the largest absolute value of the pieces
+      integer, pointer :: has_hessian => null()  !! 1: the caller can answer need_hessian
+
+      ! The trial point, at first the start, and the caller's answers there.
+      integer, pointer :: request => null()
+      real(wp), pointer, contiguous :: x(:) => null()
+      real(wp), pointer :: f => null()  !! after need_pieces the driver sets it
+      real(wp), pointer, contiguous :: g(:) => null(), hessian(:, :) => null()
+      real(wp), pointer, contiguous :: pieces(:) => null(), jacobian(:, :) => null()  !! (n, pieces)
+      real(wp), pointer, contiguous :: constraints(:) => null()
+      real(wp), pointer, contiguous :: constraint_jacobian(:, :) => null()  !! (n, nonlinear)
+      !> The answers in a row that were not finite. If it is not 0, the method should step back.
+      integer, pointer :: failures => null()
+
+      ! Progress.
+      integer, pointer :: status => null()
+      integer, pointer :: evaluations => null()  !! the caller adds those of finite differences
+      integer, pointer :: iterations => null()  !! counted by the method
+      integer, pointer :: withdrawn => null()  !! the request that was open when the run ended
+      integer, pointer :: started => null()  !! 1 once the method's `start` has run
+      real(wp), pointer :: stationarity => null()  !! the method's estimate of what tol is reached
+      real(wp), pointer, contiguous :: first_x(:) => null()
+      !> The first finite value, and sum(abs(g)) there. The latter is 0 until then.
+      real(wp), pointer :: first_f => null(), first_slope => null()
+      type(journal) :: journal
+
+      ! The answer so far: the lowest feasible point, or while there is none, the least infeasible.
+      real(wp), pointer, contiguous :: best_x(:) => null()
+      real(wp), pointer :: best_f => null()
+      real(wp), pointer :: best_violation => null()  !! 0 if it counts as feasible
+      integer, pointer :: best_source => null()  !! the evaluation that found it; 0: none yet
+      real(wp), pointer, contiguous :: best_pieces(:) => null(), best_constraints(:) => null()
+      real(wp), pointer, contiguous :: reach(:) => null()  !! the largest abs(best_x) so far
+      !> How far each nonlinear constraint may be violated at a point that counts as feasible, and
+      !! the unit in which greater violations are compared: see `nonsmooth_feasibility`.
+      real(wp), pointer, contiguous :: constraint_slack(:) => null(), constraint_unit(:) => null()
+
+      ! The certificate. Multipliers are positive on an upper limit and negative on a lower one.
+      type(cut_store) :: cuts, constraint_cuts
+      real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
+      type(yardstick) :: yardstick
+   contains
+      procedure, non_overridable :: lay_out, finish
+      procedure, non_overridable :: adopt_weights
+   end type run_state
+
+contains
+
+   !> `sizes` and `needs` must be set.
+   subroutine lay_out(self, memory)
+      class(run_state), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+
+      associate (n => self%sizes%n, pieces => self%sizes%pieces, rows => self%sizes%rows, &
+                 nonlinear => self%sizes%nonlinear, bounded => self%sizes%bounds /= 0)
+         call memory%take(self%tol, "tol")
+         call memory%take(self%max_evaluations, "max_evaluations")
+         call memory%take(self%max_iterations, "max_iterations")
+         call memory%take(self%absolute, "absolute")
+         call memory%take(self%has_hessian, "has_hessian")
+         call memory%take(self%request, "request")
+         call memory%take(self%withdrawn, "withdrawn")
+         call memory%take(self%f, "f")
+         call memory%take(self%failures, "failures")
+         call memory%take(self%status, "status")
+         call memory%take(self%evaluations, "evaluations")
+         call memory%take(self%iterations, "iterations")
+         call memory%take(self%started, "started")
+         call memory%take(self%stationarity, "stationarity")
+         call memory%take(self%first_f, "first_f")
+         call memory%take(self%first_slope, "first_slope")
+         call memory%take(self%best_f, "best_f")
+         call memory%take(self%best_violation, "best_violation")
+         call memory%take(self%best_source, "best_source")
+
+         call lay_out_region(self%region, memory, n, rows, bounded)
+         call memory%take(self%constraint_lower, nonlinear, "constraint_lower")
+         call memory%take(self%constraint_upper, nonlinear, "constraint_upper")
+         call memory%take(self%x, n, "x")
+         call memory%take(self%g, n, "g")
+         call memory%take(self%hessian, n, merge(n, 0, self%needs%hessian), "hessian")
+         call memory%take(self%pieces, pieces, "pieces")
+         call memory%take(self%jacobian, n, pieces, "jacobian")
+         call memory%take(self%constraints, nonlinear, "constraints")
+         call memory%take(self%constraint_jacobian, n, nonlinear, "constraint_jacobian")
+         call memory%take(self%first_x, n, "first_x")
+         call memory%take(self%best_x, n, "best_x")
+         call memory%take(self%best_pieces, pieces, "best_pieces")
+         call memory%take(self%best_constraints, nonlinear, "best_constraints")
+         call memory%take(self%reach, n, "reach")
+         call memory%take(self%constraint_slack, nonlinear, "constraint_slack")
+         call memory%take(self%constraint_unit, nonlinear, "constraint_unit")
+         call self%cuts%lay_out(memory, n, self%needs%cuts, "cut_")
+         call self%constraint_cuts%lay_out(memory, n, self%needs%constraint_cuts, "con_")
+         call self%journal%lay_out(memory)
+         call memory%take(self%bound_multipliers, merge(n, 0, bounded), "bound_multipliers")
+         call memory%take(self%row_multipliers, rows, "row_multipliers")
+         call self%yardstick%lay_out(memory, n)
+      end associate
+   end subroutine lay_out
+
+   !> A QP's weights and multipliers become the certificate. Its further rows are the method's own.
+   subroutine adopt_weights(self, weights, bound_multipliers, row_multipliers)
+      class(run_state), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: weights(:), bound_multipliers(:), row_multipliers(:)
+
+      self%cuts%weights = max(weights, 0.0_wp)
+      self%bound_multipliers = bound_multipliers
+      self%row_multipliers = row_multipliers(:self%region%rows)
+      call self%cuts%stamp_weighted(self%evaluations)
+   end subroutine adopt_weights
+
+   !> End the run. The driver puts a claim of success to the verdict once more.
+   subroutine finish(self, status)
+      class(run_state), intent(inout) :: self
+      integer, intent(in) :: status
+
+      self%status = status
+      self%withdrawn = self%request
+      self%request = 0
+   end subroutine finish
+
+end module nonsmooth_run

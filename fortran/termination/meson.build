@@ -1,0 +1,5 @@
+core_sources += files(
+  'certify.f90',
+  'scales.f90',
+  'stationarity.f90',
+)

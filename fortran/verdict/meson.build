@@ -1,1 +1,0 @@
-core_sources += files('certify.f90', 'verdict.f90')

@@ -1,0 +1,1 @@
+"""What all the other packages use: checks, statuses, the methods and their state."""

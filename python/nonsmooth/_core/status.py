@@ -1,0 +1,62 @@
+"""How a run ends, and what to tell the user."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """How a run ended. It is the same for all methods."""
+
+    __module__ = "nonsmooth"  # where pickles find it
+
+    RUNNING = -1
+    SUCCESS = 0
+    STALLED = 1
+    BUDGET_SPENT = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NOT_FINITE = 5
+    STOPPED = 6
+
+
+MESSAGES = {
+    Status.RUNNING: "The run has not ended yet; x is the best point so far.",
+    Status.SUCCESS: "The stationarity test passed.",
+    Status.STALLED: (
+        "The method stalled before the stationarity test passed. Check the subgradient with"
+        " nonsmooth.check_subgradient. If it is right, f may be too noisy or too badly scaled for"
+        " this accuracy: loosen tol, rescale, or start again from x."
+    ),
+    Status.BUDGET_SPENT: (
+        "The budget was spent before the stationarity test passed. Raise maxfev or maxiter, or"
+        " loosen tol. If f has stopped falling, check the subgradient with"
+        " nonsmooth.check_subgradient."
+    ),
+    Status.INFEASIBLE: (
+        "The problem is infeasible: no point near x violates the constraints less. Check them for"
+        " contradictions; if they are not convex, try another start."
+    ),
+    Status.UNBOUNDED: (
+        "f seems unbounded below. Check its sign, or add the missing bounds or constraints."
+    ),
+    Status.NOT_FINITE: (
+        "A value or a subgradient was not finite (NaN or infinite), and shorter steps did not help;"
+        " x is the best point so far. Add bounds that keep x where the functions are defined, and"
+        " check the subgradient at kinks."
+    ),
+    Status.STOPPED: "The callback stopped the run; x is the best point so far.",
+}
+
+STALLED_WITH_FEW_CUTS = (
+    "f has stopped falling, but the few cuts that this method keeps do not pass the stationarity"
+    " test. Where many kinks meet, that is common even near the minimum. Check the subgradient with"
+    ' nonsmooth.check_subgradient; then raise bundle_size, or use method="metric-bundle" if the'
+    " size allows."
+)
+NOT_FINITE_AT_START = (
+    "A value or a subgradient is not finite (NaN or infinite) at the start. Choose an x0 at which"
+    " the functions are defined."
+)
+EMPTY_POLYHEDRON = (
+    "The problem is infeasible: no point satisfies the bounds and linear constraints. Check them"
+    " for contradictions."
+)

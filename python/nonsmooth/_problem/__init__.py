@@ -1,0 +1,1 @@
+"""The user's problem: the objective, the constraints and their derivatives."""

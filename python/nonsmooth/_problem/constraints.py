@@ -1,0 +1,189 @@
+"""Bounds and constraints, from SciPy's forms to the arrays of the state."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _driver
+from .._core.checks import Array, finite, function, matrix, numbers, unknown
+from .._core.methods import LIMITED_MEMORY, Takes
+from .._core.state import Sizes, State
+from .functions import VectorFunction
+
+Limits = tuple[Array, Array]
+
+_DICT_KEYS = ("type", "fun", "jac", "args")
+_DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
+
+
+def _side(name: str, value: Any, missing: float) -> Array:
+    array = np.asarray(value)
+    if array.dtype == object:
+        array = np.array([missing if item is None else item for item in array.flat])
+    return numbers(name, array, "iuf", "real").astype(np.float64, copy=False).reshape(-1)
+
+
+def _limits(name: str, lower: Any, upper: Any, count: int) -> Limits:
+    sides = _side(name, lower, -np.inf), _side(name, upper, np.inf)
+    for side in sides:
+        if side.size not in (1, count):
+            raise ValueError(f"{name} has {side.size} limits on a side, but must have {count}")
+    lower, upper = (side if side.size == count else np.full(count, side[0]) for side in sides)
+    wrong = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise ValueError(
+            f"{name}: at index {i} no value lies between the lower limit {lower[i]} and the upper"
+            f" limit {upper[i]}"
+        )
+    return lower, upper
+
+
+def convert_bounds(bounds: Any, n: int) -> Limits | None:
+    """None if no variable has a bound."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        lower, upper = _limits("bounds", bounds.lb, bounds.ub, n)
+    else:
+        wanted = f"bounds must be a Bounds object or {n} (lower, upper) pairs"
+        if not isinstance(bounds, Iterable) or isinstance(bounds, str | Mapping):
+            raise TypeError(f"{wanted}, not {bounds!r}")
+        pairs = bounds if isinstance(bounds, np.ndarray) else np.array(list(bounds), object)
+        if pairs.size == 0:
+            return None
+        if pairs.shape not in ((n, 2), (1, 2), (2,)) or np.ndim(pairs.flat[0]):
+            raise ValueError(f"{wanted}, but has shape {pairs.shape}")
+        lower, upper = _limits("bounds", pairs[..., 0], pairs[..., 1], n)
+    return (lower, upper) if lower.max() > -np.inf or upper.min() < np.inf else None
+
+
+@dataclass
+class Linear:
+    name: str
+    normals: Any  # a sparse matrix stays so until the state has room for it
+    limits: Limits
+    rows: slice
+
+
+@dataclass
+class Nonlinear:
+    name: str
+    function: VectorFunction
+    limits: tuple[Any, Any]
+    rows: slice | None = None  # known once the function has been called
+
+
+class Constraints:
+    """The bounds and constraints of a problem, in the user's order."""
+
+    def __init__(self, bounds: Any, constraints: Any, n: int, library: str | None = None) -> None:
+        """`library` is the objective's for automatic differentiation, if it has one."""
+        self.n, self.rows, self._library = n, 0, library
+        self.bounds = convert_bounds(bounds, n)
+        self.kinds = Takes.BOUNDS_ONLY
+        self.linear: list[Linear] = []
+        self.nonlinear: list[Nonlinear] = []
+        if constraints is None:
+            constraints = ()
+        elif isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
+            constraints = [constraints]
+        self.all = [self._convert(f"constraints[{k}]", c) for k, c in enumerate(constraints)]
+
+    def _convert(self, name: str, given: Any) -> Linear | Nonlinear:
+        if isinstance(given, Mapping):
+            for key in given.keys() - _DICT_KEYS:
+                raise ValueError(f"{name}: {unknown('key', key, _DICT_KEYS)}")
+            kind = str(given.get("type")).lower()
+            if kind not in _DICT_LIMITS:
+                raise ValueError(f"{name}: {unknown('type', given.get('type'), _DICT_LIMITS)}")
+            fun, jac, args = given.get("fun"), given.get("jac"), given.get("args", ())
+            args = tuple(args) if isinstance(args, list) else args
+            return self._add_nonlinear(name, fun, jac, args, _DICT_LIMITS[kind])
+        if hasattr(given, "lb") and hasattr(given, "ub"):
+            if hasattr(given, "A"):
+                return self._add_linear(name, given.A, given.lb, given.ub)
+            if hasattr(given, "fun"):
+                jac = getattr(given, "jac", None)
+                return self._add_nonlinear(name, given.fun, jac, (), (given.lb, given.ub))
+        raise TypeError(
+            f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict, not {given!r}"
+        )
+
+    def _add_linear(self, name: str, normals: Any, lower: Any, upper: Any) -> Linear:
+        if not hasattr(normals, "toarray"):
+            normals = np.atleast_2d(numbers(f"{name}.A", normals, "iuf", "real"))
+        if normals.ndim != 2 or normals.shape[1] != self.n:
+            raise ValueError(f"{name}.A has shape {normals.shape}, but x0 has {self.n} elements")
+        count = normals.shape[0]
+        rows = slice(self.rows, self.rows + count)
+        self.rows += count
+        if count:
+            self.kinds |= Takes.LINEAR_CONSTRAINTS
+        self.linear.append(Linear(name, normals, _limits(name, lower, upper, count), rows))
+        return self.linear[-1]
+
+    def _add_nonlinear(
+        self, name: str, fun: Any, jac: Any, args: Any, limits: tuple[Any, Any]
+    ) -> Nonlinear:
+        function(f"{name}.fun", fun)
+        lower, upper = _limits(name, *limits, max(map(np.size, limits)))
+        if (lower == upper).any():
+            self.kinds |= Takes.NONLINEAR_EQUALITIES
+        if (lower < upper).any():
+            self.kinds |= Takes.NONLINEAR_INEQUALITIES
+        vector = VectorFunction(fun, jac, args, f"{name}.")
+        self.confine(vector)
+        if self._library and vector.by_differences:
+            vector.try_library(self._library)
+        self.nonlinear.append(Nonlinear(name, vector, (lower, upper)))
+        return self.nonlinear[-1]
+
+    def confine(self, function: VectorFunction) -> None:
+        """Keep the extra points that its derivative needs within the bounds."""
+        if self.bounds is not None:
+            function.region.lower, function.region.upper = self.bounds
+
+    def nearest_point(self, x: Array) -> Array:
+        """Where a run from x starts: within the bounds, and if possible the linear constraints."""
+        state = State(Sizes(LIMITED_MEMORY.number, self.n, self.bounds is not None, self.rows))
+        self.write(state)
+        state["x"] = x
+        _driver.step(state.memory)
+        return state["x"].copy()
+
+    def count_nonlinear(self, x: Array) -> int:
+        """Call each nonlinear constraint, to learn how many values it has."""
+        total = 0
+        for constraint in self.nonlinear:
+            count = constraint.function.values(x).size
+            constraint.limits = _limits(constraint.name, *constraint.limits, count)
+            constraint.rows = slice(total, total + count)
+            total += count
+        return total
+
+    def write(self, state: State) -> None:
+        if self.bounds is not None:
+            state["lower"], state["upper"] = self.bounds
+        for linear in self.linear:
+            normals = state["normals"][linear.rows]
+            normals[...] = matrix(f"{linear.name}.A", linear.normals, normals.shape)
+            finite(f"{linear.name}.A", normals)
+            state["row_lower"][linear.rows], state["row_upper"][linear.rows] = linear.limits
+        for constraint in self.nonlinear if state.sizes.nonlinear else ():
+            state["constraint_lower"][constraint.rows] = constraint.limits[0]
+            state["constraint_upper"][constraint.rows] = constraint.limits[1]
+
+
+def largest_violation(state: State, x: Array) -> float:
+    """At the best point, in the user's units. Bounds always hold."""
+    excesses = [0.0]
+    for name, present in (("row", state.sizes.rows), ("constraint", state.sizes.nonlinear)):
+        if present:
+            values = state["normals"] @ x if name == "row" else state["best_constraints"]
+            with np.errstate(invalid="ignore"):
+                excess = np.fmax(state[f"{name}_lower"] - values, values - state[f"{name}_upper"])
+            excesses.append(float(np.nan_to_num(excess, nan=np.inf, posinf=np.inf).max()))
+    return max(excesses)

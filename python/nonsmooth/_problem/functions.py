@@ -1,0 +1,132 @@
+"""The user's functions, with their answers checked and their derivatives supplied."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import Array, Function, function, matrix, optional_executor, reals, unknown
+from .._core.state import State
+from . import autodiff
+from .differences import Differences, OutOfBudget, constraint_steps, objective_steps
+
+_DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+class VectorFunction:
+    """Values and their Jacobian, from `jac` in any of its forms. The last answer is remembered."""
+
+    smooth = False  # differences need not look out for kinks
+    steps = staticmethod(constraint_steps)
+
+    def __init__(
+        self, fun: Function, jac: Any, args: Any, prefix: str = "", executor: Any = None
+    ) -> None:
+        function(f"{prefix}fun", fun)
+        if isinstance(jac, np.bool_):
+            jac = bool(jac)
+        if isinstance(jac, str) and jac not in (*_DIFFERENCES, *autodiff.LIBRARIES):
+            raise ValueError(unknown(f"{prefix}jac", jac, (*autodiff.LIBRARIES, *_DIFFERENCES)))
+        if not (callable(jac) or isinstance(jac, str | bool | None)):
+            raise TypeError(f"{prefix}jac must be callable, True, None or a name, not {jac!r}")
+        optional_executor(executor)
+        self.fun, self.jac, self.args, self.prefix = fun, jac, as_tuple(args), prefix
+        self.executor = executor
+        self.library = jac if isinstance(jac, str) and jac in autodiff.LIBRARIES else None
+        self.by_differences = not (callable(jac) or jac is True or self.library)
+        self._differentiate = autodiff.LIBRARIES[self.library]() if self.library else None
+        self._on_trial = False
+        self.region = Differences(self._evaluate_all, -np.inf, np.inf)
+        self.size: int | None = None
+        self.calls, self.most_calls = 0, np.inf
+        self.nan_at_kink = False
+        self._last: tuple[Array, Array, Any] | None = None
+
+    def try_library(self, library: str) -> None:
+        """In place of differences, use that library if the function is written for it."""
+        self._differentiate, self._on_trial = autodiff.LIBRARIES[library](), True
+
+    def _spend(self, calls: int) -> None:
+        if self.calls + calls > self.most_calls:
+            raise OutOfBudget
+        self.calls += calls
+
+    def _checked(self, answer: Any, x: Array) -> Array:
+        values = reals(f"the value of {self.prefix}fun", answer, self.size)
+        self.size = values.size
+        return values
+
+    def _as_jacobian(self, derivative: Any, n: int) -> Any:
+        return matrix(f"the value of {self.prefix}jac", derivative, (self.size or 0, n))
+
+    def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
+        if self.executor is None:
+            return [self._call(y)[0] for y in points]
+        batch = list(points)
+        self._spend(len(batch))
+        futures = [self.executor.submit(self.fun, y, *self.args) for y in batch]
+        try:
+            return [self._checked(f.result(), y) for f, y in zip(futures, batch, strict=True)]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _differentiated(self, x: Array) -> tuple[Array, Array]:
+        assert self._differentiate is not None
+        self._spend(1)
+        answer, derivative = self._differentiate(lambda y: self.fun(y, *self.args), x.copy())
+        return self._checked(answer, x), self._as_jacobian(derivative, x.size)
+
+    def _call(self, x: Array) -> tuple[Array, Any]:
+        if self._on_trial:
+            self._on_trial = False
+            try:
+                self._differentiated(x)
+                self.by_differences = False
+            except (AttributeError, RuntimeError, TypeError, ValueError):
+                self._differentiate = None
+        if self._differentiate is not None:
+            values, jacobian = autodiff.around_kinks(self._differentiated, x, self.region)
+            self.nan_at_kink = bool(np.isfinite(values).all()) and not np.isfinite(jacobian).all()
+            return values, jacobian
+        self._spend(1)
+        answer, derivative = self.fun(x.copy(), *self.args), None
+        if self.jac is True:
+            if not isinstance(answer, tuple | list) or len(answer) != 2:
+                raise TypeError(f"with jac=True, {self.prefix}fun must return (values, jacobian)")
+            answer, derivative = answer
+        return self._checked(answer, x), derivative
+
+    def values(self, x: Array) -> Array:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = (x.copy(), *self._call(x))
+        return self._last[1]
+
+    def jacobian(self, x: Array, state: State) -> Any:
+        """Differences take their steps from what the run has seen."""
+        if callable(self.jac):
+            return self._as_jacobian(self.jac(x.copy(), *self.args), x.size)
+        values = self.values(x)
+        if not self.by_differences:
+            assert self._last is not None
+            return self._as_jacobian(self._last[2], x.size)
+        if not np.isfinite(values).all():
+            return np.full((values.size, x.size), np.nan)
+        differences = self.region.forward if self.smooth else self.region.across_kinks
+        is_objective = self.steps is objective_steps
+        blind = is_objective and not state["started"]
+        jacobian = differences(x, values, self.steps(state, x), blind)
+        if is_objective or jacobian.any():
+            return jacobian
+        return differences(x, values, self.steps(state, x), True)  # all was lost in rounding
+
+
+class Pieces(VectorFunction):
+    """The smooth pieces of a minimax problem."""
+
+    smooth = True
+    steps = staticmethod(objective_steps)

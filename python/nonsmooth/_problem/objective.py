@@ -1,0 +1,49 @@
+"""The objective of `minimize`: (f, g) or (f, g, payload) from `fun` and `jac` in any form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import Array, real
+from .._core.state import State
+from .differences import objective_steps
+from .functions import VectorFunction
+
+Oracle = Callable[[Array], Any]
+
+
+class Objective(VectorFunction):
+    """`lowest` is the best of all calls, those of the differences included."""
+
+    steps = staticmethod(objective_steps)
+    size: int | None
+    lowest: tuple[float, Array] | None = None
+
+    def _checked(self, answer: Any, x: Array) -> Array:
+        if isinstance(answer, tuple | list) and len(answer) in (2, 3):
+            raise TypeError("fun returned several items; if they are (f, g), pass jac=True")
+        f = real("the value of fun", answer)
+        self.size = 1
+        if f < (self.lowest[0] if self.lowest else np.inf):
+            self.lowest = f, x.copy()
+        return np.array([f])
+
+    def oracle(self, state: State) -> Oracle:
+        """The caller may change the x that it passes."""
+        fun, jac, args = self.fun, self.jac, self.args
+        if jac is True:
+            return (lambda x: fun(x, *args)) if args else fun
+        if callable(jac):
+            return lambda x: (fun(x.copy(), *args), jac(x, *args))
+
+        evaluations, limit = state["evaluations"], state["max_evaluations"]
+
+        def with_derivative(x: Array) -> tuple[float, Array]:
+            self._last = None
+            self.calls, self.most_calls = int(evaluations), int(limit)
+            answer = float(self.values(x)[0]), self.jacobian(x, state)[0]
+            evaluations[...] = self.calls - 1  # the driver counts one
+            return answer
+
+        return with_derivative

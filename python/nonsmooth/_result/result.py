@@ -1,0 +1,84 @@
+"""What a run returns."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import Function
+from .plot import plot
+
+
+class Record(dict[str, Any]):
+    """A dict whose entries are also attributes."""
+
+    __module__ = "nonsmooth._result"  # where pickles find it
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+
+class Result(Record):
+    """The outcome of a run, by attribute or by key.
+
+    Attributes
+    ----------
+    x, fun : ndarray, float
+        The best feasible point, and the value there.
+    success, status, message : bool, Status, str
+        `success` means that the stationarity test passed.
+    method : str
+    nit, nfev, njev : int
+        Iterations, calls of `fun` (those of finite differences included), and derivatives.
+    maxcv : float
+        The largest violation of a constraint at `x`.
+    stationarity : float
+        The method's estimate of the relative accuracy in f.
+    multipliers
+        `bounds` is an array and `constraints` a list of arrays. They are positive on an upper
+        limit and negative on a lower one.
+    certificate
+        Points near `x`, with their `fun`, `subgradients` and `weights`.
+    history
+        Arrays with an entry for each trial point: `nfev`, `fun`, `best`, `stationarity`, and for
+        one or two variables `x`.
+    primal
+        The weighted mean of the payloads, or None.
+    pieces, weights : ndarray
+        From `minimax` only.
+    """
+
+    __module__ = "nonsmooth"
+
+    def __repr__(self) -> str:
+        if not {"x", "fun", "status", "message"} <= self.keys():
+            return dict.__repr__(self)
+        import textwrap
+
+        lines = {
+            "status": getattr(self.status, "name", self.status),
+            "message": textwrap.fill(self.message, 78).replace("\n", "\n" + " " * 10),
+            "fun": f"{self.fun:.10g}",
+            "x": np.array2string(self.x, 78, 6, threshold=10, prefix=" " * 10),
+            **({"maxcv": f"{self.maxcv:.3g}"} if self.get("maxcv") else {}),
+            **{name: self[name] for name in ("method", "nit", "nfev") if name in self},
+        }
+        return "\n".join(f"{name:>8}: {text}" for name, text in lines.items())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))  # IPython would list the dict
+
+    def plot(self, fun: Function | None = None, ax: Any = None) -> Any:
+        """Draw the convergence, and return the Matplotlib Axes.
+
+        Given the objective `fun` of two variables, draw the path over its contours instead.
+        """
+        return plot(self, fun, ax)

@@ -1,0 +1,52 @@
+"""The loop of `minimize`: ask, evaluate, tell."""
+
+import numpy as np
+
+from .. import _driver
+from .._core.state import Need
+from .._problem.compiled import Compiled
+from .._problem.objective import Oracle
+from .run import Run
+from .watch import Watch
+
+_SECONDS_WITHOUT_PYTHON = 0.05  # how long Ctrl-C may have to wait
+
+
+def _tell(run: Run, answer: object) -> None:
+    if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
+        raise TypeError(
+            f"with jac=True, fun must return (f, g) or (f, g, payload), not {answer!r:.200}"
+        )
+    run.tell(*answer)
+
+
+def solve(run: Run, oracle: Oracle, watch: Watch) -> None:
+    tell, is_idle = run.tell, watch.is_idle
+    copy_of_x = run.x.copy
+    while run.request:
+        try:
+            answer = oracle(copy_of_x())
+        except BaseException:
+            watch.save()
+            raise
+        if type(answer) is tuple and len(answer) == 2:
+            tell(*answer)
+        else:
+            _tell(run, answer)
+        if not is_idle:
+            watch.look()
+
+
+def solve_compiled(run: Run, fun: Compiled, watch: Watch, each_step: bool) -> None:
+    """Fortran calls the function itself, unless a request needs one of Python's too."""
+    addresses = np.array(fun.addresses, np.uint64).view(np.int64)
+    seconds = 0.0 if each_step else _SECONDS_WITHOUT_PYTHON
+    while run.request:
+        run.empty_journal()
+        if run.request == Need.VALUE:
+            _driver.run_compiled(run.state.memory, addresses, seconds)
+            run.request = int(run.state["request"])
+            run.serve()
+        else:
+            run.tell(*fun(run.x.copy()))
+        watch.look()

@@ -1,0 +1,210 @@
+"""A run of any method: its state, the requests that it answers itself, and its result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _driver
+from .._core.checks import Array, Function, matrix, point, real, reals
+from .._core.memory import require_room
+from .._core.methods import LIMITED_MEMORY, Method, checked_options, choose
+from .._core.state import Need, Sizes, State
+from .._core.status import (
+    EMPTY_POLYHEDRON,
+    MESSAGES,
+    NOT_FINITE_AT_START,
+    STALLED_WITH_FEW_CUTS,
+    Status,
+)
+from .._problem.autodiff import NAN_AT_KINK
+from .._problem.constraints import Constraints, largest_violation
+from .._problem.functions import Pieces
+from .._result.certificate import certificate, multipliers
+from .._result.primal import Payloads
+from .._result.result import Record, Result
+
+_VALUE = int(Need.VALUE)
+_FLOAT = np.dtype(np.float64)
+_JOURNAL_PERIOD = 256  # evaluations; the journal holds twice as many
+
+
+class Run:
+    """After `begin`, `request` holds the bits that the driver waits for, at the point `x`."""
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        method: str | Method | None,
+        bounds: Any,
+        constraints: Any,
+        options: Mapping[str, Any],
+        hess: Function | None = None,
+        pieces: Pieces | None = None,
+    ) -> None:
+        if isinstance(constraints, Constraints):  # whoever made them has checked x0
+            start = np.asarray(x0)
+        else:
+            start = point("x0", x0)
+            constraints = Constraints(bounds, constraints, start.size)
+        self.constraints: Constraints = constraints
+        self.method = choose(method, start.size, constraints.kinds)
+        self.settings = checked_options(self.method, options)
+        self.hess, self.pieces = hess, pieces
+        self.payloads = Payloads()
+        self.request = self.jacobians = 0
+        self.journals: list[Array] = []
+
+        sizes, start = self._sizes(start)
+        self.state = state = State(sizes)
+        constraints.write(state)
+        if hess is not None:
+            state["has_hessian"] = 1
+        state["max_evaluations"] = min(20_000 + 200 * start.size, 200_000)
+        self.apply(self.settings)
+        self.x = state["x"]
+        self.x[:] = start
+        self._f, self._g, self._memory = state.scalar("f"), state["g"], state.memory
+        self._until_emptying = _JOURNAL_PERIOD
+
+    def _sizes(self, start: Array) -> tuple[Sizes, Array]:
+        region, pieces = self.constraints, self.pieces
+        bounded, bundle_size = region.bounds is not None, self.settings.get("bundle_size", 0)
+        sizes = Sizes(self.method.number, start.size, bounded, region.rows, 0, 0, int(bundle_size))
+        require_room(self.method, sizes, region.kinds)
+        if pieces is None and not region.nonlinear:
+            return sizes, start
+        # Their numbers show only in their values, which may exist only within the region.
+        start = region.nearest_point(start)
+        if pieces is not None:
+            region.confine(pieces)
+            sizes = sizes._replace(pieces=pieces.values(start).size)
+        sizes = sizes._replace(nonlinear=region.count_nonlinear(start))
+        require_room(self.method, sizes, region.kinds)
+        return sizes, start
+
+    def apply(self, settings: Mapping[str, float]) -> None:
+        for name, value in settings.items():
+            if name != "bundle_size":
+                self.state[name] = value
+
+    def begin(self) -> None:
+        self.request = _driver.step(self.state.memory)
+
+    def advance(self) -> None:
+        """Answer all of the request but f and g, which the caller has written, and take a step."""
+        state, request, x = self.state, self.request, self.x
+        if request & Need.HESSIAN and self.hess is not None:
+            state["hessian"] = matrix("the value of hess", self.hess(x.copy()), (x.size, x.size))
+        if self.pieces is not None:
+            if request & Need.PIECES:
+                state["pieces"] = self.pieces.values(x)
+            if request & Need.JACOBIAN:
+                state["jacobian"] = self.pieces.jacobian(x, state)
+                self.jacobians += 1
+            state["evaluations"] = self.pieces.calls - bool(request & Need.PIECES)
+        for c in self.constraints.nonlinear:
+            if request & Need.CONSTRAINTS:
+                state["constraints"][c.rows] = c.function.values(x)
+            if request & Need.CONSTRAINT_JACOBIAN:
+                state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
+        self.request = _driver.step(state.memory)
+
+    def tell(self, f: float, g: ArrayLike, payload: Any = None) -> None:
+        """Answer a request for f and g. After an error nothing has changed."""
+        room = self._g
+        self._f[0] = f if isinstance(f, float) else real("f", f)
+        if type(g) is np.ndarray and g.dtype is _FLOAT and g.shape == room.shape:
+            room[...] = g
+        else:
+            room[...] = self._subgradient(g)
+        if self.request == _VALUE and payload is None and self.payloads.form is None:
+            self.request = _driver.step(self._memory)
+        else:
+            flat = None if payload is None else self.payloads.flattened(payload)
+            self.advance()
+            self.payloads.follow(self.state, flat)
+            self.payloads.merge(self.state)
+        self._until_emptying -= 1
+        if not self._until_emptying:
+            self._until_emptying = _JOURNAL_PERIOD
+            self.empty_journal()
+        if self.request != _VALUE:
+            self.serve()
+
+    def _subgradient(self, g: ArrayLike) -> Array | float:
+        if g is None and not np.isfinite(self._f[0]):
+            return np.nan
+        vector = reals("the subgradient", g)
+        if vector.size != self._g.size:
+            raise ValueError(
+                f"the subgradient has shape {np.shape(g)}, but x0 has {self._g.size} elements"
+            )
+        return vector
+
+    def serve(self) -> None:
+        """Answer the requests that need no value of f."""
+        while self.request and not self.request & _VALUE:
+            self.advance()
+            self.payloads.merge(self.state)
+
+    def halt(self, status: Status) -> None:
+        _driver.halt(self.state.memory, status)
+        self.request = 0
+
+    def empty_journal(self) -> None:
+        count = self.state["journal_count"]
+        self.journals.append(self.state["journal"][: int(count)].copy())
+        count[...] = 0
+
+    def journal(self) -> Array:
+        """All lines so far, as in fortran/run/journal.f90."""
+        self.empty_journal()
+        if len(self.journals) > 1:
+            self.journals = [np.concatenate(self.journals)]
+        return self.journals[0]
+
+    def _message(self, status: Status, evaluations: int) -> str:
+        if status == Status.INFEASIBLE and not evaluations:
+            return EMPTY_POLYHEDRON
+        if status == Status.STALLED and self.method is LIMITED_MEMORY:
+            return STALLED_WITH_FEW_CUTS
+        if status != Status.NOT_FINITE:
+            return MESSAGES[status]
+        message = MESSAGES[status] if self.state["started"] else NOT_FINITE_AT_START
+        functions = [self.pieces, *(c.function for c in self.constraints.nonlinear)]
+        return message + NAN_AT_KINK * any(f and f.nan_at_kink for f in functions)
+
+    def result(self) -> Result:
+        state, lines = self.state, self.journal().T.copy()
+        status, evaluations = Status(int(state["status"])), int(state["evaluations"])
+        x = state["best_x"].copy()
+        history = Record(
+            nfev=lines[0].astype(int),
+            fun=lines[1],
+            best=np.where(lines[3] == 0, lines[2], np.nan),
+            stationarity=lines[4],
+            x=lines[5 : 5 + x.size].T if x.size <= 2 else None,
+        )
+        result = Result(
+            x=x,
+            fun=float(state["best_f"]) if state["best_source"] else np.nan,
+            success=status == Status.SUCCESS,
+            status=status,
+            message=self._message(status, evaluations),
+            method=self.method.name,
+            nit=int(state["iterations"]),
+            nfev=evaluations,
+            njev=history.fun.size if self.pieces is None else self.jacobians,
+            maxcv=largest_violation(state, x),
+            stationarity=float(state["stationarity"]),
+            multipliers=multipliers(state, self.constraints),
+            certificate=certificate(state),
+            history=history,
+            primal=self.payloads.mean(state),
+        )
+        if "metric_root" in state:
+            vars(result)["_metric"] = state["metric_root"].copy(), state["largest_slopes"].copy()
+        vars(result)["_nonconvex"] = int(state["nonconvex"])
+        return result

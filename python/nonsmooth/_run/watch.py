@@ -1,0 +1,95 @@
+"""What happens between the iterations of a run: the callback, the progress bar, checkpoints."""
+
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any
+
+from .._core.checks import Function, extra, function
+from .._core.status import Status
+from .._result.result import Record
+from .run import Run
+
+
+def _wants_result(callback: Function) -> bool:
+    try:
+        return list(inspect.signature(callback).parameters) == ["intermediate_result"]
+    except (TypeError, ValueError):  # a built-in without a signature
+        return False
+
+
+class Watch:
+    """Call `look` after every evaluation, inside a `with` block."""
+
+    def __init__(
+        self,
+        run: Run,
+        callback: Function | None,
+        progress: bool,
+        save: Callable[[], None] | None = None,
+        seconds_between_saves: float = 0.0,
+    ) -> None:
+        if callback is not None:
+            function("callback", callback)
+        self._run, self._callback = run, callback
+        self._wants_result = callback is not None and _wants_result(callback)
+        self._iterations = run.state.scalar("iterations")
+        self._seen = self._iterations[0]
+        self._save, self._period = save, seconds_between_saves
+        self._next_save = -1.0
+        self._bar: Any = None
+        if progress:
+            tqdm = extra("tqdm.auto", "progress=True", "progress").tqdm
+            self._bar = tqdm(desc=run.method.name, unit=" evaluations")
+        self.is_idle = callback is None and save is None and not progress
+
+    def __enter__(self) -> "Watch":
+        self.save()  # a path that cannot be written shows before any work is done
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if self._bar is not None:
+            self._show()
+            self._bar.close()
+        if kind is None:
+            self.save()
+
+    def save(self) -> None:
+        if self._save is not None:
+            self._save()
+            self._next_save = time.monotonic() + self._period
+
+    def look(self) -> None:
+        if self._bar is not None:
+            self._show()
+        if self._save is not None and time.monotonic() >= self._next_save:
+            self.save()
+        if self._callback is not None and self._iterations[0] > self._seen:
+            self._seen = self._iterations[0]
+            self._call_back(self._callback)
+
+    def _show(self) -> None:
+        state = self._run.state
+        text = f"f={state['best_f']:.8g}, stationarity={state['stationarity']:.1e}"
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(int(state["evaluations"]) - self._bar.n)
+
+    def _call_back(self, callback: Function) -> None:
+        state = self._run.state
+        x = state["best_x"].copy()
+        try:
+            if not self._wants_result:
+                callback(x)
+                return
+            callback(
+                intermediate_result=Record(
+                    x=x,
+                    fun=float(state["best_f"]),
+                    nit=int(state["iterations"]),
+                    nfev=int(state["evaluations"]),
+                    stationarity=float(state["stationarity"]),
+                )
+            )
+        except StopIteration:
+            self._run.halt(Status.STOPPED)
+            state["status"] = Status.STOPPED  # as in SciPy, also in the last iteration
