@@ -73,7 +73,7 @@ contains
          run%ic = ic
          region%row_lower = cl
          region%row_upper = cu
-         region%normals = cg
+         call region%set_rows(cg)
          call loop(run, self%solver)
          x = run%x
          cf = run%cf

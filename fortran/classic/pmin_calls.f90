@@ -85,7 +85,8 @@ contains
       integer :: j, free
 
       associate (qp => solver%method%qp)
-         g = matmul(run%jacobian, qp%weights) + matmul(run%region%normals, qp%row_multipliers)
+         g = matmul(run%jacobian, qp%weights)
+         call run%region%add_rows(qp%row_multipliers, g)
          if (run%region%bounded) g = g + qp%bound_multipliers
          problem%pieces = size(ia)
          problem%gradients => run%jacobian

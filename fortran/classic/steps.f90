@@ -85,7 +85,7 @@ contains
                  .and. all(is_code(run%ix)) .and. all(is_code(run%ic)) &
                  .and. all(region%lower < no_limit .and. region%upper > -no_limit) &
                  .and. all(region%row_lower < no_limit .and. region%row_upper > -no_limit) &
-                 .and. all(is_finite(region%normals))
+                 .and. region%rows_are_finite()
       end associate
    end function arguments_are_valid
 

@@ -34,7 +34,7 @@ contains
       allocate (row_values(region%rows), units(n), start(n))
       memory%memory => words
       call qp%lay_out(memory, n, 1, region%rows, region%bounded, cache_gram=.false.)
-      call balance_columns(region%normals, units)
+      call balance_columns(region, units)
       problem%pieces = 1
       problem%gradients => no_slope
       problem%values => values
@@ -67,15 +67,17 @@ contains
    end subroutine step_and_clean
 
    !> The squared unit of each variable: 1 over its largest coefficient in the normalized rows.
-   pure subroutine balance_columns(normals, units)
-      real(wp), intent(in) :: normals(:, :)
+   pure subroutine balance_columns(region, units)
+      type(polyhedron), intent(in) :: region
       real(wp), intent(out) :: units(:)
       real(wp), parameter :: least_share = 1.0e-8_wp
+      real(wp) :: normal(size(units))
       integer :: j
 
       units = least_share
-      do j = 1, size(normals, 2)
-         units = max(units, abs(normals(:, j))/max(maxval(abs(normals(:, j))), tiny(units)))
+      do j = 1, region%rows
+         call region%get_row(j, normal)
+         units = max(units, abs(normal)/max(maxval(abs(normal)), tiny(units)))
       end do
       units = 1/units**2
    end subroutine balance_columns

@@ -5,7 +5,7 @@ module nonsmooth_verdict
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: limit_of
-   use nonsmooth_kernels, only: add_product, add_scaled
+   use nonsmooth_kernels, only: add_scaled
    use nonsmooth_run, only: run_state
    use nonsmooth_yardstick, only: error_measure, radius_limit, radius_measure, slope_measure
    implicit none
@@ -138,10 +138,10 @@ contains
             call add(run, error_measure, slackness(run%bound_multipliers(j), region%lower(j), &
                                                    run%best_x(j), region%upper(j)))
          end do
-         if (region%rows > 0) call add_product(region%normals, run%row_multipliers, residual)
+         call region%add_rows(run%row_multipliers, residual)
          do j = 1, region%rows
             call add(run, error_measure, slackness(run%row_multipliers(j), region%row_lower(j), &
-                                                   dot_product(region%normals(:, j), run%best_x), &
+                                                   region%row_product(j, run%best_x), &
                                                    region%row_upper(j)))
          end do
       end associate

@@ -172,11 +172,9 @@ contains
          end do
       end if
       do j = 1, region%rows
-         associate (normal => region%normals(:, j))
-            step = min(step, room(region%row_lower(j), dot_product(normal, x), &
-                                  region%row_upper(j), dot_product(normal, direction), &
-                                  drift*sum(abs(normal*x))))
-         end associate
+         step = min(step, room(region%row_lower(j), region%row_product(j, x), &
+                               region%row_upper(j), region%row_product(j, direction), &
+                               drift*region%row_terms(j, x)))
       end do
       step = max(step, 1.0_wp)
    end function longest_step

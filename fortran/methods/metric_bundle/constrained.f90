@@ -310,7 +310,7 @@ contains
          side = nearer_side(run, k, run%constraints(k))
          associate (value => run%constraints(k), g => run%constraint_jacobian(:, k), &
                     rows => self%rows, step => self%model%step)
-            bend = value - rows%values(k) - dot(rows%region%normals(:, rows%linear + k), step)
+            bend = value - rows%values(k) - rows%region%row_product(rows%linear + k, step)
             ! For a quadratic, the bend is half of what the change of the gradient makes.
             smooth = abs(value - rows%values(k) - dot(g, step) + bend) <= abs(bend)/3
             smooth = smooth .and. abs(value - rows%values(k) - bend) < abs(bend)

@@ -7,9 +7,9 @@ module nonsmooth_constraint_rows
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_feasibility, only: limit_of, slack_at_trial
-   use nonsmooth_kernels, only: copy
    use nonsmooth_polyhedron, only: is_limit, no_limit, polyhedron
    use nonsmooth_qp, only: qp_solver, row_changed
+   use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: run_sizes, run_state
    implicit none
    private
@@ -57,10 +57,10 @@ contains
       self%linear = sizes%rows
       self%count = sizes%nonlinear
       self%kept = kept_slots(sizes)
-      self%region%rows = self%linear + self%count + self%kept
-      call memory%take(self%region%normals, sizes%n, self%region%rows)
-      call memory%take(self%region%row_lower, self%region%rows)
-      call memory%take(self%region%row_upper, self%region%rows)
+      memory%prefix = "own_"
+      call lay_out_region(self%region, memory, sizes%n, self%linear + self%count + self%kept, &
+                          bounded=.false.)
+      memory%prefix = ""
       call memory%take(self%values, self%count)
       call memory%take(self%slacks, self%count)
       call memory%take(self%multipliers, self%count)
@@ -75,9 +75,7 @@ contains
       class(constraint_rows), intent(inout) :: self
       type(run_state), intent(inout) :: run
 
-      self%region%normals(:, :self%linear) = run%region%normals
-      self%region%row_lower(:self%linear) = run%region%row_lower
-      self%region%row_upper(:self%linear) = run%region%row_upper
+      call self%region%copy_rows(run%region)
       run%constraint_cuts%count = run%constraint_cuts%capacity
       run%constraint_cuts%weights = 0
       run%constraint_cuts%stamps = 0
@@ -96,7 +94,7 @@ contains
       class(constraint_rows), intent(in) :: self
       integer, intent(in) :: k
 
-      is_flat = all(self%region%normals(:, self%linear + k) == 0)
+      is_flat = self%region%row_size(self%linear + k) == 0
    end function is_flat
 
    !> How far a value of constraint k lies beyond its limit on one side, and the margin.
@@ -128,19 +126,18 @@ contains
       type(run_state), intent(inout) :: run
       type(qp_solver), intent(inout) :: qp
       real(wp), contiguous, intent(in) :: old_centre(:)
-      real(wp) :: multiplier
+      real(wp) :: multiplier, normal(size(old_centre))
       integer :: j, k
 
       do k = 1, self%count
-         associate (normal => self%region%normals(:, self%linear + k))
-            multiplier = qp%row_multipliers(self%linear + k)
-            if (any(normal /= run%constraint_jacobian(:, k))) then
-               if (multiplier /= 0) call self%keep(run, qp, k, merge(1, -1, multiplier > 0), &
-                                                   old_centre, self%values(k), (normal), old_centre)
-               call copy(run%constraint_jacobian(:, k), normal)
-               call row_changed(qp, self%linear + k)
-            end if
-         end associate
+         call self%region%get_row(self%linear + k, normal)
+         multiplier = qp%row_multipliers(self%linear + k)
+         if (any(normal /= run%constraint_jacobian(:, k))) then
+            if (multiplier /= 0) call self%keep(run, qp, k, merge(1, -1, multiplier > 0), &
+                                                old_centre, self%values(k), normal, old_centre)
+            call self%region%set_row(self%linear + k, run%constraint_jacobian(:, k))
+            call row_changed(qp, self%linear + k)
+         end if
          self%values(k) = run%constraints(k)
          self%slacks(k) = slack_at_trial(run, k)
       end do
@@ -175,7 +172,7 @@ contains
 
       j = minloc(run%constraint_cuts%stamps(:self%kept), 1)
       call run%constraint_cuts%put(j, k, run%evaluations, x, value, gradient)
-      call copy(gradient, self%region%normals(:, self%linear + self%count + j))
+      call self%region%set_row(self%linear + self%count + j, gradient)
       call row_changed(qp, self%linear + self%count + j)
       self%sides(j) = side
       call measure(self, run, j, centre)
@@ -269,6 +266,7 @@ contains
       type(run_state), intent(inout) :: run
       type(qp_solver), intent(in) :: qp
       real(wp), contiguous, intent(in) :: centre(:)
+      real(wp) :: normal(size(centre))
       integer :: k, slot
 
       associate (cuts => run%constraint_cuts)
@@ -279,8 +277,8 @@ contains
          do k = 1, self%count
             if (qp%row_multipliers(self%linear + k) == 0 .or. slot == cuts%capacity) cycle
             slot = slot + 1
-            call cuts%put(slot, k, run%evaluations, centre, self%values(k), &
-                          self%region%normals(:, self%linear + k))
+            call self%region%get_row(self%linear + k, normal)
+            call cuts%put(slot, k, run%evaluations, centre, self%values(k), normal)
             cuts%weights(slot) = qp%row_multipliers(self%linear + k)
          end do
       end associate

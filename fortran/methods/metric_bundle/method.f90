@@ -5,7 +5,7 @@ module nonsmooth_metric_bundle
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_kernels, only: add_product, multiply_transposed, norm
+   use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
@@ -196,9 +196,7 @@ contains
          self%change(i) = run%g(i) - self%model%aggregate(i)
          if (run%region%bounded) self%change(i) = self%change(i) + run%bound_multipliers(i)
       end do
-      if (run%region%rows > 0) then
-         call add_product(run%region%normals, run%row_multipliers, self%change)
-      end if
+      call run%region%add_rows(run%row_multipliers, self%change)
    end subroutine subtract_aggregate
 
    !> An old cut that lies above f at the new point proves that f is not convex.

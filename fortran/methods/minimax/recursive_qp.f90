@@ -131,7 +131,7 @@ contains
       end do
       do j = 1, problem%region%rows
          if (row_multipliers(j) == 0) cycle
-         call add_scaled(row_multipliers(j), problem%region%normals(:, j), gradient)
+         call problem%region%add_row(j, row_multipliers(j), gradient)
       end do
    end subroutine combine
 

@@ -326,7 +326,7 @@ contains
       do k = 1, self%order
          inside = hypot(inside, value_of(self, item, self%basis(:, k)))
       end do
-      if (item > 0 .and. inside > 0) inside = inside/norm(self%region%normals(:, item))
+      if (item > 0 .and. inside > 0) inside = inside/self%region%row_length(item)
       is_dependent = inside <= least_independence
    end function is_dependent
 
@@ -345,7 +345,7 @@ contains
       if (item < 0) then
          value = v(-item)
       else
-         value = dot(self%region%normals(:, item), v)
+         value = self%region%row_product(item, v)
       end if
    end function value_of
 

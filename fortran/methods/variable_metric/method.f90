@@ -128,7 +128,7 @@ contains
    subroutine convert_region(self, region)
       class(pvar_method), intent(inout) :: self
       type(polyhedron), intent(in) :: region
-      real(wp) :: length, value
+      real(wp) :: length, value, normal(size(self%units))
       integer :: j
 
       associate (own => self%region)
@@ -137,10 +137,11 @@ contains
             own%upper = converted(region%upper, self%origin, self%units)
          end if
          do j = 1, region%rows
-            own%normals(:, j) = region%normals(:, j)*self%units
-            length = max(norm(own%normals(:, j)), tiny(eps))
-            value = dot_product(region%normals(:, j), self%origin)
-            own%normals(:, j) = own%normals(:, j)/length
+            call region%get_row(j, normal)
+            normal = normal*self%units
+            length = max(norm(normal), tiny(eps))
+            value = region%row_product(j, self%origin)
+            call own%set_row(j, normal/length)
             own%row_lower(j) = min(converted(region%row_lower(j), value, length), 0.0_wp)
             own%row_upper(j) = max(converted(region%row_upper(j), value, length), 0.0_wp)
             if (region%row_lower(j) == region%row_upper(j)) own%row_lower(j) = 0

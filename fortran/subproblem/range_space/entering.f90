@@ -155,9 +155,9 @@ contains
 
       j = item - qp%max_pieces
       if (j <= qp%max_rows) then
-         length = sum(abs(problem%region%normals(:, j)))
-         terms = sum(abs(problem%region%normals(:, j)) &
-                     *(abs(problem%x)/problem%metric%scale + abs(qp%direction)))
+         length = problem%region%row_size(j)
+         terms = problem%region%row_terms(j, problem%x)/problem%metric%scale &
+                 + problem%region%row_terms(j, qp%direction)
       else
          length = 1
          terms = abs(qp%direction(j - qp%max_rows))

@@ -1,8 +1,7 @@
 !> The QP's access to its data: constant terms, products of normals, and the cached Gram matrix.
 module nonsmooth_qp_products
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_columns, add_scaled, column_products, dot, multiply, &
-                                multiply_transposed
+   use nonsmooth_kernels, only: add_columns, column_products, dot, multiply, multiply_transposed
    use nonsmooth_metric, only: root_metric
    use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, column_unknown
    implicit none
@@ -187,7 +186,7 @@ contains
       if (item <= qp%max_pieces) then
          item_product = dot(problem%gradients(:, item), v)
       else if (item <= qp%row_item(qp%max_rows)) then
-         item_product = dot(problem%region%normals(:, item - qp%max_pieces), v)
+         item_product = problem%region%row_product(item - qp%max_pieces, v)
       else
          item_product = v(item - qp%bound_item(0))
       end if
@@ -201,7 +200,7 @@ contains
       real(wp), contiguous, intent(inout) :: v(:)
 
       if (item <= qp%row_item(qp%max_rows)) then
-         call add_scaled(factor, problem%region%normals(:, item - qp%max_pieces), v)
+         call problem%region%add_row(item - qp%max_pieces, factor, v)
       else
          v(item - qp%bound_item(0)) = v(item - qp%bound_item(0)) + factor
       end if

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nonsmooth import _classic
-from nonsmooth._checks import LARGEST_INTEGER
-from nonsmooth._memory import TooLargeError, exceeded_limit
-from nonsmooth._state import Need, Parts
+from nonsmooth._core.checks import LARGEST_INTEGER
+from nonsmooth._core.memory import TooLargeError, exceeded_limit
+from nonsmooth._core.state import Need, Parts
 
 from . import _checks
 from ._checks import Array, Funder, Integers

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nonsmooth._checks import (
+from nonsmooth._core.checks import (
     LARGEST_INTEGER,
     Array,
     finite,

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from nonsmooth._state import Need
+from nonsmooth._core.state import Need
 
 from . import _checks
 from ._call import Call, Edition, Result, Routine, SolverId
