@@ -7,8 +7,9 @@ module nonsmooth_driver_entry
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_arena, only: arena, name_length
    use nonsmooth_driver, only: advance, attach, conclude, reopen, set_defaults
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_method, only: method
-   use nonsmooth_run, only: run_sizes, run_state
+   use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: need_value, running
    implicit none
    private
@@ -40,7 +41,7 @@ contains
       integer(c_int), intent(in) :: sizes(size_count)
       integer(c_int64_t), intent(out) :: words
       type(arena) :: counter
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
 
       counter%used = header_words
@@ -53,7 +54,7 @@ contains
       integer(c_int), intent(in) :: sizes(size_count)
       real(c_double), target, intent(inout) :: state(header_words)
       type(header), pointer :: head
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
 
       call c_f_pointer(c_loc(state), head)
@@ -70,7 +71,7 @@ contains
       character(kind=c_char), intent(in) :: name(name_length)  !! ended by a null if shorter
       integer(c_int64_t), intent(out) :: place(5)
       type(arena) :: counter
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
 
       call counter%search_for(name)
@@ -82,7 +83,7 @@ contains
    subroutine step(state, request) bind(c, name="nonsmooth_step")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int), intent(out) :: request
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
 
       call open_state(state, run, solver)
@@ -94,7 +95,7 @@ contains
    subroutine halt(state, status) bind(c, name="nonsmooth_halt")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int), intent(in) :: status
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
 
       call open_state(state, run, solver)
@@ -106,7 +107,7 @@ contains
    subroutine resume(state, request) bind(c, name="nonsmooth_reopen")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int), intent(out) :: request
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
 
       call open_state(state, run, solver)
@@ -121,7 +122,7 @@ contains
       integer(c_int64_t), intent(in) :: addresses(2)  !! of the function and of its data
       real(c_double), intent(in) :: seconds
       procedure(compiled_objective), pointer :: objective
-      type(run_state) :: run
+      type(judged_run) :: run
       class(method), allocatable :: solver
       real(c_double), allocatable :: x(:)  ! a copy, which the function may overwrite
       integer(int64) :: begun, now, rate
@@ -141,7 +142,7 @@ contains
 
    subroutine open_state(state, run, solver)
       real(c_double), target, intent(inout) :: state(header_words)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       class(method), allocatable, intent(out) :: solver
       type(header), pointer :: head
       type(arena) :: memory

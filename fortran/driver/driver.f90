@@ -2,19 +2,21 @@
 !! budget, the endings that need no method, and the last word on success.
 module nonsmooth_driver
    use nonsmooth_kinds, only: wp, is_finite
-   use nonsmooth_answers, only: has_diverged, take_answer
    use nonsmooth_arena, only: arena
-   use nonsmooth_certify, only: certify
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_divergence, only: has_diverged
+   use nonsmooth_evaluation, only: evaluation, take_answer
    use nonsmooth_feasibility, only: violation_of
+   use nonsmooth_judge, only: cuts_for_verification, final_verdict, is_verifying, judged_run, &
+                              lay_out_judge, observe, verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
    use nonsmooth_nearest_point, only: move_to_nearest_point
-   use nonsmooth_run, only: run_sizes, run_state
-   use nonsmooth_status, only: budget_spent, infeasible, need_constraint_jacobian, &
-                               need_constraints, need_jacobian, need_pieces, need_value, &
-                               not_finite, running, stalled, success, unbounded
-   use nonsmooth_verdict, only: judge
+   use nonsmooth_run, only: run_sizes
+   use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_value, not_finite, &
+                               running, stalled, success, unbounded
+   use nonsmooth_verification, only: probing, refuted, verified
    implicit none
    private
    public :: attach, set_defaults, advance, conclude, reopen
@@ -29,18 +31,19 @@ contains
    subroutine attach(memory, sizes, run, solver)
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       class(method), allocatable, intent(out) :: solver
 
       call make_method(sizes, solver)
       if (.not. allocated(solver)) return
       run%sizes = sizes
       call solver%lay_out(memory, sizes, run%needs)
-      call run%lay_out(memory)
+      call run%lay_out(memory, cuts_for_verification(sizes%n))
+      call lay_out_judge(run, memory)
    end subroutine attach
 
    subroutine set_defaults(run, solver)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       class(method), intent(inout) :: solver
 
       run%status = running
@@ -48,15 +51,17 @@ contains
       run%max_evaluations = huge(1)
       run%max_iterations = huge(1)
       run%stationarity = 1
-      run%yardstick%f_scale = 1
       run%constraint_unit = 1
       call solver%set_defaults(run)
    end subroutine set_defaults
 
    !> Take the answer to the last request, if there was one, and go on to the next.
    subroutine advance(run, solver)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       class(method), intent(inout) :: solver
+      type(cut_store) :: stores(2)
+      type(evaluation) :: answer
+      logical :: is_probe
 
       run%cuts%merges = 0
       if (run%status /= running) return
@@ -66,23 +71,58 @@ contains
          return
       end if
 
-      call take_answer(run)
+      ! A method sees only the slots that it has asked for.
+      is_probe = is_verifying(run)
+      stores = [run%cuts, run%constraint_cuts]
+      if (.not. is_probe) call run%cuts%restrict(run%needs%cuts)
+      if (.not. is_probe) call run%constraint_cuts%restrict(run%needs%constraint_cuts)
+      call take_answer(run, answer)
+      call observe(run, answer)
       if (run%started == 0) then
          call start(run, solver)
       else if (has_diverged(run)) then
          call run%finish(unbounded)
+      else if (is_probe) then
+         run%iterations = run%iterations + 1
+         call go_on_verifying(run)
       else if (run%failures >= most_failures) then
          call run%finish(not_finite)
       else
          call solver%step(run)
       end if
+      run%cuts = stores(1)
+      run%constraint_cuts = stores(2)
 
+      if (.not. is_probe .and. can_be_verified(run)) call go_on_verifying(run)
       if (run%status == running) call vet_request(run)
       if (run%status /= running) call conclude(run)
    end subroutine advance
 
+   !> The method has claimed success; or it has stalled, perhaps only for want of evidence.
+   pure logical function can_be_verified(run)
+      type(judged_run), intent(in) :: run
+
+      can_be_verified = run%status == success .or. (run%status == stalled .and. run%failures == 0)
+      can_be_verified = can_be_verified .and. run%best_violation == 0 .and. run%cuts%count > 0 &
+                        .and. cuts_for_verification(run%sizes%n) > 0
+   end function can_be_verified
+
+   subroutine go_on_verifying(run)
+      type(judged_run), intent(inout) :: run
+      integer :: outcome
+
+      call verify(run, outcome)
+      run%status = running
+      run%request = run%full_request()
+      run%cuts%next = 0
+      if (outcome == refuted) run%started = 0
+      if (outcome == probing .or. outcome == refuted) return
+      run%failures = 0
+      call run%finish(merge(success, stalled, outcome == verified))
+   end subroutine go_on_verifying
+
    subroutine begin(run)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: feasible
 
       call move_to_nearest_point(run%region, run%x, feasible)
@@ -94,14 +134,11 @@ contains
          call run%finish(infeasible)
          return
       end if
-      run%request = merge(need_pieces + need_jacobian, need_value, run%sizes%pieces > 0)
-      if (run%sizes%nonlinear > 0) then
-         run%request = run%request + need_constraints + need_constraint_jacobian
-      end if
+      run%request = run%full_request()
    end subroutine begin
 
    subroutine start(run, solver)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       class(method), intent(inout) :: solver
       real(wp) :: violation
 
@@ -116,7 +153,7 @@ contains
 
    !> Go on with a run that its budget or its caller has ended.
    subroutine reopen(run)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       run%status = running
       run%request = run%withdrawn
@@ -125,7 +162,7 @@ contains
    end subroutine reopen
 
    subroutine vet_request(run)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       if (run%iterations >= run%max_iterations .and. run%started /= 0) then
          call run%finish(budget_spent)
@@ -139,20 +176,13 @@ contains
       end if
    end subroutine vet_request
 
-   !> Complete the certificate of a run that has ended. The verdict alone grants success.
+   !> Complete the certificate of a run that has ended. The judge alone grants success.
    subroutine conclude(run)
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: passed
 
       passed = .false.
-      if (run%cuts%count > 0 .and. is_finite(run%best_f)) then
-         ! A method that can get no further is at rest.
-         if (run%status == stalled) then
-            call run%yardstick%choose_f_scale(run%first_f, run%best_f, run%tol, huge(1))
-         end if
-         call judge(run, passed)
-         if (.not. (passed .or. run%needs%weighs_cuts)) call certify(run, passed)
-      end if
+      if (run%cuts%count > 0 .and. is_finite(run%best_f)) call final_verdict(run, passed)
       if (all(run%status /= [success, stalled, budget_spent])) return
       if (passed) then
          run%status = success

@@ -37,7 +37,7 @@ module nonsmooth_cuts
    contains
       procedure, non_overridable :: lay_out, least_useful, put, merge_into, value_at, stamp_weighted
       procedure, non_overridable :: choose_next, merge_weighted
-      procedure, non_overridable :: lowest
+      procedure, non_overridable :: lowest, restrict
    end type cut_store
 
 contains
@@ -77,16 +77,45 @@ contains
       if (slot == 0) slot = minloc(self%values(:self%count), 1)
    end function lowest
 
-   !> A free slot, or else the one that has gone longest without weight. Never the best point's.
-   pure integer function least_useful(self) result(slot)
+   !> Only the leading slots can be seen from here on, and the cuts in the others are dropped.
+   subroutine restrict(self, capacity)
+      class(cut_store), intent(inout) :: self
+      integer, intent(in) :: capacity
+
+      if (capacity >= self%capacity) return
+      if (self%count > capacity) self%weights = 0
+      self%capacity = capacity
+      self%count = min(self%count, capacity)
+      if (self%best > capacity) self%best = 0
+      self%points => self%points(:, :capacity)
+      self%subgradients => self%subgradients(:, :capacity)
+      self%values => self%values(:capacity)
+      self%spreads => self%spreads(:capacity)
+      self%weights => self%weights(:capacity)
+      self%owners => self%owners(:capacity)
+      self%sources => self%sources(:capacity)
+      self%stamps => self%stamps(:capacity)
+   end subroutine restrict
+
+   !> A free slot, or else the lightest, and of those the one that has gone longest without weight.
+   !! Never the best point's.
+   pure integer function least_useful(self, spared) result(slot)
       class(cut_store), intent(in) :: self
+      integer, intent(in), optional :: spared(:)  !! nor these
       integer :: j
 
       slot = self%count + 1
       if (slot <= self%capacity) return
-      slot = merge(self%capacity, 1, self%best == 1)
+      slot = 0
       do j = 1, self%count
-         if (j /= self%best .and. self%stamps(j) < self%stamps(slot)) slot = j
+         if (j == self%best) cycle
+         if (present(spared)) then
+            if (any(spared == j)) cycle
+         end if
+         if (slot == 0) slot = j
+         if (abs(self%weights(j)) > abs(self%weights(slot))) cycle
+         if (abs(self%weights(j)) < abs(self%weights(slot)) &
+             .or. self%stamps(j) < self%stamps(slot)) slot = j
       end do
    end function least_useful
 
@@ -97,24 +126,14 @@ contains
       integer, intent(in) :: spared
       integer, intent(out) :: into, from  !! into = 0: there is nothing to merge
       real(wp), intent(out) :: share  !! of `from` in the merger
-      logical :: free(self%count)
 
-      into = 0
-      from = self%count + 1
-      share = 0
-      if (from > self%capacity) then
-         free = .true.
-         if (self%best > 0) free(self%best) = .false.
-         if (spared > 0) free(spared) = .false.
-         from = minloc(self%stamps, 1, free .and. self%weights == 0)
-      end if
-      if (from == 0) then
-         from = minloc(self%weights, 1, free)
-         free(from) = .false.
-         into = minloc(self%weights, 1, free)
-         share = self%weights(from)/(self%weights(from) + self%weights(into))
-      end if
+      from = self%least_useful([spared])
       self%next = from
+      into = 0
+      share = 0
+      if (from > self%count .or. self%weights(from) == 0) return
+      into = self%least_useful([spared, from])
+      share = self%weights(from)/(self%weights(from) + self%weights(into))
    end subroutine choose_next
 
    !> Merge two cuts by their weights, which leaves the aggregate as it is.

@@ -1,67 +1,81 @@
 !> Taking in the caller's answer: its checks, its cut, and the best point.
-module nonsmooth_answers
+module nonsmooth_evaluation
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_cuts, only: objective
-   use nonsmooth_feasibility, only: adopt_slacks, choose_units, constraints_are_finite, &
-                                    price_of_excess, violation_at_trial, violation_of
+   use nonsmooth_feasibility, only: adopt_slacks, choose_units, constraints_are_finite, excess_of, &
+                                    penalty_of, violation_at_trial, violation_of
    use nonsmooth_kernels, only: all_finite, columns_finite, copy
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_run, only: run_state
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_hessian, &
                                need_jacobian, need_pieces, need_value
-   use nonsmooth_yardstick, only: error_measure
    implicit none
    private
-   public :: take_answer, has_diverged
+   public :: evaluation, take_answer, keep_constraint_cuts
+
+   !> What an answer has brought.
+   type :: evaluation
+      logical :: has_subgradient = .false.  !! f and run%g are finite, and their cut is stored
+      logical :: is_best = .false.
+      integer :: former_best = 0  !! the slot of the best point's cut before it
+   end type evaluation
 
 contains
 
-   subroutine take_answer(run)
-      type(run_state), intent(inout) :: run
-      logical :: finite, improved
+   subroutine take_answer(run, answer)
+      class(run_state), intent(inout) :: run
+      type(evaluation), intent(out) :: answer
+      logical :: finite
 
+      answer%former_best = run%cuts%best
       if (asked(run, need_pieces)) run%f = largest_piece(run)
       finite = answer_is_finite(run)
       run%failures = merge(0, run%failures + 1, finite)
       if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
       if (asked(run, need_value + need_pieces)) then
          run%evaluations = run%evaluations + 1
-         if (finite .and. asked(run, need_value)) call look_for_concavity(run)
-         call keep_if_best(run, improved)
-         if (asked(run, need_value)) call keep_cut(run, finite, improved)
+         call keep_if_best(run, answer%is_best)
          call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
                               run%stationarity, run%x)
       else
-         improved = all(run%x == run%best_x)
+         answer%is_best = all(run%x == run%best_x)
       end if
-      if (finite .and. asked(run, need_value)) call note_slopes(run, run%g, improved)
-      if (finite .and. asked(run, need_jacobian)) then
-         call note_slopes(run, run%jacobian(:, highest(run)), improved)
-      end if
-      if (is_finite(run%best_f)) then
-         call run%yardstick%choose_f_scale(run%first_f, run%best_f, run%tol, run%evaluations)
+      if (.not. asked(run, need_value + need_jacobian)) return
+      if (asked(run, need_jacobian)) call take_highest_gradient(run)
+      call keep_cut(run, finite, answer%is_best)
+      answer%has_subgradient = finite
+      if (finite .and. run%first_slope == 0) then
+         run%first_f = run%f
+         run%first_slope = max(sum(abs(run%g)), tiny(run%f))
       end if
    end subroutine take_answer
 
-   !> Compare the new cut with the best point's, each at the other's point. With many variables
-   !! that is no longer cheap beside an iteration, so it is done only now and then.
-   subroutine look_for_concavity(run)
-      type(run_state), intent(inout) :: run
-      real(wp), parameter :: rounding = 1.0e-10_wp
-      integer, parameter :: many = 200, period = 7
-      real(wp) :: above
+   subroutine take_highest_gradient(run)
+      class(run_state), intent(inout) :: run
 
-      if (run%yardstick%nonconvex /= 0 .or. run%cuts%best == 0) return
-      if (run%sizes%n > many .and. mod(run%evaluations, period) /= 0) return
-      above = max(run%cuts%value_at(run%cuts%best, run%x) - run%f, &
-                  run%f - run%best_f + dot_product(run%g, run%best_x - run%x))
-      if (above > run%yardstick%limits(error_measure) + rounding*abs(run%f)) then
-         run%yardstick%nonconvex = 1
-      end if
-   end subroutine look_for_concavity
+      call copy(run%jacobian(:, highest(run)), run%g)
+      if (run%absolute /= 0 .and. run%pieces(highest(run)) < 0) run%g = -run%g
+   end subroutine take_highest_gradient
+
+   !> Store the trial's cuts of the constraints that it violates, or that have a multiplier.
+   subroutine keep_constraint_cuts(run)
+      class(run_state), intent(inout) :: run
+      integer :: k, slot
+
+      associate (cuts => run%constraint_cuts)
+         do k = 1, run%sizes%nonlinear
+            if (excess_of(run, k, run%constraints(k)) <= 0 .and. .not. &
+                any(cuts%owners(:cuts%count) == k .and. cuts%weights(:cuts%count) /= 0)) cycle
+            slot = cuts%least_useful()
+            if (cuts%weights(slot) /= 0 .or. cuts%sources(slot) == run%evaluations) exit
+            call cuts%put(slot, k, run%evaluations, run%x, run%constraints(k), &
+                          run%constraint_jacobian(:, k))
+         end do
+      end associate
+   end subroutine keep_constraint_cuts
 
    subroutine keep_cut(run, finite, improved)
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       logical, intent(in) :: finite, improved
 
       associate (cuts => run%cuts)
@@ -76,43 +90,8 @@ contains
       end associate
    end subroutine keep_cut
 
-   !> The slopes at a wild trial point say nothing about the variables' units.
-   subroutine note_slopes(run, g, at_best)
-      type(run_state), intent(inout) :: run
-      real(wp), contiguous, intent(in) :: g(:)
-      logical, intent(in) :: at_best
-
-      if (run%first_slope == 0) then
-         run%first_f = run%f
-         run%first_slope = max(sum(abs(g)), tiny(g))
-      end if
-      if (at_best) call run%yardstick%note_slopes_at_best(g, run%x, run%first_x)
-      if (at_best .or. run%f - run%first_f <= abs(run%first_f) + abs(run%first_f - run%best_f)) then
-         call run%yardstick%note_subgradient(g, run%best_x)
-      end if
-   end subroutine note_slopes
-
-   !> f has fallen, and an unbounded variable has grown, beyond any choice of units.
-   pure logical function has_diverged(run)
-      type(run_state), intent(in) :: run
-      real(wp), parameter :: beyond_units = 1.0e15_wp
-      real(wp) :: length
-
-      has_diverged = run%best_source > 0 .and. run%best_violation == 0
-      if (.not. has_diverged .or. run%best_f < -huge(1.0_wp)) return
-      has_diverged = run%first_f - run%best_f > beyond_units*(abs(run%first_f) + run%first_slope)
-      if (.not. has_diverged) return
-      length = beyond_units*max(1.0_wp, maxval(abs(run%first_x)))
-      if (run%region%bounded) then
-         has_diverged = any((run%best_x > length .and. run%region%upper >= huge(length)) &
-                            .or. (run%best_x < -length .and. run%region%lower <= -huge(length)))
-      else
-         has_diverged = any(abs(run%best_x) > length)
-      end if
-   end function has_diverged
-
    subroutine keep_if_best(run, improved)
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       logical, intent(out) :: improved
       real(wp) :: violation
 
@@ -125,11 +104,11 @@ contains
       if (run%best_source > 0) run%best_violation = violation_of(run, run%best_constraints)
       if (run%best_source == 0) then
          improved = .true.
-      else if (run%started == 0) then  ! a run that goes on from a checkpoint's best point
+      else if (run%started == 0 .and. all(run%x == run%best_x)) then  ! the method starts again
          improved = is_finite(run%f)
       else if (violation == 0 .and. run%best_violation == 0) then
-         improved = run%f + price_of_excess(run, run%constraints) &
-                    < run%best_f + price_of_excess(run, run%best_constraints)
+         improved = run%f + penalty_of(run, run%constraints) &
+                    < run%best_f + penalty_of(run, run%best_constraints)
       else
          improved = violation < run%best_violation .and. (violation > 0 .or. is_finite(run%f))
       end if
@@ -138,10 +117,6 @@ contains
       end if
       if (.not. improved) return
 
-      if (run%best_source > 0) then
-         call run%yardstick%note_move(run%x, run%f, run%best_x, run%best_f, run%first_x, &
-                                      run%evaluations)
-      end if
       run%best_f = run%f
       run%best_violation = violation
       run%best_source = run%evaluations
@@ -164,7 +139,7 @@ contains
    end subroutine widen
 
    subroutine note_constraint_jacobian(run)
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
 
       if (.not. constraints_are_finite(run)) return
       if (run%best_source == 0) then
@@ -179,14 +154,14 @@ contains
    end subroutine note_constraint_jacobian
 
    pure logical function asked(run, needs)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: needs
 
       asked = iand(run%request, needs) /= 0
    end function asked
 
    pure integer function highest(run)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
 
       if (run%absolute /= 0) then
          highest = maxloc(abs(run%pieces), 1)
@@ -197,7 +172,7 @@ contains
 
    !> It is NaN if any piece is.
    pure real(wp) function largest_piece(run) result(f)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
 
       if (any(run%pieces /= run%pieces)) then
          f = sum(run%pieces)
@@ -208,7 +183,7 @@ contains
    end function largest_piece
 
    pure logical function answer_is_finite(run) result(finite)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
 
       finite = .true.
       if (asked(run, need_value)) finite = is_finite(run%f) .and. all_finite(run%g)
@@ -218,4 +193,4 @@ contains
       if (asked(run, need_constraints)) finite = finite .and. constraints_are_finite(run)
    end function answer_is_finite
 
-end module nonsmooth_answers
+end module nonsmooth_evaluation

@@ -6,7 +6,7 @@ module nonsmooth_feasibility
    use nonsmooth_run, only: run_state
    implicit none
    private
-   public :: excess_of, nearer_side, limit_of, violation_of, price_of_excess
+   public :: excess_of, nearer_side, limit_of, violation_of, penalty_of
    public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units, constraints_are_finite
 
    !> A constraint holds if it is violated by at most this share of the terms in its value...
@@ -18,14 +18,14 @@ contains
 
    !> At the trial point, with their Jacobian.
    pure logical function constraints_are_finite(run) result(finite)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
 
       finite = all_finite(run%constraints) .and. columns_finite(run%constraint_jacobian)
    end function constraints_are_finite
 
    !> How far a value of constraint k lies beyond its limits; negative between them.
    pure real(wp) function excess_of(run, k, value) result(excess)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k
       real(wp), intent(in) :: value
 
@@ -35,7 +35,7 @@ contains
 
    !> 1 if a value of constraint k is nearer to the upper limit or beyond it, else -1.
    pure integer function nearer_side(run, k, value) result(side)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k
       real(wp), intent(in) :: value
 
@@ -43,7 +43,7 @@ contains
    end function nearer_side
 
    pure real(wp) function limit_of(run, k, side) result(limit)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k, side
 
       limit = merge(run%constraint_upper(k), run%constraint_lower(k), side > 0)
@@ -51,7 +51,7 @@ contains
 
    !> The greatest violation of a nonlinear constraint in its unit; 0 if all are within their slack.
    pure real(wp) function violation_of(run, values) result(violation)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       real(wp), intent(in) :: values(:)
       integer :: k
 
@@ -63,7 +63,7 @@ contains
 
    !> The same for the trial point, with the slacks that its own Jacobian gives.
    pure real(wp) function violation_at_trial(run) result(violation)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer :: k
 
       violation = 0
@@ -75,7 +75,7 @@ contains
    end function violation_at_trial
 
    pure real(wp) function scaled_excess(run, k, value, slack) result(excess)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k
       real(wp), intent(in) :: value, slack
 
@@ -89,7 +89,7 @@ contains
 
    !> The slack of constraint k, from its gradient at the trial point.
    pure real(wp) function slack_at_trial(run, k) result(slack)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k
       real(wp) :: limit, terms, rounding
 
@@ -104,7 +104,7 @@ contains
 
    !> The trial point, which has its Jacobian, is the best one.
    subroutine adopt_slacks(run)
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       integer :: k
 
       do k = 1, run%sizes%nonlinear
@@ -116,7 +116,7 @@ contains
    !> A constraint's unit is its distance from its limit plus its change over a step as long as x.
    !! The gradient alone would not do: that of a ball vanishes at the centre.
    subroutine choose_units(run)
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       real(wp) :: unit, length
       integer :: k
 
@@ -131,19 +131,19 @@ contains
 
    !> Twice what f gains, by the present multipliers, from the violations in `values`. Added to f,
    !! it keeps a point from being the best merely because it uses up the slack.
-   pure real(wp) function price_of_excess(run, values) result(price)
-      type(run_state), intent(in) :: run
+   pure real(wp) function penalty_of(run, values) result(penalty)
+      class(run_state), intent(in) :: run
       real(wp), intent(in) :: values(:)
       integer :: j, k
 
-      price = 0
+      penalty = 0
       associate (cuts => run%constraint_cuts)
          do j = 1, cuts%count
             k = cuts%owners(j)
             if (cuts%weights(j) == 0) cycle
-            price = price + 2*abs(cuts%weights(j))*max(excess_of(run, k, values(k)), 0.0_wp)
+            penalty = penalty + 2*abs(cuts%weights(j))*max(excess_of(run, k, values(k)), 0.0_wp)
          end do
       end associate
-   end function price_of_excess
+   end function penalty_of
 
 end module nonsmooth_feasibility

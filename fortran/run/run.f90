@@ -1,4 +1,4 @@
-!> What the caller, the driver, the verdict and the method of one run share.
+!> What the caller, the driver, the judge and the method of one run share.
 !!
 !! All of it lies in the caller's memory, which starts as zeros. Python finds a part by its name.
 module nonsmooth_run
@@ -8,7 +8,8 @@ module nonsmooth_run
    use nonsmooth_journal, only: journal
    use nonsmooth_polyhedron, only: polyhedron
    use nonsmooth_region_layout, only: lay_out_region
-   use nonsmooth_yardstick, only: yardstick
+   use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
+                               need_pieces, need_value
    implicit none
    private
    public :: run_state, run_sizes, method_needs
@@ -29,7 +30,7 @@ module nonsmooth_run
       integer :: constraint_cuts = 0
       logical :: hessian = .false.
       !> The method keeps the cuts' weights and the multipliers up to date by itself. Otherwise the
-      !! verdict looks for them, with a QP, when the run ends.
+      !! judge looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
    end type method_needs
@@ -42,6 +43,7 @@ module nonsmooth_run
       type(polyhedron) :: region
       real(wp), pointer, contiguous :: constraint_lower(:) => null(), constraint_upper(:) => null()
       real(wp), pointer :: tol => null()  !! the relative accuracy wanted in f
+      real(wp), pointer :: atol => null()  !! an absolute accuracy that is enough
       integer, pointer :: max_evaluations => null(), max_iterations => null()
       integer, pointer :: absolute => null()  !! 1: f is the largest absolute value of the pieces
       integer, pointer :: has_hessian => null()  !! 1: the caller can answer need_hessian
@@ -83,22 +85,23 @@ module nonsmooth_run
       ! The certificate. Multipliers are positive on an upper limit and negative on a lower one.
       type(cut_store) :: cuts, constraint_cuts
       real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
-      type(yardstick) :: yardstick
    contains
-      procedure, non_overridable :: lay_out, finish
+      procedure, non_overridable :: lay_out, finish, full_request
       procedure, non_overridable :: adopt_weights
    end type run_state
 
 contains
 
    !> `sizes` and `needs` must be set.
-   subroutine lay_out(self, memory)
+   subroutine lay_out(self, memory, slots)
       class(run_state), intent(inout) :: self
       type(arena), intent(inout) :: memory
+      integer, intent(in) :: slots  !! that each store has at least, whatever the method needs
 
       associate (n => self%sizes%n, pieces => self%sizes%pieces, rows => self%sizes%rows, &
                  nonlinear => self%sizes%nonlinear, bounded => self%sizes%bounds /= 0)
          call memory%take(self%tol, "tol")
+         call memory%take(self%atol, "atol")
          call memory%take(self%max_evaluations, "max_evaluations")
          call memory%take(self%max_iterations, "max_iterations")
          call memory%take(self%absolute, "absolute")
@@ -135,12 +138,12 @@ contains
          call memory%take(self%reach, n, "reach")
          call memory%take(self%constraint_slack, nonlinear, "constraint_slack")
          call memory%take(self%constraint_unit, nonlinear, "constraint_unit")
-         call self%cuts%lay_out(memory, n, self%needs%cuts, "cut_")
-         call self%constraint_cuts%lay_out(memory, n, self%needs%constraint_cuts, "con_")
+         call self%cuts%lay_out(memory, n, max(self%needs%cuts, slots), "cut_")
+         call self%constraint_cuts%lay_out(memory, n, max(self%needs%constraint_cuts, &
+                                                          min(nonlinear, 4)*slots), "con_")
          call self%journal%lay_out(memory)
          call memory%take(self%bound_multipliers, merge(n, 0, bounded), "bound_multipliers")
          call memory%take(self%row_multipliers, rows, "row_multipliers")
-         call self%yardstick%lay_out(memory, n)
       end associate
    end subroutine lay_out
 
@@ -155,7 +158,15 @@ contains
       call self%cuts%stamp_weighted(self%evaluations)
    end subroutine adopt_weights
 
-   !> End the run. The driver puts a claim of success to the verdict once more.
+   !> The request for all values and first derivatives.
+   pure integer function full_request(self) result(request)
+      class(run_state), intent(in) :: self
+
+      request = merge(need_pieces + need_jacobian, need_value, self%sizes%pieces > 0)
+      if (self%sizes%nonlinear > 0) request = request + need_constraints + need_constraint_jacobian
+   end function full_request
+
+   !> End the run. The driver has a claim of success verified.
    subroutine finish(self, status)
       class(run_state), intent(inout) :: self
       integer, intent(in) :: status

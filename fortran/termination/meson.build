@@ -1,5 +1,11 @@
 core_sources += files(
   'certify.f90',
+  'concavity.f90',
+  'constants.f90',
+  'divergence.f90',
+  'judge.f90',
   'scales.f90',
+  'stall.f90',
   'stationarity.f90',
+  'verification.f90',
 )

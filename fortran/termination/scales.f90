@@ -1,67 +1,116 @@
-!> The units in which the verdict measures, from the points and values seen, and its result.
-module nonsmooth_yardstick
+!> The accuracy that a run works to, the limits of its test, and the units of f and the variables.
+!!
+!! They follow the best point and its surroundings. What was seen at much greater values fades.
+module nonsmooth_scales
    use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_run, only: run_state
+   use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
+                                              least_imbalance, least_resolution, noise_allowance, &
+                                              rounding_share, zero_share, zero_unit_share
    implicit none
    private
-   public :: yardstick, error_measure, slope_measure, radius_measure
-   public :: radius_limit
+   public :: scales, error_measure, slope_measure, radius_measure, imbalance_limit
+   public :: by_tol, by_atol, by_rounding, by_zero, by_noise
 
    integer, parameter :: error_measure = 1, slope_measure = 2, radius_measure = 3
+   !> What sets the accuracy. Python has the same numbers.
+   integer, parameter :: by_tol = 0, by_atol = 1, by_rounding = 2, by_zero = 3, by_noise = 4
 
-   !> Each is a change in f: slopes times lengths, summed over the variables.
-   type :: sensitivities
-      real(wp) :: widest  !! the largest slopes, and the best point's own size
-      real(wp) :: local  !! its slopes and its size
-      real(wp) :: travelled  !! its slopes, and its size or its distance from the start
-      integer :: travel_ends  !! the evaluation from which the best point counts as at rest
-   end type sensitivities
+   type :: scale_scalars
+      real(wp) :: tolerance  !! the decrease of f that is no longer worth a step
+      real(wp) :: relative  !! that over the unit of f, as far as the radius may follow it
+      real(wp) :: terms  !! sum(abs(g*x)) at the best point
+      real(wp) :: widest  !! the same with the largest slopes
+      real(wp) :: level  !! abs(f) when those last faded
+      real(wp) :: rise  !! the least by which a trial was above the best value
+   end type scale_scalars
 
-   type :: yardstick
-      type(sensitivities), pointer :: s => null()
-      real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! of each variable, so far
-      integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
+   type :: scales
+      type(scale_scalars), pointer :: s => null()
       real(wp), pointer :: f_scale => null()
-      real(wp), pointer, contiguous :: limits(:) => null()
-
-      ! The last test: each of the three measures must be within its limit.
       real(wp), pointer, contiguous :: x_scale(:) => null()
-      real(wp), pointer, contiguous :: residual(:) => null()  !! the Lagrangian's subgradient
-      real(wp), pointer, contiguous :: measures(:) => null()
+      real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! of each variable, lately
+      real(wp), pointer, contiguous :: limits(:) => null()
+      real(wp), pointer :: rounding => null()  !! of f at the best point
+      real(wp), pointer :: noise => null()  !! the error of f, where that is known to be more
+      integer, pointer :: limited_by => null()
+      integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
    contains
-      procedure, non_overridable :: lay_out, note_subgradient, note_move, note_slopes_at_best
-      procedure, non_overridable :: choose_f_scale, choose_x_scale
-   end type yardstick
+      procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
+      procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit
+   end type scales
 
 contains
 
-   !> Cuts from the two sides of a curved kink cancel a slope that grows with their distance.
-   pure real(wp) function radius_limit(tol, nonconvex)
-      real(wp), intent(in) :: tol
-      logical, intent(in) :: nonconvex
-
-      radius_limit = 10*sqrt(tol)
-      if (nonconvex) radius_limit = min(sqrt(tol), max(1.0e-4_wp, 100*tol))
-   end function radius_limit
-
    subroutine lay_out(self, memory, n)
-      class(yardstick), intent(inout) :: self
+      class(scales), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%largest_slopes, n, "largest_slopes")
       call memory%take(self%x_scale, n, "x_scale")
-      call memory%take(self%residual, n, "residual")
       call memory%take(self%nonconvex, "nonconvex")
       call memory%take(self%f_scale, "f_scale")
-      call memory%take(self%measures, 3, "measures")
       call memory%take(self%limits, 3, "limits")
+      call memory%take(self%rounding, "rounding")
+      call memory%take(self%noise, "noise")
+      call memory%take(self%limited_by, "limited_by")
    end subroutine lay_out
 
+   !> The share of the weighted subgradients that may be left in a variable. 1 asks nothing.
+   pure real(wp) function imbalance_limit(n) result(limit)
+      integer, intent(in) :: n
+
+      limit = 1
+      if (n >= balanced_variables(2)) return
+      associate (ends => real(balanced_variables, wp))
+         limit = least_imbalance**min(log(ends(2)/n)/log(ends(2)/ends(1)), 1.0_wp)
+      end associate
+   end function imbalance_limit
+
+   !> Cuts from the two sides of a curved kink cancel a slope that grows with their distance.
+   pure real(wp) function radius_limit(self, nonconvex) result(limit)
+      class(scales), intent(in) :: self
+      logical, intent(in) :: nonconvex
+
+      limit = 10*sqrt(self%s%relative)
+      if (nonconvex) limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
+   end function radius_limit
+
+   subroutine note_value(self, f, best_f)
+      class(scales), intent(inout) :: self
+      real(wp), intent(in) :: f, best_f
+
+      if (self%s%rise == 0) self%s%rise = max(f - best_f, 0.0_wp)
+   end subroutine note_value
+
+   !> A convex function's slopes shrink no faster than its values, so they fade at that rate.
+   subroutine note_best(self, f, g, x)
+      class(scales), intent(inout) :: self
+      real(wp), intent(in) :: f
+      real(wp), contiguous, intent(in) :: g(:), x(:)
+      real(wp), parameter :: fading = 0.1_wp
+      real(wp) :: terms
+      integer :: i
+
+      if (abs(f) < fading*self%s%level .and. f /= 0) then
+         self%largest_slopes = self%largest_slopes*(abs(f)/self%s%level)
+         self%s%level = 0
+      end if
+      self%s%level = max(self%s%level, abs(f))
+      terms = 0
+      !$omp simd reduction(+:terms)
+      do i = 1, size(g)
+         terms = terms + abs(g(i)*x(i))
+      end do
+      self%s%terms = terms
+   end subroutine note_best
+
    subroutine note_subgradient(self, g, best_x)
-      class(yardstick), intent(inout) :: self
+      class(scales), intent(inout) :: self
       real(wp), contiguous, intent(in) :: g(:), best_x(:)
 
       call raise(self%largest_slopes, g, best_x, self%s%widest)
@@ -83,79 +132,59 @@ contains
       total = partial
    end subroutine raise
 
-   !> The best point is about to move to x. A long move that changes the leading digits of f shows
-   !! that the run is still on its way.
-   subroutine note_move(self, x, f, best_x, best_f, first_x, evaluation)
-      class(yardstick), intent(inout) :: self
-      real(wp), contiguous, intent(in) :: x(:), best_x(:), first_x(:)
-      real(wp), intent(in) :: f, best_f
-      integer, intent(in) :: evaluation
-      real(wp), parameter :: telling = 1.0e-3_wp
-      integer, parameter :: rest = 10  !! evaluations
-
-      if (abs(best_f - f) <= telling*abs(f)) return
-      if (any(abs(x - best_x) > telling*max(abs(x), abs(x - first_x)))) then
-         self%s%travel_ends = evaluation + rest
-      end if
-   end subroutine note_move
-
-   subroutine note_slopes_at_best(self, g, x, first_x)
-      class(yardstick), intent(inout) :: self
-      real(wp), contiguous, intent(in) :: g(:), x(:), first_x(:)
-      real(wp) :: local, travelled
-      integer :: i
-
-      local = 0
-      travelled = 0
-      !$omp simd reduction(+:local, travelled)
-      do i = 1, size(g)
-         local = local + abs(g(i)*x(i))
-         travelled = travelled + abs(g(i))*max(abs(x(i)), abs(x(i) - first_x(i)))
-      end do
-      self%s%local = local
-      self%s%travelled = travelled
-   end subroutine note_slopes_at_best
-
    !> The unit of f is its size, but no more than its variation, so that an added constant loosens
-   !! nothing; and a hundredth of its fall, for a minimum of 0. After a start at which f is
-   !! enormous that hundredth is too, so on the way down the slopes at hand limit it.
-   subroutine choose_f_scale(self, first_f, best_f, tol, evaluation)
-      class(yardstick), intent(inout) :: self
-      real(wp), intent(in) :: first_f, best_f, tol
-      integer, intent(in) :: evaluation
-      real(wp), parameter :: least_share = 1.0e-10_wp, slope_allowance = 1.0e3_wp
-      real(wp) :: fall, floor
+   !! nothing. A value that counts as 0 has no size, and takes its unit from the variation.
+   subroutine choose_limits(self, run, f)
+      class(scales), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: f
+      real(wp), parameter :: coarsest = 1.0e-2_wp  !! relative accuracy that still locates x
+      real(wp) :: variation, zero_unit, errors(by_tol:by_noise)
 
-      fall = abs(first_f - best_f)
-      floor = fall/100
-      if (evaluation < self%s%travel_ends) then
-         floor = min(floor, slope_allowance*self%s%travelled + least_share*fall)
-      end if
-      self%f_scale = min(abs(best_f), max(fall, self%s%widest)) + floor
-      if (self%f_scale == 0) self%f_scale = self%s%widest/100
-      self%f_scale = max(self%f_scale, 16*eps*(abs(best_f) + self%s%local)/tol, sqrt(tiny(eps)))
-      self%limits(error_measure) = tol*self%f_scale
-      self%limits(slope_measure) = sqrt(tol)*self%f_scale/3
-      self%limits(radius_measure) = radius_limit(tol, self%nonconvex /= 0)
-   end subroutine choose_f_scale
+      associate (s => self%s)
+         variation = max(abs(run%first_f - f), s%widest)
+         zero_unit = min(zero_unit_share*merge(max(variation, s%rise), variation, &
+                                               run%first_f == 0), 1.0_wp)
+         self%f_scale = min(abs(f), variation)
+         self%rounding = rounding_share*(abs(f) + s%terms)
+         errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise]
+         if (abs(f) <= max(zero_share*zero_unit, noise_allowance*maxval(errors(by_atol:)))) then
+            errors(by_zero) = zero_share*zero_unit
+            self%f_scale = max(self%f_scale, zero_unit)
+         end if
+         self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
+         s%tolerance = max(maxval(errors), sqrt(tiny(f)))
+         s%relative = run%tol
+         if (s%tolerance < coarsest*self%f_scale) s%relative = max(run%tol, s%tolerance/self%f_scale)
 
-   !> A variable's unit is its size or the way it has come, and at least the move that changes f by
-   !! its share of f's unit. One that has hardly been tried may answer for all of that unit.
-   subroutine choose_x_scale(self, first_x, best_x, reach)
-      class(yardstick), intent(inout) :: self
-      real(wp), contiguous, intent(in) :: first_x(:), best_x(:), reach(:)
+         errors = errors*[error_allowance, 1.0_wp, noise_allowance, noise_allowance, noise_allowance]
+         self%limited_by = maxloc(errors, 1) - 1
+         self%limits(error_measure) = max(maxval(errors), s%tolerance)
+         self%limits(slope_measure) = sqrt(s%tolerance) &
+                                      *sqrt(max(self%f_scale, least_resolution*self%rounding))/3
+         self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
+      end associate
+   end subroutine choose_limits
+
+   !> A variable's unit is its size, and at least the move that changes f by its share of f's unit.
+   !! One that has hardly been tried may answer for all of that unit.
+   subroutine choose_x_scale(self, run)
+      class(scales), intent(inout) :: self
+      class(run_state), intent(in) :: run
       real(wp), parameter :: hardly = 1.0e-6_wp
       real(wp) :: unit, share
       integer :: i
 
-      do i = 1, size(best_x)
-         unit = max(abs(best_x(i)), abs(best_x(i) - first_x(i)))
-         if (self%largest_slopes(i) > 0) then
-            share = self%f_scale/(size(best_x)*self%largest_slopes(i))
-            unit = max(unit, merge(size(best_x)*share, share, reach(i) < hardly*share))
-         end if
-         self%x_scale(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
-      end do
+      associate (n => run%sizes%n)
+         do i = 1, n
+            unit = abs(run%best_x(i))
+            if (self%largest_slopes(i) > 0) then
+               share = self%f_scale/(n*self%largest_slopes(i))
+               unit = max(unit, merge(n*share, share, run%reach(i) < hardly*share))
+            end if
+            self%x_scale(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
+         end do
+      end associate
    end subroutine choose_x_scale
 
-end module nonsmooth_yardstick
+end module nonsmooth_scales

@@ -1,7 +1,7 @@
 !> The improvement function  max(f(y) - f(x), weight h(y))  at a centre x, and its bundle of cuts.
 !!
 !! h is the largest excess of a nonlinear constraint, in its unit. The cuts themselves lie in the
-!! run's stores, where the verdict finds them; the bundle lists their slots.
+!! run's stores, where the judge finds them; the bundle lists their slots.
 module nonsmooth_centres_improvement
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, is_finite
@@ -10,9 +10,9 @@ module nonsmooth_centres_improvement
    use nonsmooth_centres_space, only: centres_space
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: excess_of, limit_of, nearer_side
+   use nonsmooth_run, only: run_state
    use nonsmooth_kernels, only: all_finite, copy, dot, multiply
    use nonsmooth_qp, only: no_side, piece_changed, qp_solver, upper_side
-   use nonsmooth_run, only: run_state
    implicit none
    private
    public :: improvement, sample, aggregate
@@ -75,7 +75,7 @@ contains
    !> The values at the trial point, and the cut of whichever of f and h decides there.
    subroutine take_sample(self, run, options, is_centre, point)
       class(improvement), intent(in) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       type(centres_options), intent(in) :: options
       logical, intent(in) :: is_centre  !! the point is the first centre
       type(sample), intent(out) :: point
@@ -117,7 +117,7 @@ contains
    end function excess
 
    type(cut_store) function store_of(run, side) result(cuts)
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: side
 
       cuts = run%cuts
@@ -127,7 +127,7 @@ contains
    !> What turns a cut in the store into one of the improvement function.
    pure real(wp) function factor_of(self, run, slot, side) result(factor)
       class(improvement), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: slot, side
 
       factor = 1
@@ -138,7 +138,7 @@ contains
    !> A cut's estimate at x of f, or of weight*h.
    pure real(wp) function linearization(self, run, slot, side, x) result(value)
       class(improvement), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: slot, side
       real(wp), contiguous, intent(in) :: x(:)
 
@@ -153,7 +153,7 @@ contains
 
    real(wp) function slope_of(self, run, point, direction) result(slope)
       class(improvement), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(sample), intent(in) :: point
       real(wp), contiguous, intent(in) :: direction(:)
       type(cut_store) :: cuts
@@ -166,7 +166,7 @@ contains
    !> How far the cut of one point misses its own function at another, whose place is x.
    pure real(wp) function own_error(self, run, point, other, x) result(error)
       class(improvement), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(sample), intent(in) :: point, other
       real(wp), contiguous, intent(in) :: x(:)
 
@@ -178,7 +178,7 @@ contains
    !> The point's cut lies above its own function at the centre.
    pure logical function overestimates(self, run, point)
       class(improvement), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(sample), intent(in) :: point
 
       overestimates = point%slot == 0
@@ -190,7 +190,7 @@ contains
    !> How far a cut misses the improvement function at the centre: (2.3) of the paper.
    pure real(wp) function error_of(self, run, slot, side) result(error)
       class(improvement), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: slot, side
 
       error = self%linearization(run, slot, side, self%x)
@@ -204,7 +204,7 @@ contains
    !> A point's cut joins the bundle, if need be in place of the oldest.
    subroutine add(self, run, space, qp, point)
       class(improvement), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(centres_space), intent(inout) :: space
       type(qp_solver), intent(inout) :: qp
       type(sample), intent(in) :: point
@@ -226,7 +226,7 @@ contains
 
    subroutine load(self, run, j)
       type(improvement), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: j
       type(cut_store) :: cuts
 
@@ -237,7 +237,7 @@ contains
 
    subroutine measure(self, run, space, j)
       type(improvement), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(centres_space), intent(in) :: space
       integer, intent(in) :: j
       type(cut_store) :: cuts
@@ -264,7 +264,7 @@ contains
    !> Keep the store from overwriting the bundle's cuts, the centre's and those of `points`.
    subroutine keep_in_store(self, run, points)
       class(improvement), intent(in) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       type(sample), intent(in) :: points(:)
       integer :: j
 
@@ -289,7 +289,7 @@ contains
 
    subroutine move_centre(self, run, space, point, x)
       class(improvement), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(centres_space), intent(in) :: space
       type(sample), intent(in) :: point
       real(wp), contiguous, intent(in) :: x(:)
@@ -316,7 +316,7 @@ contains
    !> The weight or the variables' units have changed.
    subroutine remeasure(self, run, space)
       class(improvement), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(centres_space), intent(in) :: space
       integer :: j
 

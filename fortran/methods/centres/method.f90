@@ -8,16 +8,14 @@ module nonsmooth_centres
    use nonsmooth_centres_options, only: centres_options
    use nonsmooth_centres_search, only: failed, found, line_search, longest_step
    use nonsmooth_centres_space, only: centres_space
-   use nonsmooth_certify, only: certify
-   use nonsmooth_jolt, only: jolt
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_perturb, only: perturb
    use nonsmooth_kernels, only: add_scaled, copy, dot, norm
    use nonsmooth_method, only: method
    use nonsmooth_qp, only: metric_changed, no_side, qp_failed, qp_problem, &
                            qp_settings, qp_solver, solve_qp
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: infeasible, running, stalled, success
-   use nonsmooth_verdict, only: choose_scales
-   use nonsmooth_yardstick, only: error_measure
    implicit none
    private
    public :: method_of_centres
@@ -31,12 +29,8 @@ module nonsmooth_centres
       real(wp) :: error  !! the weighted error of the subproblem's solution
       real(wp) :: share  !! the weight of the cuts of f in it
       real(wp) :: first_weight
-      real(wp) :: merit_at_restart
-      real(wp) :: milestone  !! the merit at the last decrease that mattered
-      integer :: idle  !! iterations since then, or since the last restart
       integer :: nulls  !! in a row
       logical :: has_begun
-      integer :: restarts  !! in a row that have gained nothing
       integer :: last_reset, last_verdict  !! iterations
    end type centres_scalars
 
@@ -64,7 +58,7 @@ contains
 
       room = max(2*sizes%n, 6)
       if (sizes%bundle_size > 0) room = max(sizes%bundle_size, 2)
-      ! Beside the bundle, the store keeps the searches' other cuts for the verdict.
+      ! Beside the bundle, the store keeps the searches' other cuts for the judge.
       needs%cuts = room + sizes%n + 10
       if (sizes%nonlinear > 0) needs%constraint_cuts = needs%cuts
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
@@ -80,14 +74,14 @@ contains
 
    subroutine set_defaults(self, run)
       class(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call self%options%clear(run%sizes%n)
    end subroutine set_defaults
 
    subroutine start(self, run)
       class(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       type(sample) :: point
       real(wp) :: length
 
@@ -109,8 +103,6 @@ contains
             phi%weight = norm(run%g)*merge(norm(run%x), 1.0_wp, norm(run%x) > 0)
          end if
          s%first_weight = phi%weight
-         s%merit_at_restart = huge(length)
-         s%milestone = huge(length)
          s%reference = self%options%first_step
          s%bracket = self%options%bracket
          call self%phi%take_sample(run, self%options, .true., point)
@@ -124,7 +116,7 @@ contains
       if (point%side /= 0 .and. run%iterations == 0) then
          if (all(run%constraint_cuts%subgradients(:, point%slot) == 0)) then
             run%iterations = 1
-            call jolt(run, 0.1_wp)
+            call perturb(run, 0.1_wp)
             return
          end if
       end if
@@ -138,7 +130,7 @@ contains
 
    subroutine step(self, run)
       class(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       type(sample) :: point
       logical :: reset_is_due
       integer :: outcome
@@ -153,7 +145,8 @@ contains
       if (outcome == found) then
          run%iterations = run%iterations + 1
          call move(self, run, reset_is_due)
-         call watch_progress(self, run)
+         call run%report_step(merit(self))
+         if (run%idle_steps() > 5*run%sizes%n + 50) call restart(self, run)
          call next_direction(self, run, reset_is_due)
          return
       end if
@@ -162,19 +155,6 @@ contains
       call restart(self, run)
       if (run%status == running) call next_direction(self, run, reset_is_due=.true.)
    end subroutine step
-
-   subroutine watch_progress(self, run)
-      type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
-
-      self%s%idle = self%s%idle + 1
-      if (self%s%milestone - merit(self) > run%yardstick%limits(error_measure)) then
-         self%s%milestone = merit(self)
-         self%s%idle = 0
-      else if (self%s%idle > 5*run%sizes%n + 50) then
-         call restart(self, run)
-      end if
-   end subroutine watch_progress
 
    pure logical function is_published(self)
       type(method_of_centres), intent(in) :: self
@@ -185,7 +165,7 @@ contains
    !> The scale for which the centre's cut alone gives a step of the reference length.
    subroutine choose_scale(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       integer :: j
 
       self%space%scale = 1
@@ -199,7 +179,7 @@ contains
    !> Ask for the search's next point, unless it cannot be told from the centre.
    subroutine propose(self, run, outcome)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, intent(inout) :: outcome
 
       call copy(self%phi%x, run%x)
@@ -212,7 +192,7 @@ contains
    !> The serious or null step that the search has found.
    subroutine move(self, run, reset_is_due)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: reset_is_due
       real(wp) :: fall
 
@@ -275,7 +255,7 @@ contains
    !> Find a direction and ask for the first point along it, or end the run.
    subroutine next_direction(self, run, reset_is_due)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(in) :: reset_is_due
       logical :: resets
       integer :: outcome
@@ -305,7 +285,7 @@ contains
 
    type(qp_problem) function subproblem(self, run) result(problem)
       type(method_of_centres), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       problem%pieces = size(self%phi%values)
       problem%gradients => self%phi%gradients
@@ -319,7 +299,7 @@ contains
 
    subroutine solve(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       call self%phi%set_values(self%options, self%space%scale)
       call run%region%evaluate_rows(self%phi%x, self%row_values)
@@ -343,7 +323,7 @@ contains
    !> Discard the aggregate, and then the oldest cuts for as long as the others cancel.
    subroutine reset(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: restores, reweighs
       integer :: dropped
 
@@ -394,7 +374,7 @@ contains
    !> Contract the space along the change in the aggregate, and form the direction in the new one.
    subroutine contract(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), parameter :: least_change = 1.0e-12_wp
       type(qp_problem) :: problem
       logical :: contracts
@@ -426,7 +406,7 @@ contains
 
    subroutine begin_search(self, run, outcome)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, intent(out) :: outcome
       real(wp) :: first
 
@@ -450,17 +430,17 @@ contains
       call propose(self, run, outcome)
    end subroutine begin_search
 
-   !> End the run if the model promises little, and the verdict agrees or h is stationary.
+   !> End the run if the model predicts little, and the judge agrees or h is stationary.
    subroutine consult_verdict(self, run, at_once)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(in) :: at_once  !! otherwise only now and then, for it costs a cold QP
       real(wp), parameter :: flat = 1.0e-4_wp
-      real(wp) :: promised, length
+      real(wp) :: predicted, length
       logical :: passed
 
       if (run%status /= running) return
-      promised = -self%s%search%predicted
+      predicted = -self%s%search%predicted
       if (run%best_violation > 0) then
          length = max(self%space%length(self%phi%x), self%options%first_step)
          if (self%s%share > flat .or. self%s%error > flat**2*self%phi%excess()) return
@@ -471,40 +451,36 @@ contains
          return
       end if
 
-      call choose_scales(run)
-      run%stationarity = promised/(max(self%s%share, eps)*run%yardstick%f_scale)
+      call run%renew_x_scale()
+      call run%report_prediction(predicted/max(self%s%share, eps))
       if (.not. at_once) then
          if (run%stationarity > 10*run%tol) return
          if (run%iterations - self%s%last_verdict <= run%sizes%n/4) return
       end if
       self%s%last_verdict = run%iterations
-      call certify(run, passed)
+      call run%seek_certificate(passed)
       if (passed) call run%finish(success)
    end subroutine consult_verdict
 
    !> There is no direction, or no step along it. Unless that is the end, begin again at the centre.
    subroutine restart(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, parameter :: most_restarts = 4
-      real(wp) :: gain
+      logical :: has_stalled
 
       call consult_verdict(self, run, at_once=.true.)
       if (run%status /= running) return
       associate (s => self%s)
-         gain = s%merit_at_restart - merit(self)
-         s%merit_at_restart = merit(self)
-         s%restarts = s%restarts + 1
-         if (gain > run%tol*max(abs(merit(self)), run%yardstick%f_scale)) s%restarts = 1
-         if (s%restarts > most_restarts) then
+         call run%report_restart(most_restarts, has_stalled)
+         if (has_stalled) then
             call run%finish(merge(infeasible, stalled, run%best_violation > 0))
             return
          end if
          s%nulls = 0
-         s%idle = 0
          s%bracket = self%options%bracket
          s%reference = max(self%space%length(self%phi%x), self%options%first_step) &
-                       *1.0e-2_wp**(most_restarts + 1 - s%restarts)
+                       *1.0e-2_wp**(most_restarts + 1 - run%restarts())
       end associate
       self%space%contractions = 0
       call metric_changed(self%qp)

@@ -47,7 +47,7 @@ contains
    !> Take in the trial point, and end or choose the next step.
    subroutine take(self, run, phi, options, direction, point, left_x, outcome)
       class(line_search), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(improvement), intent(in) :: phi
       type(centres_options), intent(in) :: options
       real(wp), contiguous, intent(in) :: direction(:)
@@ -132,7 +132,7 @@ contains
    !> The point's cut, seen from the left step, would change the direction.
    logical function is_news(self, run, phi, options, direction, point, step, left_x)
       class(line_search), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       type(improvement), intent(in) :: phi
       type(centres_options), intent(in) :: options
       real(wp), contiguous, intent(in) :: direction(:), left_x(:)

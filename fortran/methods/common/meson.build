@@ -1,4 +1,5 @@
 core_sources += files(
+  'ending.f90',
   'method.f90',
   'perturb.f90',
   'units.f90',

@@ -4,7 +4,8 @@
 !! `start` and `step` each end by setting run%x and run%request, or by calling run%finish.
 module nonsmooth_method
    use nonsmooth_arena, only: arena
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_run, only: method_needs, run_sizes
    implicit none
    private
    public :: method
@@ -34,10 +35,10 @@ module nonsmooth_method
       end subroutine layout
 
       subroutine action(self, run)
-         import :: method, run_state
+         import :: judged_run, method
          implicit none
          class(method), intent(inout) :: self
-         type(run_state), intent(inout) :: run
+         type(judged_run), intent(inout) :: run
       end subroutine action
    end interface
 

@@ -1,18 +1,18 @@
 !> A fresh start near the best point, for when the violations are stationary there.
-module nonsmooth_jolt
+module nonsmooth_perturb
    use nonsmooth_kinds, only: wp
    use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_run, only: run_state
    use nonsmooth_status, only: stalled
    implicit none
    private
-   public :: jolt
+   public :: perturb
 
 contains
 
    !> Set run%x, moved in an irregular way by up to this share of each variable's size.
-   subroutine jolt(run, share)
-      type(run_state), intent(inout) :: run
+   subroutine perturb(run, share)
+      class(run_state), intent(inout) :: run
       real(wp), intent(in) :: share
       real(wp), parameter :: golden = 0.6180339887498949_wp
       real(wp) :: usual, length
@@ -26,6 +26,6 @@ contains
       end do
       call move_to_nearest_point(run%region, run%x, inside)
       if (.not. inside) call run%finish(stalled)
-   end subroutine jolt
+   end subroutine perturb
 
-end module nonsmooth_jolt
+end module nonsmooth_perturb

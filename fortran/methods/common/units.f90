@@ -12,7 +12,7 @@ contains
    !> Before the first step the sizes of f and x are the only hints, and either may be 0.
    pure real(wp) function first_step_length(f, slope, x_length) result(length)
       real(wp), intent(in) :: f, slope, x_length
-      real(wp), parameter :: share_of_f = 0.47_wp  !! that the step promises to remove
+      real(wp), parameter :: share_of_f = 0.47_wp  !! that the step predicts to remove
       real(wp), parameter :: share_of_x = 1.6_wp  !! the most that it may move x
 
       length = huge(length)

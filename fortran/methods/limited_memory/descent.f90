@@ -5,13 +5,11 @@ module nonsmooth_limited_descent
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: dot
    use nonsmooth_limited_curvature, only: piece_memory
    use nonsmooth_limited_model, only: small_bundle
    use nonsmooth_limited_subproblem, only: locality_of, subproblem
-   use nonsmooth_run, only: run_state
-   use nonsmooth_verdict, only: choose_scales, judge, radius_error
-   use nonsmooth_yardstick, only: error_measure, slope_measure
    implicit none
    private
    public :: descent
@@ -19,7 +17,7 @@ module nonsmooth_limited_descent
    type :: descent_scalars
       real(wp) :: t  !! the inverse of the proximal weight
       real(wp) :: f  !! at the centre of the step under way
-      real(wp) :: promised  !! the model's decrease over that step
+      real(wp) :: predicted  !! the model's decrease over that step
       real(wp) :: length  !! its squared length in the variables' units
       real(wp) :: effort  !! null steps since `begin`; those with room in the bundle count less
       integer :: streak  !! serious steps in a row
@@ -54,11 +52,11 @@ contains
    !> Start from the best point, with the cuts and weights that the store holds.
    subroutine begin(self, run, units, t)
       class(descent), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
 
-      self%s = descent_scalars(t=t, f=run%best_f, promised=0, length=0, effort=0, streak=0, &
+      self%s = descent_scalars(t=t, f=run%best_f, predicted=0, length=0, effort=0, streak=0, &
                                patience=4, crowded=.false., too_far=.false.)
       call self%bundle%rebuild(run%cuts, run%best_x, units)
       call self%problem%restart(run%cuts)
@@ -67,7 +65,7 @@ contains
    !> Take in the answer at the trial point.
    subroutine learn(self, run, units)
       class(descent), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), parameter :: least_restraint = 5.0e-2_wp
       real(wp) :: slope, rise, square
@@ -82,7 +80,7 @@ contains
          else if (run%cuts%best == run%cuts%newest) then
             call self%bundle%move(run%cuts, run%best_x, self%problem%step, units)
             call self%bundle%add(run%cuts, run%f, 0.0_wp)
-            if (.not. is_sparse .or. s%f - run%f > s%promised/2) then
+            if (.not. is_sparse .or. s%f - run%f > s%predicted/2) then
                call after_serious_step(s, s%f - run%f)
             else if (square > 0) then
                s%t = s%t/sqrt(min(max(s%t*rise/square, 0.7_wp), 2.0_wp))
@@ -94,8 +92,8 @@ contains
          end if
          ! A t that no longer restrains the step leaves far cuts their full say, and the QP its
          ! rounding errors.
-         if (s%promised > 0 .and. s%length > 0) then
-            s%t = min(s%t, max(s%t/100, s%length/(s%promised*least_restraint)))
+         if (s%predicted > 0 .and. s%length > 0) then
+            s%t = min(s%t, max(s%t/100, s%length/(s%predicted*least_restraint)))
          end if
       end associate
    end subroutine learn
@@ -105,9 +103,9 @@ contains
       real(wp), intent(in) :: gain
 
       s%streak = s%streak + 1
-      if (gain > s%promised/2) then
+      if (gain > s%predicted/2) then
          s%t = s%t*merge(4, 2, s%streak > 3)
-      else if (gain > s%promised/10) then
+      else if (gain > s%predicted/10) then
          s%t = s%t*1.1_wp
       else if (s%streak > s%patience) then
          s%t = s%t*1.5_wp
@@ -120,16 +118,16 @@ contains
       real(wp) :: error, interpolated
 
       error = max(abs(slope - rise), locality*s%length/s%t)
-      interpolated = max(s%promised/(2*(rise + s%promised)), 0.1_wp)
-      s%too_far = slope - error < -s%promised/2
+      interpolated = max(s%predicted/(2*(rise + s%predicted)), 0.1_wp)
+      s%too_far = slope - error < -s%predicted/2
       if (s%streak > s%patience) then
          s%t = s%t*interpolated
          s%patience = 2*s%streak
-      else if (rise > 1000*s%promised) then
+      else if (rise > 1000*s%predicted) then
          s%t = s%t*0.3_wp
       else if (s%too_far) then
          s%t = s%t/2
-      else if (error > s%promised) then
+      else if (error > s%predicted) then
          s%t = s%t*0.9_wp
       end if
       s%streak = 0
@@ -139,43 +137,43 @@ contains
    !> Find the next step, and with it the weights and multipliers.
    subroutine plan(self, run, units)
       class(descent), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
 
-      call self%problem%solve(self%bundle, run, units, self%s%t, self%s%promised)
+      call self%problem%solve(self%bundle, run, units, self%s%t, self%s%predicted)
       call self%problem%set_multipliers(run)
       call run%cuts%stamp_weighted(run%evaluations)
    end subroutine plan
 
-   !> Weigh the cuts in the verdict's own units, and judge. The descent must then begin again.
+   !> Weigh the cuts in the judge's own units, and judge. The descent must then begin again.
    subroutine seek_certificate(self, run, passed)
       class(descent), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: passed
       real(wp) :: t
       integer :: j
 
-      call choose_scales(run)
-      associate (y => run%yardstick, values => self%bundle%values)
-         t = run%sizes%n*(y%limits(error_measure)/y%limits(slope_measure))/y%limits(slope_measure)
-         call self%begin(run, y%x_scale, t)
+      call run%renew_x_scale()
+      associate (units => run%x_scale(), values => self%bundle%values)
+         t = run%sizes%n*(run%tolerance()/run%slope_limit())/run%slope_limit()
+         call self%begin(run, units, t)
          do j = 1, run%cuts%count
-            values(j) = run%best_f - max(abs(run%best_f - values(j)), radius_error(run, j))
+            values(j) = run%best_f - max(abs(run%best_f - values(j)), run%radius_error(j))
          end do
-         call self%plan(run, y%x_scale)
+         call self%plan(run, units)
       end associate
-      call judge(run, passed)
+      call run%may_stop(passed)
    end subroutine seek_certificate
 
    !> Ask for the end of the planned step.
    subroutine propose(self, run, units)
       class(descent), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
 
       self%s%f = run%best_f
       call take_step(run%best_x, units, self%problem%step, run%x, self%s%length)
-      call self%bundle%make_room(run%cuts, run%yardstick%x_scale, self%s%crowded)
+      call self%bundle%make_room(run%cuts, run%x_scale(), self%s%crowded)
    end subroutine propose
 
    !> x = centre + step. The step becomes what rounding has left of it.

@@ -2,7 +2,7 @@
 !!
 !! Where thousands of kinks meet, a method that insists on descent sticks to them. The glide keeps
 !! crossing them instead, and so feels a smoothed function, on which momentum pays. Its `heat` is
-!! the decrease that one step promises; it is also about how far the crossings lift f. The heat
+!! the decrease that one step predicts; it is also about how far the crossings lift f. The heat
 !! follows the recent progress, so the smoothing fades as fast as the run can afford.
 !!
 !! The cuts of each stretch of steps are merged into their mean, in which the crossings cancel.
@@ -10,11 +10,10 @@ module nonsmooth_limited_glide
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: copy
-   use nonsmooth_limited_model, only: idle_slot
    use nonsmooth_limited_progress, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
-   use nonsmooth_run, only: run_state
    implicit none
    private
    public :: glide, heat_per_gain
@@ -65,7 +64,7 @@ contains
 
    subroutine begin(self, run, heat, least_heat)
       class(glide), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: heat, least_heat
 
       self%s = glide_scalars(heat=heat, squared_slope=0, f=0, steps=0, &
@@ -75,7 +74,7 @@ contains
 
    subroutine rest_at_best(self, run)
       type(glide), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call copy(run%best_x, run%x)
       call copy(run%cuts%subgradients(:, run%cuts%lowest()), self%g)
@@ -99,7 +98,7 @@ contains
    !> Take in the answer at the trial point.
    subroutine learn(self, run, metric, progress)
       class(glide), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       type(scaling), intent(inout) :: metric
       type(progress_log), intent(in) :: progress
       real(wp) :: wanted, cooling
@@ -144,7 +143,7 @@ contains
    !> A finished mean takes a share of the weight, so that a run cut short has recent weights.
    subroutine add_to_mean(s, run, stretch)
       type(glide_scalars), intent(inout) :: s
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, intent(in) :: stretch
       real(wp), parameter :: share = 0.25_wp
 
@@ -154,7 +153,7 @@ contains
             s%mean_slot = cuts%newest
          else
             call cuts%merge_into(s%mean_slot, cuts%newest, 1.0_wp/(s%mean_size + 1), &
-                                 run%yardstick%x_scale)
+                                 run%x_scale())
          end if
          s%mean_size = s%mean_size + 1
          if (s%mean_size < stretch) return
@@ -169,7 +168,7 @@ contains
    !> Ask for the next point.
    subroutine propose(self, run, metric, progress)
       class(glide), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       type(scaling), intent(in) :: metric
       type(progress_log), intent(in) :: progress
       real(wp) :: squared
@@ -184,7 +183,7 @@ contains
                    self%velocity, run%x)
 
       associate (cuts => run%cuts)
-         cuts%next = idle_slot(cuts, except=self%s%mean_slot)
+         cuts%next = cuts%least_useful([self%s%mean_slot])
          if (cuts%weights(cuts%next) == 0) return
          cuts%weights(cuts%next) = 0
          if (sum(cuts%weights) == 0) cuts%weights(cuts%lowest()) = 1
@@ -195,7 +194,7 @@ contains
    !> work = H g in the variables' units, and g'Hg without the variables that a bound stops.
    subroutine precondition(self, run, metric, squared)
       type(glide), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       type(scaling), intent(in) :: metric
       real(wp), intent(out) :: squared
       real(wp) :: slope

@@ -3,16 +3,15 @@ module nonsmooth_limited
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
+   use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: norm
    use nonsmooth_limited_descent, only: descent
    use nonsmooth_limited_glide, only: glide, heat_per_gain
    use nonsmooth_limited_progress, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
    use nonsmooth_method, only: method
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_value, stalled, success
-   use nonsmooth_verdict, only: choose_scales, judge
-   use nonsmooth_yardstick, only: slope_measure
    implicit none
    private
    public :: limited_memory
@@ -60,7 +59,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(limited_memory), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       run%tol = default_tol
       self%metric%units = 1
@@ -68,7 +67,7 @@ contains
 
    subroutine start(self, run)
       class(limited_memory), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: length, slope
 
       length = max(norm(run%x/self%metric%units), 1.0_wp)/10
@@ -82,18 +81,18 @@ contains
 
    subroutine step(self, run)
       class(limited_memory), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: passed
 
       run%iterations = run%iterations + 1
       call self%progress%note(run%best_f)
       if (self%progress%steps >= self%s%next_scales) then
-         call choose_scales(run)
+         call run%renew_x_scale()
          self%s%next_scales = self%progress%steps + min(self%progress%steps/4, 50)
       end if
       if (self%s%gliding) then
          call self%glide%learn(run, self%metric, self%progress)
-         if (self%glide%s%heat <= tolerance(run) .and. self%glide%s%mean_size == 0 &
+         if (self%glide%s%heat <= run%tolerance() .and. self%glide%s%mean_size == 0 &
              .and. self%progress%steps >= self%s%next_verdict .and. has_settled(self, run)) then
             self%s%next_verdict = self%progress%steps + 24
             call self%descent%seek_certificate(run, passed)
@@ -103,7 +102,7 @@ contains
             end if
          end if
          if (.not. glide_is_over(self, run)) then
-            run%stationarity = self%glide%s%heat/run%yardstick%f_scale
+            call run%report_prediction(self%glide%s%heat)
             call self%glide%propose(run, self%metric, self%progress)
             return
          end if
@@ -114,29 +113,24 @@ contains
       call descend(self, run)
    end subroutine step
 
-   !> The accuracy wanted in f.
-   pure real(wp) function tolerance(run)
-      type(run_state), intent(in) :: run
-
-      tolerance = run%tol*run%yardstick%f_scale
-   end function tolerance
-
-   !> A small bundle can pass the verdict while f still creeps down, so the run waits for this too.
+   !> A small bundle can pass the judge while f still creeps down, so the run waits for this too.
    pure logical function has_settled(self, run)
       type(limited_memory), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
-      has_settled = self%progress%gain_since(0.7_wp, run%best_f) <= tolerance(run)
+      has_settled = self%progress%gain_since(0.7_wp, run%best_f) <= run%tolerance()
    end function has_settled
 
    pure logical function glide_is_over(self, run) result(over)
       type(limited_memory), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), parameter :: near = 10  !! longer means will cancel this much more
+      type(verdict) :: shares
       real(wp) :: patience
 
       patience = 0.3_wp
-      if (all(run%yardstick%measures <= near*run%yardstick%limits)) patience = 0.8_wp
+      shares = run%last_verdict()
+      if (max(shares%error, shares%slope, shares%radius) <= near) patience = 0.8_wp
       over = self%glide%s%heat < self%glide%s%least_heat/100 &
              .or. self%glide%s%cold_steps > 200 + patience*self%progress%steps &
              .or. self%glide%s%steps >= self%s%glide_limit &
@@ -145,41 +139,41 @@ contains
 
    subroutine begin_descent(self, run, t)
       type(limited_memory), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: t
 
       self%s%gliding = .false.
       self%s%effort_limit = 40 + 0.05_wp*self%progress%steps
-      call choose_scales(run)
+      call run%renew_x_scale()
       call self%descent%begin(run, self%metric%units, t)
    end subroutine begin_descent
 
    subroutine descend(self, run)
       type(limited_memory), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: passed
-      integer, parameter :: most_rounds = 4, growth = 3  !! of t, while the model promises little
+      integer, parameter :: most_rounds = 4, growth = 3  !! of t, while the model predicts little
       integer :: round
 
       run%request = need_value
       associate (d => self%descent%s)
          do round = 1, most_rounds
             call self%descent%plan(run, self%metric%units)
-            if (d%promised < 0 .or. d%promised > tolerance(run)/10 .or. d%too_far) exit
+            if (d%predicted < 0 .or. d%predicted > run%tolerance()/10 .or. d%too_far) exit
             d%t = min(d%t*growth, sqrt(huge(eps)))
          end do
          if (round > most_rounds) d%t = d%t/growth
-         run%stationarity = abs(d%promised)/run%yardstick%f_scale
-         if (d%promised <= tolerance(run) .and. self%progress%steps >= self%s%next_verdict) then
+         call run%report_prediction(abs(d%predicted))
+         if (d%predicted <= run%tolerance() .and. self%progress%steps >= self%s%next_verdict) then
             self%s%next_verdict = self%progress%steps + min(self%progress%steps/20, 8)
             passed = is_flat_enough(self, run)
-            if (passed) call judge(run, passed)
+            if (passed) call run%may_stop(passed)
             if (passed) then
                call run%finish(success)
                return
             end if
          end if
-         if (d%promised >= 0 .and. d%effort < self%s%effort_limit) then
+         if (d%predicted >= 0 .and. d%effort < self%s%effort_limit) then
             call self%descent%propose(run, self%metric%units)
          else
             call begin_glide(self, run)
@@ -187,44 +181,44 @@ contains
       end associate
    end subroutine descend
 
-   !> The descent's slope, which costs one pass, must be within the verdict's limit; and far below
+   !> The descent's slope, which costs one pass, must be within the judge's limit; and far below
    !! it, unless f has settled.
-   pure logical function is_flat_enough(self, run) result(flat)
+   logical function is_flat_enough(self, run) result(flat)
       type(limited_memory), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp) :: slope
 
-      associate (aggregate => self%descent%problem%aggregate, y => run%yardstick)
+      associate (aggregate => self%descent%problem%aggregate, units => run%x_scale())
          if (run%region%bounded) then
-            slope = sum(abs(aggregate + run%bound_multipliers)*y%x_scale)
+            slope = sum(abs(aggregate + run%bound_multipliers)*units)
          else
-            slope = sum(abs(aggregate)*y%x_scale)
+            slope = sum(abs(aggregate)*units)
          end if
-         flat = slope <= merge(y%limits(slope_measure), tolerance(run), has_settled(self, run))
+         flat = slope <= merge(run%slope_limit(), run%tolerance(), has_settled(self, run))
       end associate
    end function is_flat_enough
 
    subroutine begin_glide(self, run)
       type(limited_memory), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), parameter :: slowest = 1000  !! steps for a gain of tol, below which a run stalls
       real(wp) :: heat, gain
 
       associate (s => self%s, steps => self%progress%steps)
          gain = self%progress%gain_since(0.5_wp, run%best_f)
          if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) &
-             <= tolerance(run)*max(1.0_wp, steps/slowest)) then
+             <= run%tolerance()*max(1.0_wp, steps/slowest)) then
             call run%finish(stalled)
             return
          end if
          heat = heat_per_gain*gain
          if (s%glides == 0) heat = max(heat, (run%first_f - run%best_f)/1000)
-         heat = max(heat, 10*tolerance(run))
+         heat = max(heat, 10*run%tolerance())
          s%gliding = .true.
          s%glides = s%glides + 1
          s%glide_limit = 1500 + min(steps, 100000000)
          s%f_before_glide = run%best_f
-         call self%glide%begin(run, heat, least_heat=tolerance(run)/10)
+         call self%glide%begin(run, heat, least_heat=run%tolerance()/10)
       end associate
       call self%glide%propose(run, self%metric, self%progress)
    end subroutine begin_glide

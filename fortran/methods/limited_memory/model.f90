@@ -10,7 +10,7 @@ module nonsmooth_limited_model
    use nonsmooth_qp, only: qp_solver, metric_changed, no_side, piece_changed, upper_side
    implicit none
    private
-   public :: small_bundle, idle_slot
+   public :: small_bundle
 
    type :: small_bundle
       type(qp_solver) :: qp  !! its `gram` is G' diag(mobility) G
@@ -156,12 +156,12 @@ contains
    subroutine make_room(self, cuts, x_scale, merged)
       class(small_bundle), intent(inout) :: self
       type(cut_store), intent(inout) :: cuts
-      real(wp), contiguous, intent(in) :: x_scale(:)  !! the verdict's
+      real(wp), contiguous, intent(in) :: x_scale(:)  !! the judge's
       logical, intent(out) :: merged
       real(wp) :: share
       integer :: into, from
 
-      cuts%next = idle_slot(cuts)
+      cuts%next = cuts%least_useful()
       merged = cuts%weights(cuts%next) > 0
       if (.not. merged) return
 
@@ -177,26 +177,6 @@ contains
       end associate
       call piece_changed(self%qp, into)
    end subroutine make_room
-
-   !> A free slot, or else the lightest and then the oldest. Never the best point's.
-   pure integer function idle_slot(cuts, except) result(slot)
-      type(cut_store), intent(in) :: cuts
-      integer, intent(in), optional :: except
-      integer :: j
-
-      slot = cuts%count + 1
-      if (slot <= cuts%capacity) return
-      slot = 0
-      do j = 1, cuts%count
-         if (j == cuts%best) cycle
-         if (present(except)) then
-            if (j == except) cycle
-         end if
-         if (slot == 0) slot = j
-         if (cuts%weights(j) > cuts%weights(slot)) cycle
-         if (cuts%weights(j) < cuts%weights(slot) .or. cuts%stamps(j) < cuts%stamps(slot)) slot = j
-      end do
-   end function idle_slot
 
    !> The two cuts whose merger takes the least freedom from the aggregate.
    pure subroutine cheapest_pair(gram, cuts, into, from)

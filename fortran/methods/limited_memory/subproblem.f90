@@ -8,11 +8,11 @@
 module nonsmooth_limited_subproblem
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: add_columns, copy, dot
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_limited_model, only: small_bundle
    use nonsmooth_qp, only: qp_problem, qp_settings, metric_changed, no_side, qp_failed, solve_qp
-   use nonsmooth_run, only: run_state
    implicit none
    private
    public :: subproblem, locality_of
@@ -31,9 +31,9 @@ contains
 
    !> A cut's error is at least this share of its squared distance in the metric.
    pure real(wp) function locality_of(run) result(locality)
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
-      locality = merge(0.1_wp, 0.01_wp, run%yardstick%nonconvex /= 0)
+      locality = merge(0.1_wp, 0.01_wp, run%is_nonconvex())
    end function locality_of
 
    subroutine lay_out(self, memory, n, slots, bounded)
@@ -58,13 +58,13 @@ contains
    end subroutine restart
 
    !> It sets the step and the store's weights.
-   subroutine solve(self, bundle, run, units, t, promised)
+   subroutine solve(self, bundle, run, units, t, predicted)
       class(subproblem), intent(inout) :: self
       type(small_bundle), intent(inout) :: bundle
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
-      real(wp), intent(out) :: promised  !! the model's decrease; negative if the QP has failed
+      real(wp), intent(out) :: predicted  !! the model's decrease; negative if the QP has failed
       logical :: solved
 
       associate (m => run%cuts%count)
@@ -80,8 +80,8 @@ contains
             call self%restart(run%cuts)
             call free_step(t, units, self%aggregate, self%step)
          end if
-         promised = -1
-         if (solved) promised = dot(run%cuts%weights(:m), self%errors(:m)) &
+         predicted = -1
+         if (solved) predicted = dot(run%cuts%weights(:m), self%errors(:m)) &
                                 - dot(self%aggregate, self%step)
       end associate
    end subroutine solve
@@ -89,7 +89,7 @@ contains
    !> The multipliers that cancel the aggregate where the step ends on a bound.
    subroutine set_multipliers(self, run)
       class(subproblem), intent(in) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer :: i
 
       do i = 1, size(run%bound_multipliers)
@@ -153,7 +153,7 @@ contains
    subroutine solve_within_bounds(self, bundle, run, units, t, solved)
       type(subproblem), intent(inout) :: self
       type(small_bundle), intent(inout) :: bundle
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       logical, intent(out) :: solved
@@ -194,7 +194,7 @@ contains
    subroutine hold_clipped(self, bundle, run, units, t)
       type(subproblem), intent(inout) :: self
       type(small_bundle), intent(inout) :: bundle
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       integer, parameter :: update_cost = 8  !! of a variable's change, to its share in a new Gram
@@ -229,7 +229,7 @@ contains
    subroutine clip_proposal(self, mobility, run, units, t, misfit)
       type(subproblem), intent(inout) :: self
       real(wp), contiguous, intent(in) :: mobility(:), units(:)
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), intent(in) :: t
       real(wp), intent(out) :: misfit
       real(wp) :: free, assumed
@@ -247,7 +247,7 @@ contains
    !> How far towards the proposal the dual rises, by regula falsi on its derivative.
    real(wp) function best_share(self, run, units, t, added_error) result(share)
       type(subproblem), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t, added_error
       integer, parameter :: most_trials = 30

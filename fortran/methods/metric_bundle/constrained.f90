@@ -9,17 +9,17 @@ module nonsmooth_constrained_bundle
    use nonsmooth_arena, only: arena
    use nonsmooth_constraint_rows, only: constraint_rows, store_slots
    use nonsmooth_cuts, only: objective
+   use nonsmooth_ending, only: most_probes
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
                                     violation_at_trial, violation_of
-   use nonsmooth_jolt, only: jolt
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_perturb, only: perturb
    use nonsmooth_kernels, only: add_product, copy, dot, norm
-   use nonsmooth_metric_bundle, only: metric_bundle, most_probes
+   use nonsmooth_metric_bundle, only: metric_bundle
    use nonsmooth_qp, only: qp_failed, qp_infeasible
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: infeasible, running, stalled, success
    use nonsmooth_units, only: first_step_length
-   use nonsmooth_verdict, only: cut_radius, judge
-   use nonsmooth_yardstick, only: error_measure, radius_measure
    implicit none
    private
    public :: constrained_bundle
@@ -72,7 +72,7 @@ contains
 
    subroutine pose(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       call self%model%pose(run)
       self%rows%region%bounded = run%region%bounded
@@ -84,16 +84,17 @@ contains
 
    subroutine start(self, run)
       class(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call self%rows%begin(run)
       self%p%violation_at_jolt = huge(1.0_wp)
+      self%p%settled_at = 0
       call begin_at_trial(self, run)
    end subroutine start
 
    subroutine begin_at_trial(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer :: j
 
       self%p%blind = run%failures > 0
@@ -122,7 +123,7 @@ contains
       self%p%share = 1
       self%p%centre_is_feasible = violation_at_trial(run) == 0
       self%s%f = run%f
-      self%s%idle = 0
+      call run%report_restart()
       if (run%iterations > 0) self%model%scale = 0
       if (run%iterations > 0) self%model%root = 0
       call self%begin_metric(run, run%f, run%g)
@@ -132,7 +133,7 @@ contains
 
    subroutine step(self, run)
       class(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call pose(self, run)
       run%iterations = run%iterations + 1
@@ -154,7 +155,7 @@ contains
       end if
       ! The best point may lie far behind, since it must be feasible and the centres need not.
       if (self%s%f < run%best_f .and. .not. self%p%blind) then
-         call run%yardstick%choose_f_scale(run%first_f, self%s%f, run%tol, run%evaluations)
+         call run%report_centre(self%s%f)
       end if
       call self%watch_progress(run, self%p%merit)
       if (run%status == stalled .and. .not. self%p%centre_is_feasible) then
@@ -169,7 +170,7 @@ contains
    !> Where f is undefined outside, cuts alone would approach the boundary from there for ever.
    subroutine aim_inside(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       integer :: k
 
       do k = 1, run%sizes%nonlinear
@@ -179,7 +180,7 @@ contains
 
    subroutine raise_margin(self, run, k, margin)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       integer, intent(in) :: k
       real(wp), intent(in) :: margin
 
@@ -189,7 +190,7 @@ contains
 
    subroutine take_blind_trial(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: gain
 
       gain = fall_of_penalty(self, run)
@@ -197,7 +198,7 @@ contains
          call move_rows(self, run, gain)
          call copy(run%x, self%model%centre)
          self%model%squares = 0
-         self%s%idle = 0
+         call run%report_restart()
       else
          call learn_from_violations(self, run)
       end if
@@ -205,7 +206,7 @@ contains
 
    subroutine take_trial(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), parameter :: sufficient = 1.0e-3_wp
       real(wp) :: gain
       logical :: serious, above, misleads
@@ -221,7 +222,7 @@ contains
       end if
       serious = gain > sufficient*self%model%s%decrease
       if (self%p%purpose == restoration) serious = gain >= 0 .or. violation_at_trial(run) == 0
-      above = self%model%values(slot) > self%s%f + run%yardstick%limits(error_measure)/100
+      above = self%model%values(slot) > self%s%f + run%tolerance()/100
       call self%subtract_aggregate(run)
       call add_product(run%constraint_jacobian, self%rows%multipliers, self%change)
       call self%note_concavity(run)
@@ -244,7 +245,7 @@ contains
    !> A constraint that the step has run into costs at least the part of the step beyond it.
    real(wp) function fall_of_penalty(self, run) result(fall)
       type(constrained_bundle), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp) :: before, after, price
       integer :: k
 
@@ -263,7 +264,7 @@ contains
 
    subroutine move_rows(self, run, gain)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: gain
 
       call self%rows%recentre(run, self%model%qp, self%model%centre)
@@ -280,7 +281,7 @@ contains
    !! is smooth, or curves away from its multiplier's side, gets a second-order correction instead.
    subroutine learn_from_violations(self, run, misleads)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out), optional :: misleads  !! no cut excludes the trial
       real(wp), parameter :: ending = 10  !! in error limits
       real(wp) :: bend, before, after
@@ -314,8 +315,8 @@ contains
             ! For a quadratic, the bend is half of what the change of the gradient makes.
             smooth = abs(value - rows%values(k) - dot(g, step) + bend) <= abs(bend)/3
             smooth = smooth .and. abs(value - rows%values(k) - bend) < abs(bend)
-            ! In the end the verdict needs cuts from all around, and a correction leaves none.
-            smooth = smooth .and. self%model%s%decrease > ending*run%yardstick%limits(error_measure)
+            ! In the end the judge needs cuts from all around, and a correction leaves none.
+            smooth = smooth .and. self%model%s%decrease > ending*run%tolerance()
             if (rows%is_equality(run, k) .and. (smooth .or. bend*rows%multipliers(k) < 0)) then
                repeats = repeats .or. rows%bends(k) /= 0
                rows%bends(k) = merge(bend, 0.0_wp, rows%bends(k) == 0)
@@ -331,7 +332,7 @@ contains
    !> The step that removes as much of the violations as the rows allow, and the penalty's promise.
    subroutine plan(self, run, planned)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: planned
       integer, parameter :: most_rounds = 60
       !> Dependent equalities disagree by about the error of their gradients.
@@ -390,7 +391,7 @@ contains
 
    subroutine propose(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: planned, decided, little
       integer :: probe
 
@@ -405,7 +406,7 @@ contains
             self%model%scale = self%model%scale/2
             cycle
          end if
-         little = self%promises_little(run)
+         little = self%predicts_little(run)
          if (self%p%blind .or. .not. little) then
             call ask(self, run, decided)
             exit
@@ -418,7 +419,7 @@ contains
 
    subroutine ask(self, run, moves)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: moves
 
       call self%model%step_to(run%x)
@@ -430,13 +431,13 @@ contains
    !! the centre, narrower margins, or cuts from nearer by.
    subroutine settle(self, run, decided)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: decided
       real(wp) :: limit, radius
       integer :: j
 
-      limit = run%yardstick%limits(error_measure)
-      call judge(run, decided)
+      limit = run%tolerance()
+      call run%may_stop(decided)
       if (.not. self%p%centre_is_feasible .and. &
           (run%best_violation > 0 .or. run%best_f - self%s%f > limit/4 &
            + sum(self%prices*[(self%rows%shortfall(run, j, self%rows%values(j)), &
@@ -449,7 +450,7 @@ contains
       else
          do j = 1, self%rows%kept
             if (decided .or. run%constraint_cuts%weights(j) == 0) cycle
-            radius = cut_radius(run, run%constraint_cuts, j)/run%yardstick%limits(radius_measure)
+            radius = run%radius_of(run%constraint_cuts, j)
             if (radius <= 1) cycle
             call self%rows%forget(run, j)
             if (run%constraint_cuts%sources(j) > self%p%settled_at) then  ! the steps are too long
@@ -466,7 +467,7 @@ contains
    !> A step that is too short to make new violations, and aims just inside the inequalities.
    subroutine restore(self, run, asked)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: asked
       real(wp), parameter :: shortening = 1.0e-6_wp
       real(wp) :: scale, prices(size(self%prices))
@@ -492,7 +493,7 @@ contains
    !! them, or misleading cuts were in the way; a fresh start nearby shows which.
    subroutine give_up_or_jolt(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, parameter :: most_jolts = 2
       !> Errors in the gradients explain this much, as those of finite differences do at kinks.
       real(wp), parameter :: slight = 1.0e-6_wp
@@ -511,11 +512,11 @@ contains
       if (self%p%aims_inside) then
          call copy(self%model%centre, run%x)
       else
-         call jolt(run, merge(1.0e-1_wp, 1.0e-5_wp, is_outside))
+         call perturb(run, merge(1.0e-1_wp, 1.0e-5_wp, is_outside))
       end if
       self%p%purpose = fresh_start
       self%p%share = 1
-      self%s%idle = 0
+      call run%report_restart()
    end subroutine give_up_or_jolt
 
 end module nonsmooth_constrained_bundle

@@ -73,7 +73,7 @@ contains
 
    subroutine begin(self, run)
       class(constraint_rows), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
 
       call self%region%copy_rows(run%region)
       run%constraint_cuts%count = run%constraint_cuts%capacity
@@ -83,7 +83,7 @@ contains
 
    pure logical function is_equality(self, run, k)
       class(constraint_rows), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k
 
       is_equality = run%constraint_upper(k) - run%constraint_lower(k) <= self%slacks(k)
@@ -100,7 +100,7 @@ contains
    !> How far a value of constraint k lies beyond its limit on one side, and the margin.
    pure real(wp) function beyond(self, run, k, side, value)
       type(constraint_rows), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k, side
       real(wp), intent(in) :: value
 
@@ -113,7 +113,7 @@ contains
 
    pure real(wp) function shortfall(self, run, k, value)
       class(constraint_rows), intent(in) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: k
       real(wp), intent(in) :: value
 
@@ -123,7 +123,7 @@ contains
    !> The trial point becomes the centre. The old centre's rows stay if they had a multiplier.
    subroutine recentre(self, run, qp, old_centre)
       class(constraint_rows), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       type(qp_solver), intent(inout) :: qp
       real(wp), contiguous, intent(in) :: old_centre(:)
       real(wp) :: multiplier, normal(size(old_centre))
@@ -152,7 +152,7 @@ contains
 
    subroutine measure(self, run, j, centre)
       type(constraint_rows), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       integer, intent(in) :: j
       real(wp), contiguous, intent(in) :: centre(:)
 
@@ -163,7 +163,7 @@ contains
    !> A cut of constraint k replaces the one that has gone longest without a multiplier.
    subroutine keep(self, run, qp, k, side, x, value, gradient, centre)
       class(constraint_rows), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       type(qp_solver), intent(inout) :: qp
       integer, intent(in) :: k, side
       real(wp), contiguous, intent(in) :: x(:), gradient(:), centre(:)
@@ -180,7 +180,7 @@ contains
 
    subroutine forget(self, run, j)
       class(constraint_rows), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       integer, intent(in) :: j
 
       self%sides(j) = 0
@@ -191,7 +191,7 @@ contains
    !> The step must remove this share of each violation.
    subroutine set_limits(self, run, share, play)
       class(constraint_rows), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
       real(wp), intent(in) :: share
       real(wp), intent(in) :: play  !! the part of that by which an equality may be missed
       real(wp) :: shift
@@ -234,7 +234,7 @@ contains
    !! The rows on the weaker side then go, and the QP must be solved again.
    subroutine take_multipliers(self, run, qp, consistent)
       class(constraint_rows), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       type(qp_solver), intent(in) :: qp
       logical, intent(out) :: consistent
       integer :: j, k
@@ -263,7 +263,7 @@ contains
 
    subroutine publish(self, run, qp, centre)
       class(constraint_rows), intent(in) :: self
-      type(run_state), intent(inout) :: run
+      class(run_state), intent(inout) :: run
       type(qp_solver), intent(in) :: qp
       real(wp), contiguous, intent(in) :: centre(:)
       real(wp) :: normal(size(centre))

@@ -5,19 +5,19 @@ module nonsmooth_metric_bundle
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_ending, only: ending, growth, has_ended, lengthen, most_probes, try_step
+   use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
-   use nonsmooth_qp, only: qp_failed
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
-   use nonsmooth_status, only: stalled, success
+   use nonsmooth_qp, only: metric_changed, qp_failed
+   use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_status, only: stalled
    use nonsmooth_units, only: estimate_units, first_step_length
-   use nonsmooth_verdict, only: choose_scales, judge, radius_error
-   use nonsmooth_yardstick, only: error_measure, radius_measure, slope_measure
    implicit none
    private
-   public :: metric_bundle, most_probes
+   public :: metric_bundle
 
    ! A cut's error is at least this share of its squared distance in the metric.
    real(wp), parameter :: convex_locality = 3.0e-6_wp
@@ -25,18 +25,13 @@ module nonsmooth_metric_bundle
    real(wp), parameter :: error_kept = 0.83_wp  !! cuts are raised a little, as f curves away
    real(wp), parameter :: excess_weight = 4.1_wp  !! a cut above f goes this many times as far below
    integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
-   integer, parameter :: most_probes = 100  !! QPs between two evaluations
 
    type :: bundle_scalars
       type(step_record) :: steps
       real(wp) :: f  !! at the centre
       logical :: warm
-      !> Once the model promises less than the verdict's error limit, a cut's error is at least
-      !! `pull` times the error that is worth as much as its radius. Before, it is 0.
-      real(wp) :: pull
+      type(ending) :: finale
       real(wp) :: drift  !! of the centre since the cuts' radii were measured, in their limit
-      real(wp) :: milestone  !! f at the last decrease that mattered
-      integer :: idle  !! iterations since then
    end type bundle_scalars
 
    type, extends(method) :: metric_bundle
@@ -50,7 +45,7 @@ module nonsmooth_metric_bundle
       procedure, non_overridable :: lay_out_with, begin_metric, step_back, is_absurd, discard_cut
       procedure, non_overridable :: subtract_aggregate, note_concavity, adapt, watch_progress
       procedure, non_overridable :: set_levels, solve_within_max_step, publish_weights
-      procedure, non_overridable :: promises_little, end_or_probe, make_room
+      procedure, non_overridable :: predicts_little, end_or_probe, make_room
    end type metric_bundle
 
 contains
@@ -85,20 +80,18 @@ contains
 
    subroutine set_defaults(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       self%units = 1
-      self%s%milestone = huge(run%f)
       self%max_step = huge(run%f)
       self%locality = -1
    end subroutine set_defaults
 
    subroutine start(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call self%model%pose(run)
-      self%s%f = run%f
       call self%begin_metric(run, run%f, run%g)
       call propose(self, run)
    end subroutine start
@@ -106,27 +99,29 @@ contains
    !> The caller may have left a shape in metric_root, and cuts in the store.
    subroutine begin_metric(self, run, f, g)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), intent(in) :: f
       real(wp), contiguous, intent(in) :: g(:)
       real(wp), parameter :: warm_share = 0.03_wp  !! of a cold start's first step
-      real(wp) :: slope, promise
+      real(wp) :: slope, decrease
 
       associate (model => self%model, m => run%cuts%count)
+         self%s = bundle_scalars(step_record(0, .false., .false.), f, .false., ending(), 0)
+         call metric_changed(model%qp)
          model%centre = run%x
          call model%renew_values(run%cuts)
          slope = norm(g)
          if (slope == 0) slope = 1
-         promise = first_step_length(f, slope, norm(run%x))*slope
+         decrease = first_step_length(f, slope, norm(run%x))*slope
          self%change = 0
          if (model%root(1, 1) /= 0) call multiply_transposed(model%root, g, self%change)
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
          if (self%s%warm) then
             model%root = model%root/norm(self%change)
-            model%scale = promise*warm_share
+            model%scale = decrease*warm_share
             model%squares(:m) = model%scale*abs(f - model%values(:m))
          else
-            model%scale = promise
+            model%scale = decrease
             call model%make_diagonal(run%cuts, self%units/slope)
          end if
       end associate
@@ -134,7 +129,7 @@ contains
 
    subroutine step(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call self%model%pose(run)
       run%iterations = run%iterations + 1
@@ -169,16 +164,16 @@ contains
    !> The new cut is so steep that it would drown the others in rounding errors.
    pure logical function is_absurd(self, run)
       class(metric_bundle), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), parameter :: absurd = 1.0e20_wp
 
-      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%yardstick%f_scale)
+      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%f_scale())
    end function is_absurd
 
    !> The new cut becomes one that lies far below all others, and its slot is the next to be used.
    subroutine discard_cut(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       run%cuts%subgradients(:, run%cuts%newest) = 0
       run%cuts%stamps(run%cuts%newest) = 0
@@ -189,7 +184,7 @@ contains
    !> change = the new subgradient less the one that the model expected there.
    subroutine subtract_aggregate(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       integer :: i
 
       do i = 1, size(self%change)
@@ -199,28 +194,21 @@ contains
       call run%region%add_rows(run%row_multipliers, self%change)
    end subroutine subtract_aggregate
 
-   !> An old cut that lies above f at the new point proves that f is not convex.
    subroutine note_concavity(self, run)
-      class(metric_bundle), intent(in) :: self
-      type(run_state), intent(inout) :: run
-      real(wp), parameter :: rounding = 1.0e-10_wp
-      real(wp) :: noise
+      class(metric_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
 
-      if (run%yardstick%nonconvex /= 0) return
-      associate (model => self%model, m => run%cuts%count)
-         noise = run%yardstick%limits(error_measure) + rounding*abs(run%f)
-         if (any(model%values(:m) + model%slopes(:m) - run%f &
-                 > noise + rounding*abs(run%cuts%values(:m)) &
-                 .and. run%cuts%values(:m) - self%s%f < run%yardstick%f_scale/rounding)) then
-            run%yardstick%nonconvex = 1
-         end if
+      if (run%is_nonconvex()) return
+      associate (m => run%cuts%count, heights => self%model%lists(:, 1))
+         heights(:m) = self%model%values(:m) + self%model%slopes(:m)
+         call run%report_heights(heights(:m))
       end associate
    end subroutine note_concavity
 
    !> Move the centre if the trial is serious, and let the metric learn from it and from `change`.
    subroutine adapt(self, run, ratio, serious, above)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), intent(in) :: ratio  !! the decrease over the model's
       logical, intent(in) :: serious
       logical, intent(in) :: above  !! the trial's cut lies above f at the centre
@@ -231,12 +219,11 @@ contains
       associate (model => self%model, n => run%sizes%n)
          trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
                                model%qp%s%size/(n + 1.0_wp), above)
-         if (self%s%pull > 0 .and. .not. (serious .or. above)) then
-            trial%misleading = self%s%pull*radius_error(run, run%cuts%newest) > model%s%decrease/2
+         if (.not. (serious .or. above)) then
+            trial%misleading = self%s%finale%is_too_far(run, run%cuts%newest, model%s%decrease)
          end if
-         if (self%s%pull > 0 .and. serious) then
-            self%s%drift = self%s%drift + maxval(abs(model%step)/run%yardstick%x_scale) &
-                           /run%yardstick%limits(radius_measure)
+         if (self%s%finale%pull > 0 .and. serious) then
+            self%s%drift = self%s%drift + run%step_radius(model%step)
          end if
          call adapt_size(self%s%steps, trial, n, factor)
          rescaled = .false.
@@ -252,7 +239,7 @@ contains
    !! several iterations for each.
    subroutine rescale(self, run, serious, rescaled)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       logical, intent(in) :: serious
       logical, intent(out) :: rescaled
       real(wp) :: slope
@@ -273,33 +260,28 @@ contains
    !> Without progress the shape is distrusted from time to time, and in the end the run stalls.
    subroutine watch_progress(self, run, merit)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: merit
       integer, parameter :: most_resets = 3
-      real(wp), parameter :: real_gain = 1000  !! in error limits: the ending was premature
-      integer :: patience
+      logical :: has_stalled
 
-      associate (s => self%s, y => run%yardstick)
-         patience = 3*run%sizes%n + 40
-         s%idle = s%idle + 1
-         if (s%milestone - merit > real_gain*y%limits(error_measure)) s%pull = 0
-         if (s%milestone - merit > y%limits(error_measure)) then
-            s%milestone = merit
-            s%idle = 0
-         else if (s%idle > most_resets*patience + patience) then
-            call run%finish(stalled)
-         else if (mod(s%idle, patience) == 0 .and. y%f_scale > 0) then
-            call choose_scales(run)
-            call self%model%make_diagonal(run%cuts, y%x_scale/y%f_scale)
-            self%model%scale = y%f_scale
-         end if
-      end associate
+      call run%report_step(merit)
+      call self%s%finale%follow_step(run)
+      if (run%idle_steps() < 3*run%sizes%n + 40) return
+      call run%report_restart(most_resets, has_stalled)
+      if (has_stalled) then
+         call run%finish(stalled)
+         return
+      end if
+      call run%renew_x_scale()
+      call self%model%make_diagonal(run%cuts, run%x_scale()/run%f_scale())
+      self%model%scale = run%f_scale()
    end subroutine watch_progress
 
    !> Ask for the next trial, or end the run.
    subroutine propose(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: decided
       integer :: probe
 
@@ -308,7 +290,7 @@ contains
          call self%solve_within_max_step()
          if (self%model%qp%s%status == qp_failed) exit
          call self%publish_weights(run)
-         decided = .not. self%promises_little(run)
+         decided = .not. self%predicts_little(run)
          if (.not. decided .and. run%failures > 0) exit
          if (.not. decided) call self%end_or_probe(run, decided)
          if (.not. decided) cycle
@@ -319,68 +301,58 @@ contains
    end subroutine propose
 
    !> It also moves run%x to the end of the step.
-   logical function promises_little(self, run) result(little)
+   logical function predicts_little(self, run) result(little)
       class(metric_bundle), intent(in) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: limit
 
       associate (model => self%model)
-         limit = merge(0.0_wp, run%yardstick%limits(error_measure), run%failures > 0)
-         run%stationarity = max(model%s%decrease, 0.0_wp)/run%yardstick%f_scale
+         limit = merge(0.0_wp, run%tolerance(), run%failures > 0)
+         call run%report_prediction(model%s%decrease)
          call model%step_to(run%x)
          little = all(run%x == model%centre) .or. .not. model%s%decrease > limit
       end associate
-   end function promises_little
+   end function predicts_little
 
-   !> A small promise proves nothing, since the metric may have collapsed. It grows, and far cuts
-   !! lose their say, until the verdict passes or there is a step worth trying.
    subroutine end_or_probe(self, run, decided)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: decided  !! the run has ended, or the step is to be tried
-      real(wp), parameter :: growth = 4, worth_trying = 0.7_wp
-      !> This method can cancel its cuts far better than the verdict asks, at next to no cost.
       real(wp), parameter :: strictness = 10
-      logical :: is_flat
+      type(verdict) :: shares
+      real(wp) :: pull
+      integer :: advice
 
-      call judge(run, decided)
-      associate (model => self%model, measures => run%yardstick%measures, &
-                 limits => run%yardstick%limits)
-         is_flat = strictness*measures(slope_measure) <= limits(slope_measure)
-         decided = decided .and. is_flat
-         if (decided) call run%finish(success)
-         if (decided) return
-         if (measures(error_measure) > limits(error_measure)) call model%renew_values(run%cuts)
-         if (measures(radius_measure) > limits(radius_measure)) then
-            self%s%pull = max(2*self%s%pull, 0.5_wp)
-            self%s%drift = 1
-            if (is_flat) return
-         else
-            decided = model%s%decrease > worth_trying*limits(error_measure) &
-                      .and. any(run%x /= model%centre)
-         end if
-         if (.not. decided) model%scale = growth*model%scale
+      associate (model => self%model, finale => self%s%finale)
+         pull = finale%pull
+         call finale%advise(run, model%s%decrease, any(run%x /= model%centre), advice, strictness)
+         decided = advice == has_ended .or. advice == try_step
+         shares = run%last_verdict()
+         if (shares%error > 1) call model%renew_values(run%cuts)
+         if (finale%pull > pull) self%s%drift = 1
+         if (advice == lengthen) model%scale = growth*model%scale
       end associate
    end subroutine end_or_probe
 
    !> Each cut is lowered by how much it may mislead at the centre.
    subroutine set_levels(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: locality, error
       integer :: j
 
       associate (model => self%model)
-         locality = merge(nonconvex_locality, convex_locality, run%yardstick%nonconvex /= 0)
+         locality = merge(nonconvex_locality, convex_locality, run%is_nonconvex())
          if (self%locality >= 0) locality = self%locality
          locality = locality/model%scale
-         if (self%s%pull > 0) call measure_radii(self, run)
+         if (self%s%finale%pull > 0) call measure_radii(self, run)
          do j = 1, run%cuts%count
             error = self%s%f - model%values(j)
             model%levels(j) = -max(error_kept*error, -excess_weight*error, &
                                    locality*model%squares(j))
-            if (self%s%pull == 0) cycle
-            model%levels(j) = min(model%levels(j), -abs(error), -self%s%pull*self%radius_errors(j))
+            if (self%s%finale%pull == 0) cycle
+            model%levels(j) = min(model%levels(j), -abs(error), &
+                                  -self%s%finale%pull*self%radius_errors(j))
          end do
       end associate
    end subroutine set_levels
@@ -388,14 +360,14 @@ contains
    !> All radii cost several passes over the points, so they are kept while the centre barely moves.
    subroutine measure_radii(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), parameter :: most_drift = 0.1_wp
       integer :: j
 
-      if (self%s%drift > most_drift) call choose_scales(run)
+      if (self%s%drift > most_drift) call run%renew_x_scale()
       do j = 1, run%cuts%count
          if (self%s%drift > most_drift .or. j == run%cuts%newest) then
-            self%radius_errors(j) = radius_error(run, j)
+            self%radius_errors(j) = run%radius_error(j)
          end if
       end do
       if (self%s%drift > most_drift) self%s%drift = 0
@@ -414,7 +386,7 @@ contains
 
    subroutine publish_weights(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       associate (qp => self%model%qp)
          call run%adopt_weights(qp%weights, qp%bound_multipliers, qp%row_multipliers)
@@ -424,15 +396,15 @@ contains
    !> In a bundle smaller than the default, every cut may have weight. Two are then merged.
    subroutine make_room(self, run, centre_slot)
       class(metric_bundle), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, intent(in) :: centre_slot
       real(wp) :: share
       integer :: into, from
 
       call run%cuts%choose_next(centre_slot, into, from, share)
       if (into == 0) return
-      call choose_scales(run)
-      call run%cuts%merge_weighted(into, from, run%yardstick%x_scale)
+      call run%renew_x_scale()
+      call run%cuts%merge_weighted(into, from, run%x_scale())
       call self%model%merge_cuts(into, from, share)
       self%s%drift = 1
    end subroutine make_room

@@ -23,7 +23,7 @@ module nonsmooth_metric_model
    real(wp), parameter :: qp_tolerance = 1.0e-3_wp
 
    type :: model_scalars
-      real(wp) :: decrease  !! that the model promises for `step`
+      real(wp) :: decrease  !! that the model predicts for `step`
       real(wp) :: square  !! of the step's length in the metric; it has the units of f
       integer :: updates  !! since the QP's products were last computed afresh
    end type model_scalars
@@ -78,7 +78,7 @@ contains
    !> Point the QP at the run's cuts and region. Every step begins with this.
    subroutine pose(self, run)
       class(cut_model), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      class(run_state), intent(in) :: run
 
       self%problem%pieces = run%cuts%count
       self%problem%gradients => run%cuts%subgradients

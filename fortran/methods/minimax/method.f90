@@ -1,20 +1,19 @@
 !> The recursive QP method under `minimax`: a warm QP, units taken from the problem, Powell's
-!! correction, steps that follow a curved ridge, and the shared verdict.
+!! correction, steps that follow a curved ridge, and the shared judge.
 module nonsmooth_minimax_method
    use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: objective
    use nonsmooth_factored_bfgs, only: multiply_factored, set_diagonal, update_rules, updated
+   use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: copy, dot, multiply_transposed, norm
    use nonsmooth_method, only: method
    use nonsmooth_qp, only: both_sides, qp_failed, qp_problem, qp_settings, solve_qp, upper_side
    use nonsmooth_recursive_qp, only: recursive_qp
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_jacobian, need_pieces, not_finite, stalled, success
    use nonsmooth_units, only: estimate_units, first_step_length
-   use nonsmooth_verdict, only: judge
-   use nonsmooth_yardstick, only: error_measure, slope_measure
    implicit none
    private
    public :: minimax_method
@@ -26,14 +25,11 @@ module nonsmooth_minimax_method
 
    type :: minimax_scalars
       real(wp) :: f  !! at the centre
-      real(wp) :: promised  !! the model's decrease over the whole step
+      real(wp) :: predicted  !! the model's decrease over the whole step
       real(wp) :: t  !! the trial is at centre + t d + t**2 correction
       real(wp) :: refused  !! f at the last trial with t = 1
       real(wp) :: longest  !! that the next direction may be
       integer :: corrections  !! of this direction
-      integer :: restarts  !! since f last fell by an amount that matters
-      integer :: idle  !! iterations since then
-      real(wp) :: milestone  !! f then
       logical :: fresh
    end type minimax_scalars
 
@@ -57,7 +53,7 @@ contains
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
 
-      needs = method_needs(cuts=sizes%n + 2, weighs_cuts=.true.)
+      needs = method_needs(cuts=3*sizes%n + 10, weighs_cuts=.true.)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call self%model%lay_out(memory, sizes%n, sizes%pieces, sizes%rows, sizes%bounds /= 0)
       call memory%take(self%values, sizes%pieces)
@@ -71,15 +67,15 @@ contains
 
    subroutine set_defaults(self, run)
       class(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       self%units = 1
-      self%s%milestone = huge(run%f)
+      run%stationarity = 1
    end subroutine set_defaults
 
    subroutine pose(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       self%problem%pieces = run%sizes%pieces
       self%problem%gradients => run%jacobian
@@ -90,7 +86,7 @@ contains
 
    subroutine start(self, run)
       class(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call pose(self, run)
       self%problem%sides = merge(both_sides, upper_side, run%absolute /= 0)
@@ -104,7 +100,7 @@ contains
    !> A diagonal B, for which the highest piece alone gives a step of a plausible length.
    subroutine restart(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp) :: slope, length
       integer :: top
 
@@ -120,7 +116,7 @@ contains
 
    subroutine step(self, run)
       class(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call pose(self, run)
       if (run%request == need_pieces) then
@@ -136,7 +132,7 @@ contains
    !> Any decrease is taken, so the centre is always the best point.
    subroutine take_trial(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), parameter :: least_share = 0.1_wp, most_share = 0.5_wp
       real(wp) :: share
       logical :: corrected
@@ -150,11 +146,11 @@ contains
          share = least_share
          if (run%failures == 0) then
             if (s%t == 1) call correct(self, run, corrected)
-            share = s%t*s%promised/(2*(run%f - s%f + s%t*s%promised))
+            share = s%t*s%predicted/(2*(run%f - s%f + s%t*s%predicted))
             share = min(max(share, least_share), most_share)
          end if
          if (.not. corrected) s%t = share*s%t
-         if (s%t*s%promised > rounding(self, run)) then
+         if (s%t*s%predicted > rounding(run)) then
             call ask_for_trial(self, run)
          else
             call recover(self, run)
@@ -163,19 +159,17 @@ contains
    end subroutine take_trial
 
    !> A decrease that cannot be told from the errors in the pieces.
-   pure real(wp) function rounding(self, run)
-      type(minimax_method), intent(in) :: self
-      type(run_state), intent(in) :: run
+   pure real(wp) function rounding(run)
+      type(judged_run), intent(in) :: run
 
-      rounding = max(4*eps*(abs(self%s%f) + run%yardstick%s%local), &
-                     1.0e-8_wp*run%yardstick%limits(error_measure))
+      rounding = max(run%rounding(), 1.0e-8_wp*run%tolerance())
    end function rounding
 
    !> The second-order correction: solve again, with each piece shifted by what its linearization
    !! missed at the trial. It is repeated while it brings f down fast.
    subroutine correct(self, run, corrected)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       logical, intent(out) :: corrected
       integer, parameter :: most_corrections = 4
 
@@ -194,13 +188,13 @@ contains
          move = qp%direction - d
          corrected = qp%s%status /= qp_failed .and. norm(move/self%units) < norm(d/self%units)
          if (corrected) call copy(move, self%correction)
-         corrected = corrected .and. qp%s%level < s%f - s%promised/10
+         corrected = corrected .and. qp%s%level < s%f - s%predicted/10
       end associate
    end subroutine correct
 
    subroutine ask_for_trial(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer :: i
 
       associate (t => self%s%t, centre => self%model%centre)
@@ -213,7 +207,7 @@ contains
 
    subroutine arrive(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: curvature
       integer :: outcome
 
@@ -225,12 +219,7 @@ contains
          s%fresh = s%fresh .and. outcome /= updated
          call copy(run%pieces, self%values)
          s%f = run%best_f
-         s%idle = s%idle + 1
-         if (s%milestone - s%f > run%yardstick%limits(error_measure)) then
-            s%milestone = s%f
-            s%idle = 0
-            s%restarts = 0
-         end if
+         call run%report_step(s%f)
       end associate
       run%iterations = run%iterations + 1
    end subroutine arrive
@@ -238,30 +227,29 @@ contains
    !> Find a direction, and end the run or try it.
    subroutine set_out(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: usable
 
       call find_direction(self, run, usable)
       if (run%request == 0) return
-      if (usable .and. self%s%idle <= 2*run%sizes%n + 20) then
+      if (usable .and. run%idle_steps() <= 2*run%sizes%n + 20) then
          call ask_for_trial(self, run)
       else
          call recover(self, run)
       end if
    end subroutine set_out
 
-   !> A direction has failed. Unless the verdict is content, try once more with a fresh metric.
+   !> A direction has failed. Unless the judge is content, try once more with a fresh metric.
    subroutine recover(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, parameter :: most_restarts = 2
-      logical :: passed, usable
+      logical :: passed, usable, has_stalled
 
-      call judge(run, passed)
+      call run%may_stop(passed)
       usable = .false.
-      if (.not. passed .and. self%s%restarts < most_restarts) then
-         self%s%restarts = self%s%restarts + 1
-         self%s%idle = 0
+      call run%report_restart(most_restarts, has_stalled)
+      if (.not. (passed .or. has_stalled)) then
          call restart(self, run)
          call find_direction(self, run, usable)
       end if
@@ -270,30 +258,32 @@ contains
       if (.not. usable) call run%finish(stalled)
    end subroutine recover
 
-   !> A promise below the rounding errors proves nothing if B is too large, so B then shrinks.
+   !> A prediction below the rounding errors proves nothing if B is too large, so B then shrinks.
    subroutine find_direction(self, run, usable)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical, intent(out) :: usable
-      !> Near a minimum each step gains digits, so it is cheap to ask for more than the verdict.
+      !> Near a minimum each step gains digits, so it is cheap to ask for more than the judge.
       real(wp), parameter :: strictness = 100
       integer, parameter :: most_probes = 40, most_shortenings = 3
+      type(verdict) :: shares
       real(wp) :: excess
       logical :: passed
       integer :: probe
 
       usable = .false.
       call run%region%evaluate_rows(self%model%centre, self%problem%row_values)
-      associate (s => self%s, y => run%yardstick, model => self%model)
+      associate (s => self%s, model => self%model)
          do probe = 1, most_probes
             call model%find_direction(self%problem, qp_settings())
             if (model%qp%s%status == qp_failed) return
             call publish(self, run)
-            s%promised = max(s%f - model%qp%s%level, -dot(model%qp%aggregate, model%direction))
-            run%stationarity = s%promised/y%f_scale
-            if (s%promised <= y%limits(error_measure)) then
-               call judge(run, passed)
-               passed = passed .and. strictness*y%measures(slope_measure) <= y%limits(slope_measure)
+            s%predicted = max(s%f - model%qp%s%level, -dot(model%qp%aggregate, model%direction))
+            call run%report_prediction(s%predicted)
+            if (s%predicted <= run%tolerance()) then
+               call run%may_stop(passed)
+               shares = run%last_verdict()
+               passed = passed .and. strictness*shares%slope <= 1
                if (passed) call run%finish(success)
                if (passed) return
             end if
@@ -302,7 +292,7 @@ contains
                call scale_metric(model%factors, 1.2_wp*excess)
                cycle
             end if
-            usable = s%promised > 8*rounding(self, run)
+            usable = s%predicted > 8*rounding(run)
             if (usable) exit
             s%longest = huge(s%longest)
             call scale_metric(model%factors, 0.1_wp)
@@ -327,22 +317,24 @@ contains
    !> The pieces that have weight are the certificate's cuts, all taken at the centre.
    subroutine publish(self, run)
       type(minimax_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
-      integer :: r
+      type(judged_run), intent(inout) :: run
+      integer :: r, slot
 
       call copy(self%model%weights, self%weights)
       run%bound_multipliers = self%model%qp%bound_multipliers
       run%row_multipliers = self%model%qp%row_multipliers
-      run%cuts%count = 0
       run%cuts%weights = 0
       associate (qp => self%model%qp, cuts => run%cuts)
+         ! Earlier centres' cuts stay for the verification, and this one's are replaced.
+         where (cuts%sources == run%best_source) cuts%stamps = 0
          do r = 1, qp%s%size
             if (qp%items(r) > qp%max_pieces) cycle
-            call cuts%put(cuts%count + 1, objective, run%best_source, self%model%centre, &
+            slot = cuts%least_useful()
+            call cuts%put(slot, objective, run%best_source, self%model%centre, &
                           -qp%signs(r)*self%values(qp%items(r)), &
                           -qp%signs(r)*run%jacobian(:, qp%items(r)))
-            cuts%weights(cuts%count) = qp%u(r)
-            call run%yardstick%note_subgradient(cuts%subgradients(:, cuts%count), run%best_x)
+            cuts%weights(slot) = qp%u(r)
+            call run%report_subgradient(cuts%subgradients(:, slot))
          end do
       end associate
    end subroutine publish

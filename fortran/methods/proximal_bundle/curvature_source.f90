@@ -7,11 +7,10 @@ module nonsmooth_curvature_source
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_difference_hessian, only: add_column, shifted
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: copy
-   use nonsmooth_run, only: run_state
    use nonsmooth_status, only: need_hessian, need_value
    use nonsmooth_symmetric, only: pack_lower, packed_size
-   use nonsmooth_verdict, only: choose_scales
    implicit none
    private
    public :: curvature_source
@@ -44,7 +43,7 @@ contains
    !> Begin on the matrix at y, the last trial point.
    subroutine ask(self, run, y, is_centre, done)
       class(curvature_source), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:)
       logical, intent(in) :: is_centre
       logical, intent(out) :: done  !! otherwise run%request is for `take`
@@ -60,14 +59,14 @@ contains
       if (is_centre) self%s%waiting = self%s%waiting - 1
       done = .not. is_centre .or. self%s%waiting >= 0
       if (done) return
-      call choose_scales(run)
+      call run%renew_x_scale()
       self%s%column = 0
       call next_column(self, run, y, done)
    end subroutine ask
 
    subroutine take(self, run, y, g, done)
       class(curvature_source), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:), g(:)
       logical, intent(out) :: done
       real(wp), parameter :: kink = 1.0e-4_wp  !! a change of g by this share is no curvature
@@ -79,9 +78,9 @@ contains
          if (.not. self%s%is_zero) call pack_lower(run%hessian, self%matrix)
          return
       end if
-      associate (units => run%yardstick%x_scale, i => self%s%column)
+      associate (units => run%x_scale(), i => self%s%column)
          if (run%failures > 0 .or. sum(abs(run%g - g)*units) &
-             > kink*sum(max(abs(g), run%yardstick%largest_slopes/100)*units)) then
+             > kink*sum(max(abs(g), run%largest_slopes()/100)*units)) then
             self%matrix = 0
          else
             call add_column(self%matrix, i, run%g, g, run%x(i) - y(i))
@@ -97,14 +96,16 @@ contains
    !> Shift the next variable that its bounds leave room for.
    subroutine next_column(self, run, y, done)
       type(curvature_source), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:)
       logical, intent(out) :: done
+      real(wp), pointer :: units(:)
       integer :: i
 
+      units => run%x_scale()
       call copy(y, run%x)
       do i = self%s%column + 1, size(y)
-         run%x(i) = shifted(y(i), run%yardstick%x_scale(i), eps)
+         run%x(i) = shifted(y(i), units(i), eps)
          if (.not. run%region%bounded) exit
          if (.not. is_inside(i)) run%x(i) = 2*y(i) - run%x(i)
          if (is_inside(i)) exit

@@ -1,5 +1,5 @@
 !> PBUN and PNEW under `minimize`. They have the published cuts, line search and curvature
-!! estimates, but a warm QP, units taken from the problem, and the shared verdict.
+!! estimates, but a warm QP, units taken from the problem, and the shared judge.
 !!
 !! A cut has the same slot in the bundle as in the run's store. It stays for as long as it has
 !! weight, so there is no aggregate cut unless the bundle is too small for those that do.
@@ -8,22 +8,21 @@ module nonsmooth_proximal_method
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_bundle, only: bundle
-   use nonsmooth_certify, only: certify
    use nonsmooth_curvature_source, only: curvature_source
    use nonsmooth_direction, only: subproblem
+   use nonsmooth_ending, only: ending, growth, has_ended, lengthen, most_probes, try_step
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: add_scaled, copy, dot, norm
    use nonsmooth_line_search, only: line_search, search_rules, step_taken, begin_search, &
                                     null_step, search_not_finite, searching, serious_step, &
                                     take_trial
    use nonsmooth_method, only: method
    use nonsmooth_qp, only: metric_changed, no_side, qp_settings
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
-   use nonsmooth_status, only: need_value, not_finite, running, stalled, success
+   use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_status, only: need_value, not_finite, running, stalled
    use nonsmooth_symmetric, only: factorize_modified, unpack_symmetric
    use nonsmooth_units, only: first_step_length
-   use nonsmooth_verdict, only: choose_scales, cut_error, judge, radius_error
    use nonsmooth_weight, only: weight_history, follow_curvature
-   use nonsmooth_yardstick, only: error_measure, radius_measure, slope_measure
    implicit none
    private
    public :: proximal_method, newton_method
@@ -33,12 +32,9 @@ module nonsmooth_proximal_method
       type(weight_history) :: history
       logical :: awaits_matrix
       integer :: slot  !! of the last trial's cut
-      real(wp) :: pull  !! as in the default method
+      type(ending) :: finale
       real(wp) :: curvature  !! the weight, and in PNEW the matrix's part along the last direction
-      real(wp) :: promised  !! by the last subproblem
-      real(wp) :: milestone  !! f at the last decrease that mattered
-      integer :: idle  !! iterations since then
-      integer :: restarts  !! since then too
+      real(wp) :: predicted  !! by the last subproblem
       logical :: restarting
    end type proximal_scalars
 
@@ -108,7 +104,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       self%max_step = huge(run%f)
       self%locality = -1
@@ -116,8 +112,8 @@ contains
 
    subroutine start(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
-      real(wp), parameter :: restart_promise = 1.0e3_wp  !! in error limits
+      type(judged_run), intent(inout) :: run
+      real(wp), parameter :: restart_decrease = 1.0e3_wp  !! in error limits
       real(wp) :: slope
 
       slope = norm(run%g)
@@ -126,20 +122,19 @@ contains
       call copy(run%x, self%centre)
       self%direction%s%weight = slope/first_step_length(run%f, slope, norm(run%x))
       if (self%s%restarting) then
-         self%direction%s%weight = slope/restart_promise*(slope/run%yardstick%limits(error_measure))
+         self%direction%s%weight = slope/restart_decrease*(slope/run%tolerance())
       end if
       self%s%restarting = .false.
-      self%s%pull = 0
+      self%s%finale = ending()
       self%s%curvature = self%direction%s%weight
       self%s%history = weight_history()
       self%s%search%step = step_taken(f=run%f, trial_f=run%f)
-      self%s%milestone = run%f
       call end_search(self, run)
    end subroutine start
 
    subroutine step(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: slope
       logical :: done
 
@@ -172,16 +167,16 @@ contains
    !> ETA. Unless it is given, it follows the weight, and is all but 0 while f seems convex.
    pure real(wp) function locality_of(self, run) result(locality)
       class(proximal_method), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       locality = self%locality
       if (locality >= 0) return
-      locality = self%s%curvature*merge(3.0e-2_wp, 1.0e-4_wp, run%yardstick%nonconvex /= 0)
+      locality = self%s%curvature*merge(3.0e-2_wp, 1.0e-4_wp, run%is_nonconvex())
    end function locality_of
 
    pure type(search_rules) function rules_of(self, run) result(rules)
       class(proximal_method), intent(in) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       rules = search_rules(ample_decrease=huge(eps), locality=locality_of(self, run), &
                            floor=-huge(eps), ceiling=huge(eps))
@@ -190,7 +185,7 @@ contains
 
    subroutine end_search(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       logical :: done
 
       self%s%slot = run%cuts%newest
@@ -204,7 +199,7 @@ contains
 
    subroutine close_iteration(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       self%s%awaits_matrix = .false.
       associate (step => self%s%search%step, cuts => self%cuts, length => self%direction%s%length)
@@ -214,7 +209,9 @@ contains
          if (self%source%s%is_zero) cuts%damping(self%s%slot) = 0
          if (cuts%is_quadratic .and. step%kind /= null_step) call renew_metric(self)
       end associate
-      call watch_progress(self, run)
+      call run%report_step(run%best_f)
+      call self%s%finale%follow_step(run)
+      if (run%idle_steps() > 20*min(run%sizes%n, self%cuts%capacity) + 200) call run%finish(stalled)
       if (run%status == running) call open_iteration(self, run)
    end subroutine close_iteration
 
@@ -222,7 +219,7 @@ contains
    !! range that depends on how the search went. In PNEW the weight makes up what the matrix lacks.
    subroutine choose_weight(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       real(wp), parameter :: after_good_step(2) = [0.1_wp, 0.25_wp]
       real(wp), parameter :: after_poor_step(2) = [0.9_wp, 1.0_wp], after_long_step(2) = 2
       real(wp), parameter :: least_share = 1.0e-4_wp
@@ -233,10 +230,11 @@ contains
          whole = max(-search%predicted/search%length**2, weight)
          wanted = whole
          call follow_curvature(wanted, self%s%history, search, run%iterations, .false., whole)
-         ratio = (search%f - step%trial_f)/(step%t_right*self%s%promised)
+         ratio = (search%f - step%trial_f)/(step%t_right*self%s%predicted)
          if (step%kind == serious_step .and. search%trials == 1) then
             range = merge(after_good_step, after_poor_step, ratio > 0.5_wp)
-         else if (search%trials > 1 .or. step%cut_value() > step%f .or. is_too_far(self, run)) then
+         else if (search%trials > 1 .or. step%cut_value() > step%f &
+                  .or. self%s%finale%is_too_far(run, self%s%slot, self%s%predicted)) then
             range = after_long_step
          else  ! one null step says less in many dimensions
             range = [1.0_wp, merge(1.2_wp, 1.0_wp, ratio < -1)**min(1.0_wp, 10.0_wp/run%sizes%n)]
@@ -246,15 +244,6 @@ contains
          self%s%curvature = wanted
       end associate
    end subroutine choose_weight
-
-   !> The new cut would be lowered so much for its distance that it changes nothing.
-   pure logical function is_too_far(self, run)
-      class(proximal_method), intent(in) :: self
-      type(run_state), intent(in) :: run
-
-      is_too_far = self%s%pull > 0
-      if (is_too_far) is_too_far = self%s%pull*radius_error(run, self%s%slot) > self%s%promised/2
-   end function is_too_far
 
    !> B = W + weight I, for the weighted mean W of the matrices. It stays through null steps, but
    !! for its size, so that they cost no work on the other cuts.
@@ -277,55 +266,27 @@ contains
       call metric_changed(self%cuts%qp)
    end subroutine renew_metric
 
-   subroutine watch_progress(self, run)
-      class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
-      real(wp), parameter :: real_gain = 1000  !! in error limits: the ending was premature
-
-      associate (s => self%s, limit => run%yardstick%limits(error_measure))
-         s%idle = s%idle + 1
-         if (s%milestone - run%best_f > real_gain*limit) s%pull = 0
-         if (s%milestone - run%best_f > limit) then
-            s%milestone = run%best_f
-            s%idle = 0
-            s%restarts = 0
-         else if (s%idle > 20*min(run%sizes%n, self%cuts%capacity) + 200) then
-            call run%finish(stalled)
-         end if
-      end associate
-   end subroutine watch_progress
-
-   !> Where the method's own test would stop, the weight falls and far cuts lose their say, until
-   !! the verdict passes or there is a step worth trying.
    subroutine open_iteration(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
-      integer, parameter :: most_probes = 100
+      type(judged_run), intent(inout) :: run
       logical :: passed, moves
-      integer :: probe
+      integer :: probe, advice
 
-      associate (found => self%direction%s, measures => run%yardstick%measures, &
-                 limits => run%yardstick%limits, d => self%cuts%qp%direction)
+      associate (found => self%direction%s, d => self%cuts%qp%direction)
          do probe = 1, most_probes
             call solve(self, run)
             if (.not. found%solved) exit
             moves = found%slope < 0 .and. any(self%centre + d /= self%centre)
-            if (moves .and. self%s%promised > limits(error_measure)) exit
+            if (moves .and. self%s%predicted > run%tolerance()) exit
             passed = .false.
-            if (self%cuts%is_quadratic .and. probe == 1) call certify(run, passed)
+            if (self%cuts%is_quadratic .and. probe == 1) call run%seek_certificate(passed)
             if (.not. passed) call publish_weights(self, run)
-            call judge(run, passed)
-            if (passed) call run%finish(success)
-            if (passed) return
-            if (measures(radius_measure) > limits(radius_measure) .or. &
-                measures(error_measure) > limits(error_measure)) then
-               self%s%pull = max(2*self%s%pull, 0.5_wp)
-               if (measures(slope_measure) <= limits(slope_measure)) cycle
-            else if (moves .and. self%s%promised > limits(error_measure)/2) then
-               exit
-            end if
-            found%weight = found%weight/4
-            self%s%curvature = self%s%curvature/4
+            call self%s%finale%advise(run, self%s%predicted, moves, advice, strictness=1.0_wp)
+            if (advice == has_ended) return
+            if (advice == try_step) exit
+            if (advice /= lengthen) cycle
+            found%weight = found%weight/growth
+            self%s%curvature = self%s%curvature/growth
          end do
          if (probe > most_probes .or. .not. found%solved) then
             call restart_or_stall(self, run)
@@ -333,7 +294,7 @@ contains
          end if
          call begin_search(self%s%search, self%s%search%step, &
                            min(1.0_wp, self%max_step/found%length), found%length, &
-                           -self%s%promised, dot(self%g, d), run%iterations == 0)
+                           -self%s%predicted, dot(self%g, d), run%iterations == 0)
       end associate
       call ask_for_trial(self, run)
    end subroutine open_iteration
@@ -341,11 +302,12 @@ contains
    !> The probes have left a model that rounding rules. A new one is built at the best point.
    subroutine restart_or_stall(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, parameter :: most_restarts = 3
+      logical :: has_stalled
 
-      self%s%restarts = self%s%restarts + 1
-      self%s%restarting = self%s%restarts <= most_restarts
+      call run%report_restart(most_restarts, has_stalled)
+      self%s%restarting = .not. has_stalled
       if (self%s%restarting) then
          call copy(run%best_x, run%x)
          run%request = need_value
@@ -357,30 +319,30 @@ contains
 
    subroutine solve(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer :: j
 
       call self%direction%pose(self%cuts, run%region, self%centre, locality_of(self, run), 2)
-      if (self%s%pull > 0) then
-         call choose_scales(run)
+      if (self%s%finale%pull > 0) then
+         call run%renew_x_scale()
          associate (levels => self%direction%problem%values)
             do j = 1, self%cuts%s%used
-               levels(j) = min(levels(j), -self%s%pull*radius_error(run, j))
-               if (self%cuts%is_quadratic) levels(j) = min(levels(j), -cut_error(run, j))
+               levels(j) = min(levels(j), -self%s%finale%pull*run%radius_error(j))
+               if (self%cuts%is_quadratic) levels(j) = min(levels(j), -run%error_of(j))
             end do
          end associate
       end if
       call self%direction%solve(self%cuts, qp_settings(tolerance=1.0e-3_wp))
       self%direction%s%additions = 0
       self%direction%s%removals = 0
-      self%s%promised = -self%cuts%qp%s%level
-      run%stationarity = max(self%s%promised, 0.0_wp)/run%yardstick%f_scale
+      self%s%predicted = -self%cuts%qp%s%level
+      call run%report_prediction(self%s%predicted)
       if (self%direction%s%solved) call publish_weights(self, run)
    end subroutine solve
 
    subroutine publish_weights(self, run)
       class(proximal_method), intent(in) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       associate (qp => self%cuts%qp)
          call run%adopt_weights(qp%weights, qp%bound_multipliers, qp%row_multipliers)
@@ -389,7 +351,7 @@ contains
 
    subroutine ask_for_trial(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       call copy(self%centre, run%x)
       call add_scaled(self%s%search%step%t_right, self%cuts%qp%direction, run%x)
@@ -399,7 +361,7 @@ contains
    !> Free a slot for the next evaluation, in the store and in the bundle.
    subroutine make_room(self, run)
       class(proximal_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       real(wp) :: share
       integer :: into, from
 
@@ -411,8 +373,8 @@ contains
       end if
       call run%cuts%choose_next(merge(self%s%slot, 0, self%s%awaits_matrix), into, from, share)
       if (into > 0) then
-         call choose_scales(run)
-         call run%cuts%merge_weighted(into, from, run%yardstick%x_scale)
+         call run%renew_x_scale()
+         call run%cuts%merge_weighted(into, from, run%x_scale())
          call self%cuts%merge_cuts(into, from, share)
       end if
       self%cuts%sides(from) = no_side

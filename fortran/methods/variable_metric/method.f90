@@ -1,23 +1,22 @@
 !> PVAR and VMC under `minimize`.
 !!
 !! The iteration has absolute constants, so it runs on a copy of the problem in units taken from
-!! the run. Where it would stop and the verdict disagrees, it starts again in new units.
+!! the run. Where it would stop and the judge disagrees, it starts again in new units.
 module nonsmooth_vm_method
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_certify, only: certify
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_method, only: method
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_region_layout, only: lay_out_region
-   use nonsmooth_run, only: method_needs, run_sizes, run_state
+   use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: not_finite, running, stalled, success
    use nonsmooth_units, only: estimate_units, first_step_length
    use nonsmooth_vm_iteration, only: begin_iteration, start_at, take_trial
    use nonsmooth_vm_state, only: convex_1998, iteration_over, never_finite, nonconvex, &
                                  stagnated, trial_wanted, vm_settings, vm_solver
-   use nonsmooth_yardstick, only: error_measure
    implicit none
    private
    public :: pvar_method, vmc_method
@@ -28,9 +27,6 @@ module nonsmooth_vm_method
    type :: schedule
       real(wp) :: f_origin, f_unit
       real(wp) :: length  !! of a step of 1, in the variables' units
-      real(wp) :: milestone  !! f at the last decrease that mattered
-      integer :: idle  !! trials and changes of face since then, or since the last start
-      integer :: idle_starts  !! since then
       integer :: outgrowths  !! starts in a row that were made for longer steps
       integer :: next_verdict  !! the iteration before which it is not worth its cost
    end type schedule
@@ -75,7 +71,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       self%max_step = huge(run%f)
       self%locality = -1
@@ -84,18 +80,17 @@ contains
 
    subroutine start(self, run)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
 
       self%units = 1
-      self%s%milestone = run%f
       call start_at_best(self, run, first_step_length(run%f, norm(run%g), norm(run%x)))
       call go_on(self, run, iteration_over)
    end subroutine start
 
-   !> In the new units the best point is 0, and a step of 1 has this length and promises 1.
+   !> In the new units the best point is 0, and a step of 1 has this length and predicts 1.
    subroutine start_at_best(self, run, length)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: length
       real(wp), parameter :: tightness = 1.0e-12_wp, release_share = 0.5_wp
       integer :: variant
@@ -106,9 +101,9 @@ contains
       self%g = self%units*run%cuts%subgradients(:, run%cuts%lowest())
       self%s%f_origin = run%best_f
       self%s%f_unit = norm(self%g)
-      if (self%s%f_unit == 0) self%s%f_unit = run%yardstick%f_scale
+      if (self%s%f_unit == 0) self%s%f_unit = run%f_scale()
       self%g = self%g/self%s%f_unit
-      self%s%idle = 0
+      call run%report_restart()
       call convert_region(self, run%region)
 
       variant = nonconvex
@@ -159,21 +154,21 @@ contains
 
    subroutine step(self, run)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer :: event, i
 
       do i = 1, size(self%g)
          self%g(i) = run%g(i)*(self%units(i)/self%s%f_unit)
       end do
       call take_trial(self%vm, (run%f - self%s%f_origin)/self%s%f_unit, self%g, event)
-      self%s%idle = self%s%idle + 1
+      call run%report_step(run%best_f)
       if (event == iteration_over) run%iterations = run%iterations + 1
       call go_on(self, run, event)
    end subroutine step
 
    subroutine go_on(self, run, first_event)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, intent(in) :: first_event
       real(wp), parameter :: outgrown = 30  !! first steps; H grows too slowly for a longer way
       integer :: event, i
@@ -181,7 +176,7 @@ contains
       event = first_event
       ! Idle iterations lead to a new start, and idle starts to the end, so this loop ends.
       do while (event /= trial_wanted .and. run%status == running)
-         if (event == never_finite .and. self%s%idle_starts > 0) then
+         if (event == never_finite .and. run%restarts() > 0) then
             call run%finish(not_finite)
          else if (event == iteration_over .and. norm(self%vm%x) > outgrown) then
             self%units = self%units/self%s%length
@@ -191,7 +186,7 @@ contains
          else if (event == iteration_over) then
             call follow_units(self, run)
             call begin_iteration(self%vm, event)
-            if (event == iteration_over) self%s%idle = self%s%idle + 1
+            if (event == iteration_over) call run%report_step(run%best_f)
             call review(self, run, event)
          else
             call start_again(self, run)
@@ -206,59 +201,54 @@ contains
    !> XMAX grows with the way that has been come, so that no wild point can ruin H.
    subroutine follow_units(self, run)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
 
       associate (settings => self%vm%settings)
          settings%max_step = min(2*max(1.0_wp, norm(self%vm%x)), self%max_step/maxval(self%units))
-         settings%locality = merge(0.1_wp, 1.0e-3_wp, run%yardstick%nonconvex /= 0) &
+         settings%locality = merge(0.1_wp, 1.0e-3_wp, run%is_nonconvex()) &
                              *max(abs(self%vm%s%f), 1.0_wp)/max(norm(self%vm%x), 1.0_wp)**2
          if (self%locality >= 0) settings%locality = self%locality*self%s%length**2/self%s%f_unit
       end associate
    end subroutine follow_units
 
-   !> Ask the verdict when w is small, and call for a new start when f has long stood still.
+   !> Ask the judge when w is small, and call for a new start when f has long stood still.
    subroutine review(self, run, event)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, intent(inout) :: event
       logical :: passed, has_collapsed
 
-      associate (s => self%s, limit => run%yardstick%limits(error_measure), n => run%sizes%n)
-         run%stationarity = self%vm%s%w*s%f_unit/run%yardstick%f_scale
-         if (s%milestone - run%best_f > limit) then
-            s%milestone = run%best_f
-            s%idle = 0
-            s%idle_starts = 0
-         end if
+      associate (s => self%s, n => run%sizes%n)
+         call run%report_prediction(self%vm%s%w*s%f_unit)
          if (run%stationarity <= 3*run%tol .and. run%iterations >= s%next_verdict) then
             s%next_verdict = run%iterations + 1 + n/2
-            call certify(run, passed)
+            call run%seek_certificate(passed)
             if (passed) call run%finish(success)
          end if
-         has_collapsed = s%idle > 5 .and. run%stationarity < run%tol/100
-         if (has_collapsed .or. s%idle > 2*n + 20) event = stagnated
+         has_collapsed = run%idle_steps() > 5 .and. run%stationarity < run%tol/100
+         if (has_collapsed .or. run%idle_steps() > 2*n + 20) event = stagnated
       end associate
    end subroutine review
 
    !> Each idle start tries steps of another length.
    subroutine start_again(self, run)
       class(pvar_method), intent(inout) :: self
-      type(run_state), intent(inout) :: run
+      type(judged_run), intent(inout) :: run
       integer, parameter :: most_idle_starts = 12
-      real(wp) :: promise
-      logical :: passed
+      real(wp) :: decrease
+      logical :: passed, has_stalled
 
-      call certify(run, passed)
-      self%s%idle_starts = self%s%idle_starts + 1
+      call run%seek_certificate(passed)
+      call run%report_restart(most_idle_starts, has_stalled)
       self%s%outgrowths = 0
-      if (passed .or. self%s%idle_starts > most_idle_starts) then
+      if (passed .or. has_stalled) then
          call run%finish(merge(success, stalled, passed))
          return
       end if
       self%units = self%units/self%s%length
       call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
-      promise = run%yardstick%limits(error_measure)*10*30**mod(self%s%idle_starts, 4)
-      call start_at_best(self, run, promise/max(norm(self%units*run%yardstick%largest_slopes), &
+      decrease = run%tolerance()*10*30**mod(run%restarts(), 4)
+      call start_at_best(self, run, decrease/max(norm(self%units*run%largest_slopes()), &
                                                 sqrt(tiny(eps))))
    end subroutine start_again
 

@@ -1,0 +1,77 @@
+!> What a proximal method does when its model predicts next to nothing.
+!!
+!! That proves nothing, since its steps may merely be too short. They grow, and far cuts lose their
+!! say, until the judge is content or there is a step worth trying.
+module nonsmooth_ending
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_judge, only: judged_run, verdict
+   use nonsmooth_status, only: success
+   implicit none
+   private
+   public :: ending, most_probes, has_ended, try_step, solve_again, lengthen, growth
+
+   integer, parameter :: most_probes = 100  !! QPs between two evaluations
+   real(wp), parameter :: growth = 4  !! of the step from one of them to the next
+
+   ! Advice.
+   integer, parameter :: has_ended = 0, try_step = 1
+   integer, parameter :: solve_again = 2  !! with the new pull
+   integer, parameter :: lengthen = 3  !! by `growth`, and solve again
+
+   type :: ending
+      !> A cut's error is to be at least this many times its `radius_error`. It is 0 on the way.
+      real(wp) :: pull = 0
+   contains
+      procedure, non_overridable :: advise, follow_step, is_too_far
+   end type ending
+
+contains
+
+   !> The run must hold the weights of the last QP.
+   subroutine advise(self, run, predicted, moves, advice, strictness)
+      class(ending), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: predicted  !! the decrease over the QP's step
+      logical, intent(in) :: moves  !! that step is not lost in rounding
+      integer, intent(out) :: advice
+      real(wp), intent(in) :: strictness  !! the slope must be this far within its limit
+      real(wp), parameter :: worth_trying = 0.7_wp  !! in tolerances
+      type(verdict) :: shares
+      logical :: passed, is_flat
+
+      call run%may_stop(passed)
+      shares = run%last_verdict()
+      is_flat = strictness*shares%slope <= 1
+      advice = lengthen
+      if (passed .and. is_flat) then
+         advice = has_ended
+         call run%finish(success)
+      else if (shares%radius > 1 .or. shares%error > 1) then
+         self%pull = max(2*self%pull, 0.5_wp)
+         if (is_flat) advice = solve_again
+      else if (moves .and. predicted > worth_trying*run%tolerance()) then
+         advice = try_step
+      end if
+   end subroutine advise
+
+   !> After `report_step`. A real decrease shows that the ending was premature.
+   subroutine follow_step(self, run)
+      class(ending), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), parameter :: real_gain = 1000  !! in tolerances
+
+      if (run%last_gain() > real_gain) self%pull = 0
+   end subroutine follow_step
+
+   !> This cut would be lowered so much for its distance that it changes nothing.
+   pure logical function is_too_far(self, run, slot, predicted)
+      class(ending), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      integer, intent(in) :: slot
+      real(wp), intent(in) :: predicted
+
+      is_too_far = self%pull > 0
+      if (is_too_far) is_too_far = self%pull*run%radius_error(slot) > predicted/2
+   end function is_too_far
+
+end module nonsmooth_ending

@@ -1,0 +1,33 @@
+!> The numbers in the test behind `success`. None is fitted: each follows from the contract, which
+!! allows 100 tol, or from the precision of the arithmetic.
+module nonsmooth_termination_constants
+   use nonsmooth_kinds, only: wp, eps
+   implicit none
+   public
+   private :: wp, eps
+
+   !> The cuts' error over tol times the size of f. Cuts from all around cannot be as near as the
+   !! best point is to the minimum. From 1 to 100.
+   real(wp), parameter :: error_allowance = 50
+   !> The same over the rounding errors or the noise of f, each of which enters an error twice.
+   real(wp), parameter :: noise_allowance = 3
+   !> The rounding error of f over its value and its terms.
+   real(wp), parameter :: rounding_share = 4*eps
+   !> A unit of f spans at least this many rounding errors, or no slope could be measured in it.
+   real(wp), parameter :: least_resolution = 1.0e8_wp
+
+   !> f counts as 0 below this share of its unit...
+   real(wp), parameter :: zero_share = 1.0e-12_wp
+   !> ...which is this share of its variation, but at most 1, so that no start can loosen it more.
+   real(wp), parameter :: zero_unit_share = 1.0e-2_wp
+
+   !> The subgradients cancel if this share of them is left. It allows for the QP's rounding.
+   real(wp), parameter :: least_imbalance = 1.0e-12_wp
+   !> That takes up to n + 1 cuts and O(n**3) work. So it is asked in full up to the first number of
+   !! variables, and ever less up to the second.
+   integer, parameter :: balanced_variables(2) = [64, 256]
+
+   !> A cut lies above f if it does so by the error limit, and by this share of the values.
+   real(wp), parameter :: concavity_share = 1.0e-10_wp
+
+end module nonsmooth_termination_constants

@@ -1,0 +1,323 @@
+!> A run as its method sees it: with a judge, which it can inform and ask, but not change.
+!!
+!! A method reports its steps, and asks `may_stop` when its model predicts less than `tolerance`.
+!! It then ends the run with `success`. That is a claim, which the driver has verified.
+module nonsmooth_judge
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_arena, only: arena
+   use nonsmooth_certify, only: weigh_cuts
+   use nonsmooth_concavity, only: compare_heights, compare_with_cut
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_evaluation, only: evaluation
+   use nonsmooth_run, only: run_state
+   use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
+   use nonsmooth_stall, only: progress
+   use nonsmooth_stationarity, only: cut_error, cut_radius, stationarity_test
+   use nonsmooth_verification, only: verification
+   implicit none
+   private
+   public :: judged_run, verdict
+   ! For the driver.
+   public :: lay_out_judge, cuts_for_verification, observe, is_verifying, verify, final_verdict
+
+   !> Each measure of the last test over its limit.
+   type :: verdict
+      real(wp) :: error, slope, radius
+   end type verdict
+
+   type, extends(run_state) :: judged_run
+      type(scales), private :: scale
+      type(stationarity_test), private :: test
+      type(progress), pointer, private :: steps => null()
+      type(verification), pointer, private :: ending => null()
+   contains
+      ! What a method may know.
+      procedure, non_overridable :: tolerance, rounding, f_scale, x_scale, largest_slopes
+      procedure, non_overridable :: slope_limit, is_nonconvex, renew_x_scale
+      procedure, non_overridable :: error_of, radius_of, radius_error, step_radius
+      procedure, non_overridable :: idle_steps, restarts, last_gain
+      ! What it reports.
+      procedure, non_overridable :: report_step, report_restart, report_prediction
+      procedure, non_overridable :: report_heights, report_subgradient, report_centre
+      ! What it asks.
+      procedure, non_overridable :: may_stop, seek_certificate, last_verdict
+   end type judged_run
+
+contains
+
+   subroutine lay_out_judge(run, memory)
+      type(judged_run), intent(inout) :: run
+      type(arena), intent(inout) :: memory
+
+      call run%scale%lay_out(memory, run%sizes%n)
+      call run%test%lay_out(memory, run%sizes%n)
+      call c_f_pointer(memory%record(storage_size(run%steps)), run%steps)
+      call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
+   end subroutine lay_out_judge
+
+   !> The slots that a store needs for it: n + 1 cuts may have weight.
+   pure integer function cuts_for_verification(n) result(slots)
+      integer, intent(in) :: n
+
+      slots = merge(n + min(n, 100) + 10, 0, imbalance_limit(n) < 1)
+   end function cuts_for_verification
+
+   !> Follow an answer that the run has taken in.
+   subroutine observe(run, answer)
+      type(judged_run), intent(inout) :: run
+      type(evaluation), intent(in) :: answer
+      !> With many variables a comparison is no longer cheap beside an iteration.
+      integer, parameter :: many = 200, period = 7
+
+      if (answer%has_subgradient) then
+         if (answer%is_best) call run%scale%note_best(run%f, run%g, run%x)
+         call run%scale%note_value(run%f, run%best_f)
+         ! The slopes at a wild trial point say nothing about the variables' units.
+         if (answer%is_best .or. run%f - run%best_f <= abs(run%best_f) + run%scale%f_scale) then
+            call run%scale%note_subgradient(run%g, run%best_x)
+         end if
+      end if
+      if (is_finite(run%best_f)) call run%scale%choose_limits(run, run%best_f)
+      if (run%scale%nonconvex /= 0 .or. .not. answer%has_subgradient) return
+      if (run%sizes%n > many .and. mod(run%evaluations, period) /= 0) return
+      if (all([answer%former_best, run%cuts%newest] > 0)) then
+         call compare_with_cut(run%scale, run, answer%former_best, run%cuts%newest)
+      end if
+   end subroutine observe
+
+   pure logical function is_verifying(run)
+      type(judged_run), intent(in) :: run
+
+      is_verifying = run%ending%is_active
+   end function is_verifying
+
+   !> Begin the verification, or take its last probe and go on. The outcomes are its own.
+   subroutine verify(run, outcome)
+      type(judged_run), intent(inout) :: run
+      integer, intent(out) :: outcome
+
+      if (is_verifying(run)) then
+         call run%ending%take_probe(run, run%scale, run%test, outcome)
+      else
+         call run%ending%begin(run, run%scale, run%test, outcome)
+      end if
+      run%steps = progress()
+   end subroutine verify
+
+   !> The whole test, on the best weights that the stored cuts have.
+   subroutine final_verdict(run, passed)
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: passed
+      logical :: is_balanced
+
+      call run%scale%choose_limits(run, run%best_f)
+      call run%test%apply(run, run%scale, passed)
+      if (.not. (passed .or. run%needs%weighs_cuts)) then
+         call run%seek_certificate(passed)
+         call run%test%apply(run, run%scale, passed)
+      end if
+      call run%test%weigh_imbalance(run, run%scale, is_balanced)
+      passed = passed .and. is_balanced
+   end subroutine final_verdict
+
+   !> The decrease of f that is no longer worth a step.
+   pure real(wp) function tolerance(run)
+      class(judged_run), intent(in) :: run
+
+      tolerance = run%scale%s%tolerance
+   end function tolerance
+
+   !> The error of f at the best point, from rounding or noise.
+   pure real(wp) function rounding(run)
+      class(judged_run), intent(in) :: run
+
+      rounding = max(run%scale%rounding, run%scale%noise)
+   end function rounding
+
+   !> The unit of f. It is positive.
+   pure real(wp) function f_scale(run)
+      class(judged_run), intent(in) :: run
+
+      f_scale = max(run%scale%f_scale, run%scale%s%tolerance/sqrt(run%tol))
+   end function f_scale
+
+   !> The variables' units at the last test or `renew_x_scale`. Only read them.
+   function x_scale(run) result(units)
+      class(judged_run), intent(in) :: run
+      real(wp), pointer, contiguous :: units(:)
+
+      units => run%scale%x_scale
+   end function x_scale
+
+   !> Each variable's, lately. Only read them.
+   function largest_slopes(run) result(slopes)
+      class(judged_run), intent(in) :: run
+      real(wp), pointer, contiguous :: slopes(:)
+
+      slopes => run%scale%largest_slopes
+   end function largest_slopes
+
+   !> For sum(abs(residual)*x_scale).
+   pure real(wp) function slope_limit(run)
+      class(judged_run), intent(in) :: run
+
+      slope_limit = run%scale%limits(slope_measure)
+   end function slope_limit
+
+   pure logical function is_nonconvex(run)
+      class(judged_run), intent(in) :: run
+
+      is_nonconvex = run%scale%nonconvex /= 0
+   end function is_nonconvex
+
+   !> The limits are always up to date. The variables' units cost a pass, and are renewed on demand.
+   subroutine renew_x_scale(run)
+      class(judged_run), intent(inout) :: run
+
+      call run%scale%choose_x_scale(run)
+   end subroutine renew_x_scale
+
+   !> How far a cut of f misses it at the best point.
+   pure real(wp) function error_of(run, slot)
+      class(judged_run), intent(in) :: run
+      integer, intent(in) :: slot
+
+      error_of = cut_error(run, slot)
+   end function error_of
+
+   !> A cut's distance from the best point, over the limit.
+   pure real(wp) function radius_of(run, cuts, slot)
+      class(judged_run), intent(in) :: run
+      type(cut_store), intent(in) :: cuts
+      integer, intent(in) :: slot
+
+      radius_of = cut_radius(run, run%scale, cuts, slot)/run%scale%limits(radius_measure)
+   end function radius_of
+
+   !> A step's length, over that limit.
+   pure real(wp) function step_radius(run, step)
+      class(judged_run), intent(in) :: run
+      real(wp), intent(in) :: step(:)
+
+      step_radius = maxval(abs(step)/run%scale%x_scale)/run%scale%limits(radius_measure)
+   end function step_radius
+
+   !> The error that uses as much of its limit as the radius of this cut of f does of its own.
+   pure real(wp) function radius_error(run, slot)
+      class(judged_run), intent(in) :: run
+      integer, intent(in) :: slot
+
+      radius_error = run%tolerance()*run%radius_of(run%cuts, slot)
+   end function radius_error
+
+   !> Steps since the last decrease that mattered, or since the last restart.
+   pure integer function idle_steps(run)
+      class(judged_run), intent(in) :: run
+
+      idle_steps = run%steps%idle
+   end function idle_steps
+
+   !> Restarts since the last decrease that mattered.
+   pure integer function restarts(run)
+      class(judged_run), intent(in) :: run
+
+      restarts = run%steps%restarts
+   end function restarts
+
+   !> That decrease in tolerances if the last step made it, else 0.
+   pure real(wp) function last_gain(run)
+      class(judged_run), intent(in) :: run
+
+      last_gain = run%steps%gain
+   end function last_gain
+
+   subroutine report_step(run, merit)
+      class(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: merit  !! what the method lowers: f, or f with a penalty
+
+      call run%steps%note_step(merit, run%tolerance())
+   end subroutine report_step
+
+   !> The method begins afresh. It has stalled if it has done so too often without a decrease.
+   subroutine report_restart(run, most, has_stalled)
+      class(judged_run), intent(inout) :: run
+      integer, intent(in), optional :: most  !! without it, this restart does not count
+      logical, intent(out), optional :: has_stalled
+
+      run%steps%idle = 0
+      if (.not. present(most)) return
+      run%steps%restarts = run%steps%restarts + 1
+      has_stalled = run%steps%restarts > most
+   end subroutine report_restart
+
+   !> The decrease that the method's model predicts. It sets run%stationarity, which is run%tol for
+   !! a decrease of one tolerance.
+   subroutine report_prediction(run, decrease)
+      class(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: decrease
+
+      run%stationarity = max(decrease, 0.0_wp)/run%tolerance()*run%tol
+   end subroutine report_prediction
+
+   !> The values of all the cuts at the trial point, if the method has them anyway.
+   subroutine report_heights(run, heights)
+      class(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: heights(:)
+
+      call compare_heights(run%scale, heights, run%cuts%values(:size(heights)), run%f)
+   end subroutine report_heights
+
+   !> A further subgradient at the best point.
+   subroutine report_subgradient(run, g)
+      class(judged_run), intent(inout) :: run
+      real(wp), contiguous, intent(in) :: g(:)
+
+      call run%scale%note_subgradient(g, run%best_x)
+   end subroutine report_subgradient
+
+   !> f at an infeasible centre, which may be far ahead of the best point. The tolerance follows it
+   !! until the next answer or test.
+   subroutine report_centre(run, f)
+      class(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: f
+
+      call run%scale%choose_limits(run, f)
+   end subroutine report_centre
+
+   !> Test the weights and multipliers that the run holds.
+   subroutine may_stop(run, passed)
+      class(judged_run), intent(inout) :: run
+      logical, intent(out) :: passed
+      type(verdict) :: shares
+
+      call run%test%apply(run, run%scale, passed)
+      shares = run%last_verdict()
+      passed = passed .and. shares%error <= 1
+   end subroutine may_stop
+
+   !> For a method whose own weights prove nothing: choose those that come nearest to passing, and
+   !! test them. It solves a QP from nothing, so ask only when the method's own test would stop.
+   subroutine seek_certificate(run, passed)
+      class(judged_run), intent(inout) :: run
+      logical, intent(out) :: passed
+      real(wp), allocatable :: step(:)
+
+      allocate (step(run%sizes%n))
+      call weigh_cuts(run, run%scale, run%tolerance()/2, .false., step, passed)
+      call run%may_stop(passed)
+   end subroutine seek_certificate
+
+   !> A method's own cuts are held to the tolerance. The rest of the error limit is for the probes.
+   pure type(verdict) function last_verdict(run) result(shares)
+      class(judged_run), intent(in) :: run
+
+      associate (measures => run%test%measures, limits => run%scale%limits)
+         shares%error = measures(error_measure) &
+                        /min(limits(error_measure), max(run%tolerance(), 3*run%rounding()))
+         shares%slope = measures(slope_measure)/max(limits(slope_measure), tiny(1.0_wp))
+         shares%radius = measures(radius_measure)/limits(radius_measure)
+      end associate
+   end function last_verdict
+
+end module nonsmooth_judge

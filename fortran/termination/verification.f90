@@ -1,0 +1,141 @@
+!> The end of a run: probes around the best point, until the cuts cancel in every direction.
+!!
+!! Each probe goes where the cuts still allow a decrease. It either adds the cut that was missing,
+!! or finds a lower point. After a real decrease the method takes over again.
+module nonsmooth_verification
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_certify, only: weigh_cuts
+   use nonsmooth_evaluation, only: keep_constraint_cuts
+   use nonsmooth_feasibility, only: penalty_of
+   use nonsmooth_run, only: run_state
+   use nonsmooth_scales, only: error_measure, radius_measure, scales
+   use nonsmooth_stationarity, only: stationarity_test
+   implicit none
+   private
+   public :: verification, probing, verified, refuted, undecided
+
+   ! Outcomes.
+   integer, parameter :: probing = 0  !! run%x is to be evaluated
+   integer, parameter :: verified = 1
+   integer, parameter :: refuted = 2  !! the method should start again from run%x
+   integer, parameter :: undecided = 3
+
+   real(wp), parameter :: level_share = 0.8_wp  !! of the error limit; the rest is for rounding
+   real(wp), parameter :: real_gain = 30  !! in error limits; less is not worth a new start
+
+   type :: verification
+      logical :: is_active = .false.
+      integer :: probes = 0
+      real(wp) :: first_f = 0, last_f = 0  !! the best value at the start, and before this probe
+      real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
+      real(wp) :: reach = 0  !! the longest probe, in the variables' units
+      real(wp) :: length = 0  !! of this probe
+   contains
+      procedure, non_overridable :: begin, take_probe
+   end type verification
+
+contains
+
+   subroutine begin(self, run, scale, test, outcome)
+      class(verification), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(scales), intent(inout) :: scale
+      type(stationarity_test), intent(inout) :: test
+      integer, intent(out) :: outcome
+
+      self%probes = 0
+      self%first_f = run%best_f
+      self%depth = 1
+      self%reach = scale%limits(radius_measure)
+      outcome = verified
+      if (.not. passes(run, scale, test)) call plan_probe(self, run, scale, test, outcome)
+      self%is_active = outcome == probing
+   end subroutine begin
+
+   subroutine take_probe(self, run, scale, test, outcome)
+      class(verification), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(scales), intent(inout) :: scale
+      type(stationarity_test), intent(inout) :: test
+      integer, intent(out) :: outcome
+      real(wp) :: level, rise, gain
+
+      level = self%depth*level_share*scale%limits(error_measure)
+      rise = huge(rise)
+      if (run%failures == 0) then
+         rise = run%f + penalty_of(run, run%constraints)/2 - self%last_f
+         call keep_constraint_cuts(run)
+      end if
+      call adapt_reach(self, rise/level)
+      self%depth = merge(8*self%depth, 1.0_wp, rise < -level/2)
+      gain = (self%first_f - run%best_f)/scale%limits(error_measure)
+
+      outcome = probing
+      if (self%depth > real_gain .and. run%best_source /= run%evaluations) then
+         outcome = refuted  ! the probe is lower but not feasible, which the method can mend
+      else if (gain > real_gain .and. self%depth == 1) then
+         outcome = undecided
+      else
+         call plan_probe(self, run, scale, test, outcome)
+      end if
+      if (outcome == undecided .and. gain > 1) then
+         outcome = refuted
+         run%x = run%best_x
+      end if
+      self%is_active = outcome == probing
+   end subroutine take_probe
+
+   !> The most telling cuts come from where f has risen by a few levels.
+   pure subroutine adapt_reach(self, rise)
+      type(verification), intent(inout) :: self
+      real(wp), intent(in) :: rise  !! in levels
+      real(wp), parameter :: wanted = 10, most_change = 30
+
+      if (rise > wanted) then
+         self%reach = self%length*max(sqrt(wanted/rise), 1/most_change)
+      else if (rise < 1) then
+         self%reach = max(self%reach, most_change*self%length)
+      end if
+   end subroutine adapt_reach
+
+   subroutine plan_probe(self, run, scale, test, outcome)
+      type(verification), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(scales), intent(inout) :: scale
+      type(stationarity_test), intent(inout) :: test
+      integer, intent(out) :: outcome
+      real(wp) :: step(run%sizes%n), level
+      logical :: found
+
+      level = level_share*scale%limits(error_measure)
+      do while (self%depth > 1)
+         call weigh_cuts(run, scale, self%depth*level, .true., step, found)
+         if (found .and. any(step /= 0)) exit
+         self%depth = max(self%depth/8, 1.0_wp)
+      end do
+      if (self%depth == 1) call weigh_cuts(run, scale, level, .true., step, found)
+      outcome = verified
+      if (passes(run, scale, test)) return
+
+      self%length = maxval(abs(step)/scale%x_scale)
+      if (self%length > self%reach) step = step*(self%reach/self%length)
+      self%length = min(self%length, self%reach)
+      self%last_f = run%best_f
+      self%probes = self%probes + 1
+      run%x = run%best_x + step
+      outcome = probing
+      if (all(run%x == run%best_x) .or. self%probes > 4*run%sizes%n + 30) outcome = undecided
+   end subroutine plan_probe
+
+   logical function passes(run, scale, test)
+      class(run_state), intent(in) :: run
+      type(scales), intent(inout) :: scale
+      type(stationarity_test), intent(inout) :: test
+      logical :: is_balanced
+
+      call test%apply(run, scale, passes)
+      call test%weigh_imbalance(run, scale, is_balanced)
+      passes = passes .and. is_balanced
+   end function passes
+
+end module nonsmooth_verification
