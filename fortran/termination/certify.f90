@@ -147,7 +147,7 @@ contains
             slopes = max(slopes, abs(pieces(:n, j)))
          end do
          negligible = margin*scale%limits(slope_measure)/level/sqrt(real(n, wp))/scale%x_scale
-         if (fully) negligible = min(negligible, margin*imbalance_limit(n)*slopes)
+         if (fully) negligible = min(negligible, imbalance_limit(n)*slopes/margin)
          allocate (factor(n, n), source=0.0_wp)
          do j = 1, n
             factor(j, j) = max(negligible(j), sqrt(tiny(eps)))

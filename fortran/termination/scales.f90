@@ -24,6 +24,7 @@ module nonsmooth_scales
       real(wp) :: terms  !! sum(abs(g*x)) at the best point
       real(wp) :: widest  !! the same with the largest slopes
       real(wp) :: level  !! abs(f) when those last faded
+      real(wp) :: extent  !! of the probes that have found f flat, in the variables' units
       real(wp) :: rise  !! the least by which a trial was above the best value
    end type scale_scalars
 
@@ -39,7 +40,7 @@ module nonsmooth_scales
       integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
    contains
       procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
-      procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit
+      procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit, set_extent
    end type scales
 
 contains
@@ -78,7 +79,17 @@ contains
 
       limit = 10*sqrt(self%s%relative)
       if (nonconvex) limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
+      limit = limit + self%s%extent
    end function radius_limit
+
+   !> Where f is flat, x is not determined any better, and cuts from that far count as near.
+   subroutine set_extent(self, extent)
+      class(scales), intent(inout) :: self
+      real(wp), intent(in) :: extent
+
+      self%s%extent = extent
+      self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
+   end subroutine set_extent
 
    subroutine note_value(self, f, best_f)
       class(scales), intent(inout) :: self

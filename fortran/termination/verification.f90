@@ -5,6 +5,7 @@
 module nonsmooth_verification
    use nonsmooth_kinds, only: wp
    use nonsmooth_certify, only: weigh_cuts
+   use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: penalty_of
    use nonsmooth_run, only: run_state
@@ -21,6 +22,7 @@ module nonsmooth_verification
    integer, parameter :: undecided = 3
 
    real(wp), parameter :: level_share = 0.8_wp  !! of the error limit; the rest is for rounding
+   real(wp), parameter :: telling_rise = 10  !! in levels: where f is so high, cuts tell most
    real(wp), parameter :: real_gain = 30  !! in error limits; less is not worth a new start
 
    type :: verification
@@ -47,6 +49,7 @@ contains
       self%first_f = run%best_f
       self%depth = 1
       self%reach = scale%limits(radius_measure)
+      call scale%set_extent(self%reach)
       outcome = verified
       if (.not. passes(run, scale, test)) call plan_probe(self, run, scale, test, outcome)
       self%is_active = outcome == probing
@@ -66,6 +69,11 @@ contains
          rise = run%f + penalty_of(run, run%constraints)/2 - self%last_f
          call keep_constraint_cuts(run)
       end if
+      if (run%best_source == run%evaluations) then
+         call scale%set_extent(scale%s%extent + 3*self%length)
+      else if (rise <= 2*telling_rise*level) then
+         call scale%set_extent(max(scale%s%extent, 3*self%length))
+      end if
       call adapt_reach(self, rise/level)
       self%depth = merge(8*self%depth, 1.0_wp, rise < -level/2)
       gain = (self%first_f - run%best_f)/scale%limits(error_measure)
@@ -82,17 +90,17 @@ contains
          outcome = refuted
          run%x = run%best_x
       end if
+      if (outcome == refuted) call scale%set_extent(0.0_wp)
       self%is_active = outcome == probing
    end subroutine take_probe
 
-   !> The most telling cuts come from where f has risen by a few levels.
    pure subroutine adapt_reach(self, rise)
       type(verification), intent(inout) :: self
       real(wp), intent(in) :: rise  !! in levels
-      real(wp), parameter :: wanted = 10, most_change = 30
+      real(wp), parameter :: most_change = 30
 
-      if (rise > wanted) then
-         self%reach = self%length*max(sqrt(wanted/rise), 1/most_change)
+      if (rise > telling_rise) then
+         self%reach = self%length*max(sqrt(telling_rise/rise), 1/most_change)
       else if (rise < 1) then
          self%reach = max(self%reach, most_change*self%length)
       end if
@@ -108,6 +116,7 @@ contains
       logical :: found
 
       level = level_share*scale%limits(error_measure)
+      call compare_all_cuts(scale, run)
       do while (self%depth > 1)
          call weigh_cuts(run, scale, self%depth*level, .true., step, found)
          if (found .and. any(step /= 0)) exit
