@@ -183,11 +183,13 @@ contains
 
       passed = .false.
       if (run%cuts%count > 0 .and. is_finite(run%best_f)) call final_verdict(run, passed)
-      if (all(run%status /= [success, stalled, budget_spent])) return
-      if (passed) then
+      if (passed .and. any(run%status == [success, stalled, budget_spent])) then
          run%status = success
-      else if (run%status /= budget_spent) then
+      else if (any(run%status == [success, stalled])) then
          run%status = merge(not_finite, stalled, run%failures > 0)
+      end if
+      if (run%status == not_finite .and. run%at_edge /= 0 .and. is_finite(run%best_f)) then
+         run%status = stalled
       end if
    end subroutine conclude
 

@@ -31,6 +31,7 @@ contains
       if (asked(run, need_pieces)) run%f = largest_piece(run)
       finite = answer_is_finite(run)
       run%failures = merge(0, run%failures + 1, finite)
+      run%at_edge = merge(1, 0, run%f > huge(run%f))
       if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
       if (asked(run, need_value + need_pieces)) then
          run%evaluations = run%evaluations + 1

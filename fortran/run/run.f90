@@ -44,6 +44,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: constraint_lower(:) => null(), constraint_upper(:) => null()
       real(wp), pointer :: tol => null()  !! the relative accuracy wanted in f
       real(wp), pointer :: atol => null()  !! an absolute accuracy that is enough
+      real(wp), pointer :: stated_noise => null()  !! the error of f, if the caller knows it
       integer, pointer :: max_evaluations => null(), max_iterations => null()
       integer, pointer :: absolute => null()  !! 1: f is the largest absolute value of the pieces
       integer, pointer :: has_hessian => null()  !! 1: the caller can answer need_hessian
@@ -58,6 +59,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: constraint_jacobian(:, :) => null()  !! (n, nonlinear)
       !> The answers in a row that were not finite. If it is not 0, the method should step back.
       integer, pointer :: failures => null()
+      integer, pointer :: at_edge => null()  !! 1 if f was infinite at the last of them
 
       ! Progress.
       integer, pointer :: status => null()
@@ -102,6 +104,7 @@ contains
                  nonlinear => self%sizes%nonlinear, bounded => self%sizes%bounds /= 0)
          call memory%take(self%tol, "tol")
          call memory%take(self%atol, "atol")
+         call memory%take(self%stated_noise, "stated_noise")
          call memory%take(self%max_evaluations, "max_evaluations")
          call memory%take(self%max_iterations, "max_iterations")
          call memory%take(self%absolute, "absolute")
@@ -110,6 +113,7 @@ contains
          call memory%take(self%withdrawn, "withdrawn")
          call memory%take(self%f, "f")
          call memory%take(self%failures, "failures")
+         call memory%take(self%at_edge, "at_edge")
          call memory%take(self%status, "status")
          call memory%take(self%evaluations, "evaluations")
          call memory%take(self%iterations, "iterations")

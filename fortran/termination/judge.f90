@@ -113,7 +113,7 @@ contains
 
       call run%scale%choose_limits(run, run%best_f)
       call run%test%apply(run, run%scale, passed)
-      if (.not. (passed .or. run%needs%weighs_cuts)) then
+      if (.not. passed .and. (run%ending%probes > 0 .or. .not. run%needs%weighs_cuts)) then
          call run%seek_certificate(passed)
          call run%test%apply(run, run%scale, passed)
       end if

@@ -158,6 +158,7 @@ contains
                                                run%first_f == 0), 1.0_wp)
          self%f_scale = min(abs(f), variation)
          self%rounding = rounding_share*(abs(f) + s%terms)
+         self%noise = max(self%noise, run%stated_noise)
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise]
          if (abs(f) <= max(zero_share*zero_unit, noise_allowance*maxval(errors(by_atol:)))) then
             errors(by_zero) = zero_share*zero_unit
@@ -166,9 +167,11 @@ contains
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
          s%tolerance = max(maxval(errors), sqrt(tiny(f)))
          s%relative = run%tol
-         if (s%tolerance < coarsest*self%f_scale) s%relative = max(run%tol, s%tolerance/self%f_scale)
+         if (s%tolerance < coarsest*self%f_scale) then
+            s%relative = max(run%tol, s%tolerance/self%f_scale)
+         end if
 
-         errors = errors*[error_allowance, 1.0_wp, noise_allowance, noise_allowance, noise_allowance]
+         errors = errors*[error_allowance, 1.0_wp, spread(noise_allowance, 1, 3)]
          self%limited_by = maxloc(errors, 1) - 1
          self%limits(error_measure) = max(maxval(errors), s%tolerance)
          self%limits(slope_measure) = sqrt(s%tolerance) &

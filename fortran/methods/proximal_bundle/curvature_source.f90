@@ -78,9 +78,9 @@ contains
          if (.not. self%s%is_zero) call pack_lower(run%hessian, self%matrix)
          return
       end if
-      associate (units => run%x_scale(), i => self%s%column)
+      associate (units => run%x_scale(), slopes => run%largest_slopes(), i => self%s%column)
          if (run%failures > 0 .or. sum(abs(run%g - g)*units) &
-             > kink*sum(max(abs(g), run%largest_slopes()/100)*units)) then
+             > kink*sum(max(abs(g), slopes/100)*units)) then
             self%matrix = 0
          else
             call add_column(self%matrix, i, run%g, g, run%x(i) - y(i))

@@ -121,6 +121,8 @@ METHODS = {m.name: m for m in (METRIC_BUNDLE, LIMITED_MEMORY, PBUN, PNEW, PVAR, 
 # What every method takes, as an argument or as an option.
 SHARED_OPTIONS: Mapping[str, Option] = {
     "tol": _SHARE,
+    "atol": Real(ends="[)"),
+    "noise": Real(ends="[)", part="stated_noise"),
     "maxiter": Count(0, "max_iterations"),
     "maxfev": Count(1, "max_evaluations"),
 }

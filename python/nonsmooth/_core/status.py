@@ -40,12 +40,24 @@ MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "A value or a subgradient was not finite (NaN or infinite), and shorter steps did not help;"
-        " x is the best point so far. Add bounds that keep x where the functions are defined, and"
-        " check the subgradient at kinks."
+        " x is the best point so far. Add bounds or a constraint to keep x where the functions are"
+        " defined, and check the subgradient at kinks."
     ),
     Status.STOPPED: "The callback stopped the run; x is the best point so far.",
 }
 
+# By what sets the accuracy, as in fortran/termination/scales.f90. 0 stands for tol.
+LIMITED_ACCURACY = {
+    1: "f is within {accuracy:.1e} of the minimum, as atol asks.",
+    2: "Rounding errors in f limit the accuracy to {accuracy:.1e}.",
+    3: "The minimum is 0, to an accuracy of {accuracy:.1e}.",
+    4: "The values of f have noise of about {noise:.1e}, which limits the accuracy to {accuracy:.1e}.",
+}
+AT_THE_EDGE = (
+    "The method stalled at the edge of f's domain: every step that promised a decrease gave an"
+    " infinite value. x is the best point so far. State that edge as a bound or a constraint, so"
+    " that the method can move along it."
+)
 STALLED_WITH_FEW_CUTS = (
     "f has stopped falling, but the few cuts that this method keeps do not pass the stationarity"
     " test. Where many kinks meet, that is common even near the minimum. Check the subgradient with"

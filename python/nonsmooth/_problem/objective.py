@@ -1,6 +1,7 @@
 """The objective of `minimize`: (f, g) or (f, g, payload) from `fun` and `jac` in any form."""
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,12 @@ class Objective(VectorFunction):
         if jac is True:
             return (lambda x: fun(x, *args)) if args else fun
         if callable(jac):
-            return lambda x: (fun(x.copy(), *args), jac(x, *args))
+
+            def with_jac(x: Array) -> tuple[float, Any]:
+                f = real("f", fun(x.copy(), *args))
+                return f, jac(x, *args) if isfinite(f) else None
+
+            return with_jac
 
         evaluations, limit = state["evaluations"], state["max_evaluations"]
 

@@ -44,6 +44,8 @@ def certificate(state: State) -> Record:
         x_scale=state["x_scale"].copy(),
         measures=state["measures"].copy(),
         limits=state["limits"].copy(),
+        imbalance=float(state["imbalance"]),
+        imbalance_limit=float(state["imbalance_limit"]),
     )
     return cuts
 

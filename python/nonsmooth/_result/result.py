@@ -42,6 +42,10 @@ class Result(Record):
         The largest violation of a constraint at `x`.
     stationarity : float
         The method's estimate of the relative accuracy in f.
+    accuracy : float
+        After a success, how far `fun` may be above the minimum. Otherwise infinity.
+    noise : float
+        The estimated error in the values of f near `x`, from rounding or from noise.
     multipliers
         `bounds` is an array and `constraints` a list of arrays. They are positive on an upper
         limit and negative on a lower one.

@@ -12,9 +12,6 @@ from .._core.memory import require_room
 from .._core.methods import LIMITED_MEMORY, Method, checked_options, choose
 from .._core.state import Need, Sizes, State
 from .._core.status import (
-    EMPTY_POLYHEDRON,
-    MESSAGES,
-    NOT_FINITE_AT_START,
     STALLED_WITH_FEW_CUTS,
     Status,
 )
@@ -22,6 +19,7 @@ from .._problem.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
 from .._problem.functions import Pieces
 from .._result.certificate import certificate, multipliers
+from .._result.message import accuracy, message
 from .._result.primal import Payloads
 from .._result.result import Record, Result
 
@@ -165,16 +163,13 @@ class Run:
             self.journals = [np.concatenate(self.journals)]
         return self.journals[0]
 
-    def _message(self, status: Status, evaluations: int) -> str:
-        if status == Status.INFEASIBLE and not evaluations:
-            return EMPTY_POLYHEDRON
-        if status == Status.STALLED and self.method is LIMITED_MEMORY:
+    def _message(self, status: Status) -> str:
+        if status == Status.STALLED and self.method is LIMITED_MEMORY and not self.state["at_edge"]:
             return STALLED_WITH_FEW_CUTS
         if status != Status.NOT_FINITE:
-            return MESSAGES[status]
-        message = MESSAGES[status] if self.state["started"] else NOT_FINITE_AT_START
+            return message(self.state)
         functions = [self.pieces, *(c.function for c in self.constraints.nonlinear)]
-        return message + NAN_AT_KINK * any(f and f.nan_at_kink for f in functions)
+        return message(self.state) + NAN_AT_KINK * any(f and f.nan_at_kink for f in functions)
 
     def result(self) -> Result:
         state, lines = self.state, self.journal().T.copy()
@@ -192,13 +187,15 @@ class Run:
             fun=float(state["best_f"]) if state["best_source"] else np.nan,
             success=status == Status.SUCCESS,
             status=status,
-            message=self._message(status, evaluations),
+            message=self._message(status),
             method=self.method.name,
             nit=int(state["iterations"]),
             nfev=evaluations,
             njev=history.fun.size if self.pieces is None else self.jacobians,
             maxcv=largest_violation(state, x),
             stationarity=float(state["stationarity"]),
+            accuracy=accuracy(state),
+            noise=float(max(state["noise"], state["rounding"])),
             multipliers=multipliers(state, self.constraints),
             certificate=certificate(state),
             history=history,

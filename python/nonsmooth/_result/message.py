@@ -1,0 +1,31 @@
+"""The sentence that tells how a run ended."""
+
+from .._core.state import State
+from .._core.status import (
+    AT_THE_EDGE,
+    EMPTY_POLYHEDRON,
+    LIMITED_ACCURACY,
+    MESSAGES,
+    NOT_FINITE_AT_START,
+    Status,
+)
+
+
+def accuracy(state: State) -> float:
+    """How far f may be above the minimum after a success."""
+    return float(state["limits"][0]) if state["status"] == Status.SUCCESS else float("inf")
+
+
+def message(state: State) -> str:
+    status = Status(int(state["status"]))
+    if status == Status.SUCCESS and state["limited_by"]:
+        reason = LIMITED_ACCURACY[int(state["limited_by"])]
+        details = {"accuracy": accuracy(state), "noise": float(state["noise"])}
+        return f"{MESSAGES[status]} {reason.format(**details)}"
+    if status == Status.INFEASIBLE and not state["evaluations"]:
+        return EMPTY_POLYHEDRON
+    if status == Status.NOT_FINITE and not state["iterations"] and not state["started"]:
+        return NOT_FINITE_AT_START
+    if status == Status.STALLED and state["at_edge"]:
+        return AT_THE_EDGE
+    return MESSAGES[status]
