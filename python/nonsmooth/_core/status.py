@@ -51,7 +51,7 @@ LIMITED_ACCURACY = {
     1: "f is within {accuracy:.1e} of the minimum, as atol asks.",
     2: "Rounding errors in f limit the accuracy to {accuracy:.1e}.",
     3: "The minimum is 0, to an accuracy of {accuracy:.1e}.",
-    4: "The values of f have noise of about {noise:.1e}, which limits the accuracy to {accuracy:.1e}.",
+    4: "The values have noise of about {noise:.1e}, which limits the accuracy to {accuracy:.1e}.",
 }
 AT_THE_EDGE = (
     "The method stalled at the edge of f's domain: every step that promised a decrease gave an"
