@@ -36,33 +36,63 @@ linked = static_library(
   pic: true,
 )
 
-# The routines with the original names. These lists are for more than one edition.
+# The routines with the original names. Each has a file, and so an object, to itself: a program can
+# then bring its own copy of any one. These lists are for more than one edition.
 in_every_edition = files(
-  'bundle_modules.f',
-  'difference_hessian.f',
-  'plqdf1.f',
+  'modules/pddbq1.f',
+  'modules/pddbq2.f',
+  'modules/pf1hs1.f',
+  'modules/plqdf1.f',
+  'modules/ps1l05.f',
+  'modules/uf1hs1.f',
+  'vectors/mxvcop.f',
+  'vectors/mxvdif.f',
+  'vectors/mxvdir.f',
+  'vectors/mxvdot.f',
+  'vectors/mxvlin.f',
+  'vectors/mxvmax.f',
+  'vectors/mxvneg.f',
+  'vectors/mxvscl.f',
+  'vectors/mxvset.f',
+  'vectors/mxvsum.f',
 )
 in_report_and_toms811 = files(
-  'pbun.f',
-  'pmin.f',
-  'pmin_modules.f',
-  'pnew.f',
-  'pvar.f',
+  'drivers/pbunl.f',
+  'drivers/pbuns.f',
+  'drivers/pbunu.f',
+  'drivers/pminl.f',
+  'drivers/pmins.f',
+  'drivers/pminu.f',
+  'drivers/pnewl.f',
+  'drivers/pnews.f',
+  'drivers/pnewu.f',
+  'drivers/pvar.f',
+  'drivers/pvarl.f',
+  'drivers/pvars.f',
+  'drivers/pvaru.f',
+  'modules/pddxq1.f',
+  'modules/ps0la2.f',
+  'modules/pudbg1.f',
 )
 editions = {
   'report': in_report_and_toms811 + files(
-    'editions/report/bundle.f',
     'editions/report/edition.f',
+    'editions/report/pbun.f',
     'editions/report/pmin.f',
+    'editions/report/pnew.f',
   ),
   'toms811': in_report_and_toms811 + files(
-    'editions/toms811/bundle.f',
     'editions/toms811/edition.f',
+    'editions/toms811/pbun.f',
     'editions/toms811/pmin.f',
+    'editions/toms811/pnew.f',
   ),
   'guide': files(
-    'editions/guide/bundle.f',
     'editions/guide/edition.f',
+    'editions/guide/pnew.f',
+    'editions/guide/pnewl.f',
+    'editions/guide/pnews.f',
+    'editions/guide/pnewu.f',
   ),
 }
 

@@ -11,10 +11,3 @@ C     The Hessian from differences, by its name in Algorithm 811.
          CALL FUNDER(NF,X,F,GF)
       END DO
       END
-
-C     By its name in the report.
-      SUBROUTINE UF1HS1(NF,X,HF,GF,GO,ETA1)
-      INTEGER NF
-      DOUBLE PRECISION X(*),HF(*),GF(*),GO(*),ETA1
-      CALL PF1HS1(NF,X,HF,GF,GO,ETA1)
-      END

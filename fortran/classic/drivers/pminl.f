@@ -1,0 +1,10 @@
+C     The recursive QP method with bounds and linear constraints.
+      SUBROUTINE PMINL(NF,NA,NB,NC,X,IX,XL,XU,CF,IC,CL,CU,CG,AF,IA,RA,
+     &   IPAR,RPAR,F,GMAX,IEXT,ITERM)
+      USE NONSMOOTH_CLASSIC_PMIN_CALLS, ONLY: SOLVE_EASY
+      INTEGER NF,NA,NB,NC,IX(*),IC(*),IA(*),IPAR(*),IEXT,ITERM
+      DOUBLE PRECISION X(*),XL(*),XU(*),CF(*),CL(*),CU(*),CG(*),AF(*),
+     &   RA(*),RPAR(*),F,GMAX
+      CALL SOLVE_EASY(NF,NA,NB,NC,X,IX,XL,XU,CF,IC,CL,CU,CG,AF,IPAR,
+     &   RPAR,F,GMAX,IEXT,ITERM)
+      END
