@@ -7,6 +7,7 @@ import textwrap
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from nonsmooth import classic, problems
@@ -83,13 +84,14 @@ def fixed_form(statements):
     return "\n".join(wrapped) + "\n"
 
 
-def guarded_call(edition, name):
+def guarded_call(edition, name, **given):
     """A subroutine that calls the routine with a guard on each side of every array."""
     arguments = ["NF", "NA", *EDITIONS[edition][name].split(), "ITERM"]
     lengths = f"{LENGTHS} {OWN_LENGTHS[name[:4]]} {SHORTER.get((edition, name[:4]), '')}"
     arrays = {a: int(n) for a, n in re.findall(r"([A-Z]+)(\d+)", lengths) if a in arguments}
     values = {"NF": 2, "NA": 3 if name[:4] == "PMIN" else 5, "NB": 1, "NC": 1, "IEXT": -1}
     values |= {"IX": 3, "XL": -9, "XU": 9, "IC": 2, "CU": 9, "CG": 1, "X": "[1D0, -0.1D0]"}
+    values |= given
     statements = [f"SUBROUTINE T{name}", *(f"DIMENSION {a}(0:{n + 1})" for a, n in arrays.items())]
     statements.insert(1, "IMPLICIT DOUBLE PRECISION (A-H, O-Z)")
     for a in arguments:
@@ -139,6 +141,77 @@ def test_the_minimax_modules_give_the_solvers_value(tmp_path):
     functions = lambda k, x: p.pieces(x)[k - 1], lambda k, x: p.jac(x)[k - 1]
     expected = toms811.pminu(*functions, 3, START, mit=4).f
     assert float(run(tmp_path, "toms811", *sources).stdout) == pytest.approx(expected, rel=1e-10)
+
+
+def test_the_vector_routines_follow_their_formulas(tmp_path):
+    """Also with the result in place of an input, and with N = 0, when nothing is stored."""
+    x, y, a, b = np.array([3.0, -7, 0.5]), np.array([-2.0, 1, 4]), 1.5, -4
+    calls = {
+        "MXVCOP(N,X,Z)": x,
+        "MXVNEG(N,X,Z)": -x,
+        "MXVSET(N,A,Z)": [a] * 3,
+        "MXVSCL(N,A,X,Z)": a * x,
+        "MXVDIR(N,A,X,Y,Z)": y + a * x,
+        "MXVDIF(N,X,Y,Z)": x - y,
+        "MXVSUM(N,X,Y,Z)": x + y,
+        "MXVLIN(N,A,X,B,Y,Z)": a * x + b * y,
+    }
+    statements = ["DOUBLE PRECISION A, B, X(3), Y(3), Z(3), MXVDOT, MXVMAX", "A = 1.5", "B = -4"]
+    statements += ["Y = [-2, 1, 4]", "DO N = 3, 0, -3"]
+    for call in calls:
+        statements += ["X = [3.0, -7.0, 0.5]", "Z = X", f"CALL {call}"]
+        statements += [f"CALL {call.replace('Z', 'X')}", "PRINT *, Z, X"]
+    statements += ["X = [3.0, -7.0, 0.5]", "PRINT *, MXVDOT(N,X,Y), MXVMAX(N,X)", "END DO", "END"]
+    (tmp_path / "main.f").write_text(fixed_form(statements))
+    printed = np.array(run(tmp_path, "guide", tmp_path / "main.f").stdout.split(), float)
+    results = [value for result in calls.values() for value in (*result, *result)]
+    assert printed.tolist() == [*results, x @ y, 7, *np.tile(x, 2 * len(calls)), 0, 0]
+
+
+def classic_names(edition):
+    """The routines with six-letter names that each object of the library defines."""
+    listing = subprocess.check_output(["nm", *libraries(edition)], text=True)
+    return [
+        re.findall(r" T ([a-z0-9]{3,6})_$", part, re.MULTILINE) for part in listing.split(":\n")
+    ]
+
+
+@pytest.mark.parametrize("edition", EDITIONS)
+def test_each_routine_has_an_object_to_itself(edition):
+    objects = classic_names(edition)
+    assert [names for names in objects if len(names) > 1] == []
+    expected = {*map(str.lower, EDITIONS[edition]), "mxvneg", "mxvdot", "ps1l05", "uf1hs1"}
+    assert expected <= {name for names in objects for name in names}
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_program_can_bring_its_own_routines(tmp_path, first):
+    """It has every other routine itself, and takes the rest from the library."""
+    names = sorted(name.upper() for names in classic_names("toms811") for name in names)
+    own, taken = names[first::2], ", ".join(names[1 - first :: 2])
+    statements = [f"EXTERNAL {taken}", f"CALL LINKED({taken})", *(f"CALL {n}" for n in own), "END"]
+    statements += [s for n in own for s in (f"SUBROUTINE {n}", f"PRINT *, '{n}'", "END")]
+    (tmp_path / "main.f").write_text(fixed_form(statements))
+    (tmp_path / "linked.f").write_text(fixed_form(["SUBROUTINE LINKED", "END"]))
+    output = run(tmp_path, "toms811", tmp_path / "main.f", tmp_path / "linked.f")
+    assert output.stdout.split() == own
+
+
+@pytest.mark.parametrize("edition", EDITIONS)
+def test_every_routine_marks_the_active_limits(tmp_path, edition):
+    """CB2 falls towards (2, 2), as far as x, y <= 0.5, or x + y <= 0.75 with x >= 0.5, allow."""
+    names = [name for name in EDITIONS[edition] if not name.endswith("U")]
+    statements = [*(f"CALL T{name}" for name in names), "END"]
+    for name in names:
+        shown = "IX(1:2), IC(1)" if "IC" in EDITIONS[edition][name].split() else "IX(1:2), -2"
+        limits = {"XU": "[0.5, 9.0]" if "IC" in shown else 0.5, "CU": 0.75, "X": -1}
+        limits |= {"XL": "[0.5, -9.0]", "IX": "[1, 3]"} if "IC" in shown else {"IX": "[2, 3]"}
+        statements += [*guarded_call(edition, name, **limits)[:-2], f"PRINT *, {shown}", "END"]
+    (tmp_path / "main.f").write_text(fixed_form(statements))
+    sources = (SOURCES / name for name in ("cb2.f", "funder.f", "fun_der.f"))
+    lines = run(tmp_path, edition, tmp_path / "main.f", *sources).stdout.splitlines()
+    marks = {name: [int(m) for m in line.split()] for name, line in zip(names, lines, strict=True)}
+    assert marks == {name: [-2, -4, -2] if name[4:] == "S" else [-1, 3, -2] for name in names}
 
 
 def test_the_example_runs(tmp_path):

@@ -13,8 +13,8 @@ contains
    ! allow(assumed-size)
    subroutine solve_easy(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, &
                          gmax, iterm, ihes, iprnt)
-      integer, intent(in) :: id, nf, nb, nc, ix(*), ic(*)
-      integer, intent(inout) :: na, ipar(*)
+      integer, intent(in) :: id, nf, nb, nc
+      integer, intent(inout) :: na, ix(*), ic(*), ipar(*)
       real(wp), intent(inout) :: x(*), cf(*), rpar(*)
       real(wp), intent(in) :: xl(*), xu(*), cl(*), cu(*), cg(*)
       real(wp), intent(out) :: f, gmax
@@ -32,11 +32,11 @@ contains
    subroutine solve_general(id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, tolx, tolf, &
                             tolb, tolg, told, tols, tolp, eta, xmax, gmax, f, met, mes, mtesx, &
                             mtesf, mit, mfv, iprnt, iterm, ihes)
-      integer, intent(in) :: id, nf, na, nb, nc, ix(*), ic(*), iprnt
+      integer, intent(in) :: id, nf, na, nb, nc, iprnt
       real(wp), intent(inout) :: x(*), cf(*), tolx, tolf, tolb, tolg, told, tols, tolp, xmax
       real(wp), intent(in) :: xl(*), xu(*), cl(*), cu(*), cg(*), eta
       real(wp), intent(out) :: gmax, f
-      integer, intent(inout) :: met, mes, mtesx, mtesf, mit, mfv
+      integer, intent(inout) :: ix(*), ic(*), met, mes, mtesx, mtesf, mit, mfv
       integer, intent(out) :: iterm
       integer, intent(in), optional :: ihes
       type(linked_call), target :: job

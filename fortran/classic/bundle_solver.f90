@@ -12,8 +12,8 @@ module nonsmooth_classic_bundle_solver
    use nonsmooth_difference_hessian, only: add_column, shifted
    use nonsmooth_feasible_start, only: start_report
    use nonsmooth_kernels, only: add_scaled, all_finite, copy, dot
-   use nonsmooth_line_search, only: line_search, step_taken, begin_search, search_not_finite, &
-                                    searching, take_trial
+   use nonsmooth_line_search, only: line_search, step_taken, begin_search, end_search, &
+                                    search_not_finite, searching, take_trial
    use nonsmooth_published_bundle, only: published_bundle
    use nonsmooth_qp, only: qp_settings
    use nonsmooth_status, only: need_hessian, need_value
@@ -138,6 +138,7 @@ contains
    subroutine take_value(self, run)
       type(bundle_solver), intent(inout) :: self
       type(classic_run), intent(inout) :: run
+      real(wp) :: tried
 
       associate (search => self%s%search, d => self%model%cuts%qp%direction)
          if (self%s%stage == at_start) then
@@ -147,11 +148,14 @@ contains
                return
             end if
          else
+            tried = search%step%t_right
             call take_trial(search, self%s%given%search, run%f, dot(run%g, d))
             run%stat%nred = search%trials - 1
             if (search%step%kind == searching) then
                call ask_for_trial(self, run)
-               return
+               if (.not. is_back_at_centre(self, run)) return
+               call end_search(search, tried)
+               call copy(self%y, run%x)
             end if
             self%move = -self%centre
             call add_scaled(search%step%t_left, d, self%centre)
@@ -184,6 +188,17 @@ contains
       run%request = need_value
    end subroutine ask_for_trial
 
+   !> On a bound, what is left of d can be too short to move x, and so can all later trials.
+   pure logical function is_back_at_centre(self, run)
+      type(bundle_solver), intent(in) :: self
+      type(classic_run), intent(in) :: run
+
+      is_back_at_centre = .false.
+      if (run%region%bounded .and. self%s%search%failures == 0) then
+         is_back_at_centre = all(run%x == self%centre)
+      end if
+   end function is_back_at_centre
+
    subroutine ask_for_difference(self, run)
       type(bundle_solver), intent(inout) :: self
       type(classic_run), intent(inout) :: run
@@ -209,6 +224,7 @@ contains
          ! The report's first line shows an F that had not been set.
          call run%output%print_progress(run%stat, merge(step%f, 0.0_wp, k > 0), run%gmax)
          iterm = 0
+         if (run%stat%nfv >= self%s%given%mfv) iterm = evaluations_spent
          if (k > 0) call test_progress(self, run, iterm)
          if (step%trial_f <= self%s%given%tolb) iterm = target_reached
          if (.not. all_finite(run%hessian)) iterm = iterm_not_finite
@@ -238,7 +254,6 @@ contains
          mean = (search%f + search%step%cut_value())/2
          s%idle_in_f = s%idle_in_f + 1
          if (abs(search%f - mean)/max(abs(mean), 1.0_wp) > self%model%rules%tolf) s%idle_in_f = 0
-         if (run%stat%nfv >= given%mfv) iterm = evaluations_spent
          if (run%stat%nit >= given%mit) iterm = iterations_spent
          if (s%idle_in_f >= given%mtesf) iterm = f_settled
          if (s%idle_in_x >= given%mtesx) iterm = x_settled
@@ -274,8 +289,10 @@ contains
       integer, intent(out) :: iterm
       real(wp), parameter :: longest = 1.0e10_wp  !! a step, in lengths of p
       integer :: attempt
+      logical :: is_settled
 
       run%stat%nit = run%stat%nit + 1
+      is_settled = .false.
       associate (found => self%model%direction%s, qp => self%model%cuts%qp, given => self%s%given)
          do attempt = 1, 2
             call self%model%find_direction(run%region, self%centre, f_before)
@@ -283,15 +300,21 @@ contains
             iterm = merge(no_descent, subproblem_failed, found%solved)
             if (.not. found%solved) return
             run%gmax = maxval(abs(qp%aggregate))
+            if (run%region%bounded) call self%model%keep_to_bounds(run%region, self%centre)
             if (found%length > 0 .and. &
                 found%slope + given%told*found%aggregate_norm*found%length <= 0) exit
-            if (attempt == 2) return
-            run%stat%nres = run%stat%nres + 1
-            if (self%model%is_optimal()) then
+            if (attempt == 1) run%stat%nres = run%stat%nres + 1
+            if (self%model%is_optimal() .and. (attempt == 1 .or. found%length == 0)) then
                run%stat%nit = run%stat%nit - 1
                iterm = optimal
                return
             end if
+            if (attempt == 2) then
+               ! With d = 0 from cuts through the centre, no search could change f.
+               if (is_settled .and. found%length == 0) iterm = f_settled
+               return
+            end if
+            is_settled = found%length == 0 .and. self%model%promises_nothing()
             call self%model%restart()
          end do
          iterm = 0
@@ -324,6 +347,7 @@ contains
 
       call copy(self%centre, run%x)
       run%f = self%s%search%step%f
+      call run%mark_working_set(self%model%cuts%qp)
       call run%finish(iterm)
    end subroutine stop_at_centre
 

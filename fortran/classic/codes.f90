@@ -4,7 +4,7 @@ module nonsmooth_classic_codes
    use nonsmooth_polyhedron, only: no_limit
    implicit none
    private
-   public :: plain_code, is_code, apply_code, marked_code
+   public :: plain_code, is_code, apply_code, tidy_code, marked_code
 
    integer, parameter, public :: lower_only = 1, upper_only = 2, two_sided = 3, equality = 5
 
@@ -44,6 +44,15 @@ contains
          upper = no_limit
       end select
    end subroutine apply_code
+
+   !> The plain type of an item with these limits: two sides that meet are an equality.
+   elemental integer function tidy_code(code, lower, upper)
+      integer, intent(in) :: code
+      real(wp), intent(in) :: lower, upper
+
+      tidy_code = plain_code(code)
+      if (tidy_code == two_sided .and. upper <= lower) tidy_code = equality
+   end function tidy_code
 
    !> The type of an item whose side is in the working set: negative, and even for an upper side.
    elemental integer function marked_code(code, upper)

@@ -43,7 +43,8 @@ contains
    subroutine solve(self, id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, &
                     f, gmax, iterm, option, iprnt)
       class(linked_call), target, intent(out) :: self
-      integer, intent(in) :: id, nf, na, nb, nc, ix(nf*min(nb, 1)), ic(nc)
+      integer, intent(in) :: id, nf, na, nb, nc
+      integer, intent(inout) :: ix(nf*min(nb, 1)), ic(nc)
       real(wp), intent(inout) :: x(nf), cf(nc), rpar(*)
       real(wp), intent(in) :: xl(size(ix)), xu(size(ix)), cl(nc), cu(nc), cg(nf, nc)
       integer, intent(inout) :: ipar(*)
@@ -80,6 +81,8 @@ contains
          f = run%f
          gmax = run%gmax
          iterm = run%iterm
+         call write_back(ix, run%ix)
+         call write_back(ic, run%ic)
          call write_back(ipar(:size(run%ipar)), run%ipar)
          call write_back(rpar(:size(run%rpar)), run%rpar)
       end associate

@@ -18,8 +18,8 @@ contains
    ! allow(assumed-size)
    subroutine solve_easy(nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, af, ipar, rpar, f, &
                          gmax, iext, iterm)
-      integer, intent(in) :: nf, na, nb, nc, ix(*), ic(*), iext
-      integer, intent(inout) :: ipar(*)
+      integer, intent(in) :: nf, na, nb, nc, iext
+      integer, intent(inout) :: ix(*), ic(*), ipar(*)
       real(wp), intent(inout) :: x(*), cf(*), af(na), rpar(*)
       real(wp), intent(in) :: xl(*), xu(*), cl(*), cu(*), cg(*)
       real(wp), intent(out) :: f, gmax

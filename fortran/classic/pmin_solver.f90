@@ -51,6 +51,7 @@ contains
       real(wp), parameter :: least_absolute = 1.0e-16_wp  !! the default TOLB under IEXT = 0
       logical :: early
       integer :: mec, mer
+      real(wp) :: floor
 
       early = run%sizes%edition == report
       ! IPAR ends in the same four entries in both editions.
@@ -81,12 +82,11 @@ contains
             call default_to(xmax, 1.0e3_wp)
 
             run%output%level = iprnt
-            ! Only steps up to 1 are sure to satisfy the constraints.
+            floor = merge(0.0_wp, -infinity, absolute)
             self%method%rules = published_rules( &
                                 sides_for(run%option), tolx, tolf, tolb, tolg, told, xmax, mit, &
                                 mfv, restarts_after_skip=mer > 0, &
-                                search=search_rules(mes, tols, merge(0.0_wp, -infinity, absolute), &
-                                                    expands=run%region%is_whole_space()), &
+                                search=search_rules(mes, tols, floor), &
                                 update=update_rules(met, corrects=mec > 1), &
                                 qp=qp_settings(published=.true., eps7=run%traits%eps7))
          end associate
@@ -127,6 +127,7 @@ contains
          if (now%ending == 0) return
          call copy(method%centre, run%x)
          call copy(method%values, run%pieces)
+         call run%mark_working_set(method%qp)
          call run%finish(merge(iterm_not_finite, now%ending, now%ending == met_non_finite))
       end associate
    end subroutine step

@@ -107,7 +107,7 @@ contains
    subroutine step(self, run)
       class(classic_pvar), intent(inout) :: self
       type(classic_run), intent(inout) :: run
-      integer :: event, iterm
+      integer :: event, iterm, k
 
       self%vm%face%region = run%region
       event = iteration_over
@@ -143,6 +143,11 @@ contains
       if (iterm == 0) iterm = iterm_of(event)
       call copy(self%vm%x, run%x)
       run%f = self%vm%s%f
+      associate (face => self%vm%face)
+         do k = face%order + 1, face%n
+            call run%mark(face%items(k), upper=face%side_of(face%items(k)) < 0)
+         end do
+      end associate
       call run%finish(iterm)
    end subroutine step
 

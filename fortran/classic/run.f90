@@ -3,10 +3,12 @@ module nonsmooth_classic_run
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_classic_codes, only: marked_code
    use nonsmooth_classic_printing, only: printer
    use nonsmooth_classic_statistics, only: counter_count, counters
    use nonsmooth_feasible_start, only: start_report
    use nonsmooth_polyhedron, only: polyhedron
+   use nonsmooth_qp, only: qp_solver
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_symmetric, only: packed_size
    implicit none
@@ -45,7 +47,8 @@ module nonsmooth_classic_run
       type(classic_sizes) :: sizes
       type(solver_traits) :: traits
 
-      ! The arguments. Before `start`, the codes are merged into the region's limits.
+      ! The arguments. Before `start`, the codes are merged into the region's limits. At the end
+      ! they carry the marks of the last working set.
       integer, pointer, contiguous :: ipar(:) => null(), ix(:) => null(), ic(:) => null()
       real(wp), pointer, contiguous :: rpar(:) => null()
       integer, pointer :: option => null()  !! IHES or IEXT
@@ -65,7 +68,7 @@ module nonsmooth_classic_run
       type(counters), pointer :: published => null()  !! as last copied to /STAT/
       type(printer) :: output
    contains
-      procedure, non_overridable :: lay_out => lay_out_run, finish
+      procedure, non_overridable :: lay_out => lay_out_run, finish, mark, mark_working_set
    end type classic_run
 
    !> Like a `method`, a solver holds only views, and each of `start` and `step` ends by setting
@@ -153,6 +156,34 @@ contains
       self%iterm = iterm
       self%request = 0
    end subroutine finish
+
+   !> Mark an active limit in IX or IC.
+   subroutine mark(self, item, upper)
+      class(classic_run), intent(inout) :: self
+      integer, intent(in) :: item  !! j for constraint j, -i for variable i
+      logical, intent(in) :: upper
+
+      if (item > 0) self%ic(item) = marked_code(self%ic(item), upper)
+      if (item < 0) self%ix(-item) = marked_code(self%ix(-item), upper)
+   end subroutine mark
+
+   !> Mark the limits that were active in the last subproblem.
+   subroutine mark_working_set(self, qp)
+      class(classic_run), intent(inout) :: self
+      type(qp_solver), intent(in) :: qp
+      integer :: r
+
+      if (self%region%is_whole_space()) return
+      do r = 1, qp%s%size
+         associate (item => qp%items(r), upper => qp%signs(r) < 0)
+            if (item > qp%bound_item(0)) then
+               call self%mark(qp%bound_item(0) - item, upper)
+            else if (item > qp%row_item(0)) then
+               call self%mark(item - qp%row_item(0), upper)
+            end if
+         end associate
+      end do
+   end subroutine mark_working_set
 
    pure subroutine default_integer(parameter, default)
       integer, intent(inout) :: parameter

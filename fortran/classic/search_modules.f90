@@ -89,7 +89,7 @@ contains
       call c_f_pointer(c_loc(words), search)
       rules = value_rules(abs(mes), tols, fmin, fmax, mred)
       if (wanted == 0) then
-         search = begin_value_search(rules, fo, po, rmin, rmax, nit == kit)
+         search = begin_value_search(fo, po, rmin, rmax, nit == kit)
       else
          f = largest_piece(af, sides_for(iext))
          call judge_trial(search, rules, f)

@@ -3,7 +3,7 @@
 module nonsmooth_classic_steps
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
-   use nonsmooth_classic_codes, only: apply_code, equality, is_code, plain_code
+   use nonsmooth_classic_codes, only: apply_code, equality, is_code, plain_code, tidy_code
    use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, iterm_bad_argument
    use nonsmooth_classic_solvers, only: make_solver
    use nonsmooth_classic_statistics, only: publish
@@ -67,6 +67,8 @@ contains
       if (.not. arguments_are_valid(run)) call run%finish(iterm_bad_argument)
       if (run%iterm /= 0) return
 
+      run%ix = tidy_code(run%ix, run%region%lower, run%region%upper)
+      run%ic = tidy_code(run%ic, run%region%row_lower, run%region%row_upper)
       call find_feasible_start(run%region, run%x, run%traits%eps7, eps9, report)
       run%stat%nadd = report%additions
       run%stat%nrem = report%removals

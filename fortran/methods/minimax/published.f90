@@ -6,6 +6,7 @@ module nonsmooth_published_minimax
    use nonsmooth_arena, only: arena
    use nonsmooth_factored_bfgs, only: set_diagonal, update_rules, updated
    use nonsmooth_kernels, only: add_scaled, copy, dot, norm
+   use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_qp, only: qp_problem, qp_settings, qp_solved
    use nonsmooth_recursive_qp, only: largest_piece, recursive_qp
    use nonsmooth_status, only: need_jacobian, need_pieces
@@ -239,7 +240,7 @@ contains
       real(wp), contiguous, intent(inout) :: x(:)
       logical, intent(out) :: searches
       real(wp), parameter :: step_range = 1.0e10_wp  !! either way from the gradient's length
-      real(wp) :: slope, steepness, length
+      real(wp) :: slope, steepness, length, longest
 
       searches = .false.
       associate (now => self%now, rules => self%rules, qp => self%qp)
@@ -258,12 +259,42 @@ contains
          steepness = norm(qp%aggregate)
          length = norm(self%direction)
          if (.not. (length > 0 .and. slope <= -rules%least_cosine*steepness*length)) return
-         now%search = begin_search(rules%search, now%f, slope, steepness/length/step_range, &
-                                   min(step_range*steepness, rules%longest_step)/length, now%fresh)
+         longest = min(min(step_range*steepness, rules%longest_step)/length, &
+                       feasible_step(self, problem%region))
+         now%search = begin_search(now%f, slope, steepness/length/step_range, longest, now%fresh)
          searches = now%search%state == searching
       end associate
       if (searches) call move(self, problem, x)
    end subroutine set_out
+
+   !> How far a search may extrapolate: to the first limit, and at least to the subproblem's step.
+   pure real(wp) function feasible_step(self, region) result(step)
+      type(published_minimax), intent(in) :: self
+      type(polyhedron), intent(in) :: region
+      integer :: j
+
+      step = huge(step)
+      if (region%bounded) then
+         step = minval(step_to_limit(region%lower, self%centre, region%upper, self%direction))
+      end if
+      do j = 1, region%rows
+         step = min(step, step_to_limit(region%row_lower(j), self%row_values(j), &
+                                        region%row_upper(j), region%row_product(j, self%direction)))
+      end do
+      step = max(step, 1.0_wp)
+   end function feasible_step
+
+   elemental real(wp) function step_to_limit(lower, value, upper, slope) result(step)
+      real(wp), intent(in) :: lower, value, upper, slope
+      !> Along an active limit the slope is rounding, which must not stop the search.
+      real(wp), parameter :: margin = 1.0e-12_wp
+      real(wp) :: limit
+
+      step = huge(step)
+      limit = merge(lower, upper, slope < 0)
+      if (slope == 0 .or. .not. is_limit(limit)) return
+      step = max((limit - value)/slope, 0.0_wp) + margin*max(1.0_wp, abs(limit))/abs(slope)
+   end function step_to_limit
 
    subroutine move(self, problem, x)
       type(published_minimax), intent(inout) :: self

@@ -23,7 +23,6 @@ module nonsmooth_value_search
       real(wp) :: floor = -published_infinity  !! no value is lower
       real(wp) :: ceiling = published_infinity  !! no model is fitted to a value this high
       integer :: most_trials = 20  !! of the expanding ones, and of the contracting ones
-      logical :: expands = .true.  !! otherwise no step is longer than the first, or than 1
    end type search_rules
 
    type :: value_search
@@ -42,9 +41,8 @@ module nonsmooth_value_search
 
 contains
 
-   pure type(value_search) function begin_search(rules, base, slope, shortest, longest, persists) &
+   pure type(value_search) function begin_search(base, slope, shortest, longest, persists) &
       result(search)
-      type(search_rules), intent(in) :: rules
       real(wp), intent(in) :: base, slope, shortest, longest
       logical, intent(in) :: persists
 
@@ -55,7 +53,7 @@ contains
       else if (.not. longest > 0) then
          search%state = too_short
       else
-         search%step = min(max(1.0_wp, merge(shortest, 0.0_wp, rules%expands)), longest)
+         search%step = min(max(1.0_wp, shortest), longest)
       end if
    end function begin_search
 
@@ -88,7 +86,7 @@ contains
          search%state = out_of_trials
       else
          search%previous = value
-         call keep_trial(search, rules, value)
+         call keep_trial(search, value)
          if (search%steps(right) <= search%steps(left)) then
             search%state = collapsed
          else
@@ -98,9 +96,8 @@ contains
       end if
    end subroutine judge_trial
 
-   pure subroutine keep_trial(search, rules, value)
+   pure subroutine keep_trial(search, value)
       type(value_search), intent(inout) :: search
-      type(search_rules), intent(in) :: rules
       real(wp), intent(in) :: value
       integer :: place
 
@@ -108,7 +105,7 @@ contains
          if (.not. search%bracketed) then
             steps = [steps(centre:), search%step]
             values = [values(centre:), value]
-            search%bracketed = value >= values(centre) .or. .not. rules%expands
+            search%bracketed = value >= values(centre)
             if (search%bracketed) search%trials = 0
             return
          end if

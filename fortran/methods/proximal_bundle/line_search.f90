@@ -4,7 +4,7 @@ module nonsmooth_line_search
    use nonsmooth_kinds, only: wp, is_finite
    implicit none
    private
-   public :: search_rules, line_search, step_taken, begin_search, take_trial
+   public :: search_rules, line_search, step_taken, begin_search, take_trial, end_search
 
    ! How a search ends. The numbers are those of ITERS.
    integer, parameter, public :: searching = 0
@@ -118,13 +118,24 @@ contains
             step%kind = merge(serious_step, short_step, step%t_left == t)
          else if (cut_is_useful(search, rules) .or. bracket_is_spent(search, rules, suffices) &
                   .or. search%trials >= most_trials) then
-            step%kind = merge(null_step, short_step, step%t_left == 0)
-            if (step%kind == null_step) step%null_steps = search%previous%null_steps + 1
+            call end_search(search, t)
          else
             t = next_trial(search, rules)
          end if
       end associate
    end subroutine take_trial
+
+   !> End a search that has found no serious step.
+   pure subroutine end_search(search, last_trial)
+      type(line_search), intent(inout) :: search
+      real(wp), value :: last_trial
+
+      associate (step => search%step)
+         step%t_right = last_trial
+         step%kind = merge(null_step, short_step, step%t_left == 0)
+         if (step%kind == null_step) step%null_steps = search%previous%null_steps + 1
+      end associate
+   end subroutine end_search
 
    pure logical function cut_is_useful(search, rules) result(useful)
       type(line_search), intent(in) :: search

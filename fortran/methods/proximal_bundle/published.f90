@@ -9,7 +9,7 @@ module nonsmooth_published_bundle
    use nonsmooth_kernels, only: copy, dot
    use nonsmooth_line_search, only: step_taken
    use nonsmooth_polyhedron, only: polyhedron
-   use nonsmooth_qp, only: qp_settings, metric_changed, no_side
+   use nonsmooth_qp, only: qp_settings, lower_side, metric_changed, no_side, upper_side
    use nonsmooth_symmetric, only: factorize_modified, multiply_packed, packed_size, &
                                   unpack_symmetric
    implicit none
@@ -33,6 +33,7 @@ module nonsmooth_published_bundle
       real(wp), pointer, contiguous :: matrix(:) => null()  !! the aggregate matrix W, packed
    contains
       procedure, non_overridable :: lay_out, begin, find_direction, follow_step, is_optimal, restart
+      procedure, non_overridable :: keep_to_bounds, promises_nothing
    end type published_bundle
 
 contains
@@ -96,6 +97,32 @@ contains
          if (cuts%is_quadratic) call cuts%combine_matrices(self%matrix)
       end associate
    end subroutine find_direction
+
+   !> The QP meets the bounds only within its tolerance, and its rounding leaves a small step along
+   !! those that are active. A search along that remainder could find nothing.
+   subroutine keep_to_bounds(self, region, x)
+      class(published_bundle), intent(inout) :: self
+      type(polyhedron), intent(in) :: region
+      real(wp), contiguous, intent(in) :: x(:)
+      integer :: i, held
+
+      associate (qp => self%cuts%qp, d => self%cuts%qp%direction)
+         do i = 1, size(x)
+            held = qp%active(qp%bound_item(i))
+            d(i) = min(max(d(i), region%lower(i) - x(i)), region%upper(i) - x(i))
+            if (held == lower_side) d(i) = region%lower(i) - x(i)
+            if (held == upper_side) d(i) = region%upper(i) - x(i)
+         end do
+         if (all(d == 0)) self%direction%s%length = 0
+      end associate
+   end subroutine keep_to_bounds
+
+   !> The last subproblem's model falls by no more than TOLF.
+   pure logical function promises_nothing(self)
+      class(published_bundle), intent(in) :: self
+
+      promises_nothing = -self%cuts%qp%s%level <= self%rules%tolf*max(abs(self%cuts%s%f), 1.0_wp)
+   end function promises_nothing
 
    !> Renew the aggregate, carry the bundle to the new centre, and add the last trial's cut.
    subroutine follow_step(self, step, g, hessian)

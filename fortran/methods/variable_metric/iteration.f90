@@ -6,7 +6,7 @@
 !! The caller owns the loop and its limits: `begin_iteration`, then `take_trial` while it is wanted.
 module nonsmooth_vm_iteration
    use nonsmooth_kinds, only: wp, is_finite
-   use nonsmooth_kernels, only: all_finite, copy, dot
+   use nonsmooth_kernels, only: all_finite, copy, dot, norm
    use nonsmooth_vm_bundle, only: guess_step, measure_bundle, store_point
    use nonsmooth_vm_state, only: broken_down, convex_811, iteration_over, never_finite, &
                                  stagnated, stationary, trial_wanted, vm_solver
@@ -145,8 +145,9 @@ contains
       logical, intent(in) :: descent
       real(wp), parameter :: greatest_hint = 100
       real(wp) :: hint
-      logical :: scaled
+      logical :: scaled, blocked
 
+      blocked = is_blocked(vm)
       associate (s => vm%s)
          if (s%hint >= 0) then
             hint = min(max(s%hint, merge(1.0_wp, 0.1_wp, vm%is_convex())), greatest_hint)
@@ -160,8 +161,11 @@ contains
             call scale_if_due(vm, scaled)
             if (.not. scaled) call learn_from_descent(vm)
             if (.not. vm%is_convex()) call plan_push(vm, scaled)
-            if (s%blocking /= 0 .or. vm%face%region%rows == 0) then
-               call hold_constraints(vm, is_blocked(vm))
+            if (s%blocking /= 0 .or. vm%face%region%rows == 0) call hold_constraints(vm, blocked)
+            if (s%pushing .and. vm%settings%published .and. vm%face%region%rows > 0) then
+               ! Under linear constraints Algorithm 811 loses d, and so evaluates the centre again.
+               vm%direction = 0
+               s%length = 0
             end if
          else
             call store_point(vm, vm%trial, f, g, g)
@@ -190,13 +194,35 @@ contains
    subroutine hold_constraints(vm, blocked)
       type(vm_solver), intent(inout) :: vm
       logical, intent(in) :: blocked  !! the centre is on the blocking constraint
-      integer :: order
+      integer :: order, i
 
       order = vm%face%order
+      if (vm%s%pushing .and. vm%settings%published .and. vm%face%region%rows == 0) then
+         vm%work(:order) = pack(vm%direction, [(vm%face%side_of(-i) == 0, i=1, size(vm%x))])
+      end if
       call vm%face%add_tight(vm%x, vm%settings%tightness, vm%settings%published)
       if (blocked) call vm%face%add_ahead(vm%s%blocking, vm%direction, vm%settings%published)
-      if (vm%face%order < order) vm%s%pushing = .false.
+      if (vm%face%order == order .or. .not. vm%s%pushing) return
+      vm%s%pushing = vm%settings%published
+      if (vm%s%pushing .and. vm%face%region%rows == 0) call carry_push_over(vm)
    end subroutine hold_constraints
+
+   !> Algorithm 811 pushes on after it has met a bound. The components that d had on the old face
+   !! go to the variables that are still free, in order, whichever of them has been held.
+   subroutine carry_push_over(vm)
+      type(vm_solver), intent(inout) :: vm
+      integer :: i, k
+
+      k = 0
+      do i = 1, size(vm%x)
+         vm%direction(i) = 0
+         if (vm%face%side_of(-i) /= 0) cycle
+         k = k + 1
+         vm%direction(i) = vm%work(k)
+      end do
+      call vm%face%reduce(vm%direction, vm%face_d(:k))
+      vm%s%length = norm(vm%direction)
+   end subroutine carry_push_over
 
    logical function passes_own_test(vm) result(passes)
       type(vm_solver), intent(inout) :: vm
@@ -205,7 +231,7 @@ contains
 
       associate (s => vm%s)
          small = s%w <= vm%settings%w_tolerance
-         if (s%length == 0) then
+         if (s%length == 0 .and. .not. s%pushing) then
             passes = small
          else if (s%null_steps == 0) then
             slack = merge(2, 100, vm%is_convex())*vm%settings%f_tolerance

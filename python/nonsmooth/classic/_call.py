@@ -49,13 +49,19 @@ class Routine:
     choices: Mapping[str, Collection[int]] = field(default_factory=dict)  # 0 included
 
 
+def _no_codes() -> Integers:
+    return np.zeros(0, np.intc)
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """What a classic solver returns.
 
     `x`, `f`, `gmax` and `iterm` are the Fortran arguments. `cf` has the values of the linear
     constraints at `x`, and `af` those of PMIN's functions. `stat` counts this call alone. `ipar`
-    and `rpar` are the parameters that were used, with their defaults filled in.
+    and `rpar` are the parameters that were used, with their defaults filled in. `ix` and `ic` are
+    the types of the limits, negative where a limit was active at the end: -1 or -3 for a lower
+    one, -2 or -4 for an upper one, -5 or -6 for an equality.
     """
 
     x: Array
@@ -67,6 +73,12 @@ class Result:
     af: Array = field(repr=False)
     ipar: Integers = field(repr=False)
     rpar: Array = field(repr=False)
+    ix: Integers = field(repr=False, default_factory=_no_codes)
+    ic: Integers = field(repr=False, default_factory=_no_codes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A result pickled by release 1.0.0 has no marks.
+        vars(self).update({"ix": _no_codes(), "ic": _no_codes()} | state)
 
 
 class _Sizes(NamedTuple):
@@ -201,6 +213,8 @@ class Call:
             af=state["pieces"].copy(),
             ipar=state["ipar"].copy(),
             rpar=state["rpar"].copy(),
+            ix=state["ix"].copy(),
+            ic=state["ic"].copy(),
         )
 
 
