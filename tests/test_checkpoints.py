@@ -1,10 +1,12 @@
 """Ask and tell, checkpoints, and warm starts."""
 
+import copy
 import os
 import pickle
 import signal
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from objectives import METHODS, START, Recorded, b, l1_fit, value_of
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from nonsmooth import Solver, Status, minimize, problems
+from nonsmooth import Result, Solver, Status, minimize, problems
+from nonsmooth._run.formats import FORMAT
 
 FIT = l1_fit(30, 5)[0]
 X0 = np.zeros(5)
-FIXTURE = Path(__file__).parent / "data" / "checkpoint-1.npz"
+DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture
@@ -95,15 +98,46 @@ def test_another_build_goes_on_from_the_plain_facts(method, steps, path):
     assert_allclose(resumed.result.primal[1, "one"][1], 1)
 
 
-def test_the_file_of_format_1_opens_whole():
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_file_of_each_format_opens_whole(version):
     """It holds 15 evaluations of shor with a payload, bounds and a linear constraint."""
-    p, solver = problems.get("shor"), Solver.load(FIXTURE)
+    file = DATA / f"checkpoint-{version}.npz"
+    p, solver = problems.get("shor"), Solver.load(file)
+    with np.load(file) as stored:
+        assert stored["format"] == version
+        assert_array_equal(solver.result.history.fun, stored["history"][:, 1])
+        assert_array_equal(solver.result.x, stored["best_x"])
     assert (solver.result.nfev, solver.result.history.fun[0]) == (15, p.fun(p.x0)[0])
     assert solver.result.fun == p.fun(solver.result.x)[0]
     advance(solver, lambda x: (*p.fun(x), x))
     region = {"bounds": [(0, 1.2)] * 5, "constraints": LinearConstraint(np.ones(5), ub=5)}
     assert solver.result.fun == pytest.approx(minimize(p.fun, p.x0, jac=True, **region).fun)
     assert_allclose(solver.result.primal, solver.result.x, atol=1e-2)
+
+
+def test_a_file_of_format_1_is_written_again_in_the_present_one(path):
+    p, migrated = problems.get("shor"), Solver.load(DATA / "checkpoint-1.npz")
+    migrated.save(path)
+    with np.load(path) as file:
+        assert file["format"] == FORMAT
+        assert_array_equal(file["cut_values"], [p.fun(x)[0] for x in file["cut_points"]])
+    assert_array_equal(advance(Solver.load(path), p.fun), advance(migrated, p.fun))
+
+
+def test_a_result_pickled_by_release_1_0_loads_whole_and_warms_a_start():
+    """It is of shor, with x as the payload."""
+    p, old = problems.get("shor"), pickle.loads((DATA / "result-1.0.0.pickle").read_bytes())
+    assert type(old) is Result and old.status is Status.SUCCESS and "SUCCESS" in repr(old)
+    assert old.fun == pytest.approx(p.fun(old.x)[0]) and old.history.fun.size == old.nfev
+    assert_allclose(old.certificate.weights @ old.certificate.points, old.primal)
+    assert old.multipliers.constraints == []
+    old.primal, box = None, [(None, 1.0)] + [(None, None)] * 4
+    cold = minimize(p.fun, p.x0, jac=True, bounds=box)
+    plain = minimize(p.fun, old.x, jac=True, bounds=box)
+    for reuse in False, True:
+        warm = minimize(p.fun, old.x, jac=True, bounds=box, warm_start=old, reuse_cuts=reuse)
+        assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-6)
+        assert warm.history.fun.tolist() != plain.history.fun.tolist()
 
 
 @pytest.mark.parametrize("other_build", [False, True])
@@ -163,7 +197,8 @@ def test_a_killed_process_is_resumed(path):
     whole, rest = Recorded(FIT), Recorded(FIT)
     minimize(whole, X0, jac=True)
     minimize(rest, X0, jac=True, checkpoint=path, resume=True)
-    assert_array_equal(rest.points, whole.points[11:])
+    best = min(whole.points[:11], key=value_of(FIT))  # its value shows that fun is the same
+    assert_array_equal(rest.points, [best, *whole.points[11:]])
 
 
 def test_a_failed_write_leaves_the_earlier_file(path, monkeypatch):
@@ -194,10 +229,46 @@ def test_a_damaged_file_is_refused(path, damage):
         Solver.load(path)
 
 
+def test_no_flipped_bit_gives_another_run_or_another_error(path):
+    solver = Solver(START)
+    advance(solver, b, 3)
+    solver.save(path)
+    data = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:  # two entries of its directory, its end, and a sample
+        places = [*range(archive.start_dir, archive.start_dir + 110), *range(-22, 0)]
+    for place in [*places, *range(0, len(data), len(data) // 30)]:
+        flipped = bytearray(data)
+        flipped[place] ^= 1 << place % 7
+        path.write_bytes(flipped)
+        try:
+            assert_array_equal(Solver.load(path).ask(), solver.ask())
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
+def test_a_copy_of_a_solver_goes_on_alike_and_apart(clone):
+    solver = Solver(X0, constraints=NonlinearConstraint(np.linalg.norm, 0, 1))
+    advance(solver, with_payload, 6)
+    twin = clone(solver)
+    assert_array_equal(advance(twin, with_payload), advance(solver, with_payload))
+    assert_array_equal(twin.result.primal["g"], solver.result.primal["g"])
+
+
+def test_a_second_tell_without_an_ask_warns():
+    solver = Solver(START)
+    solver.tell(*b(np.array(START)))
+    with pytest.warns(UserWarning, match="second tell") as caught:
+        solver.tell(*b(np.array(START)))
+    assert caught[0].filename == __file__
+
+
 def test_a_file_from_a_newer_release_is_refused(path):
     Solver(X0).save(path)
     rewrite(path, format=lambda version: version + 1)
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    with pytest.raises(ValueError, match=rf"format {FORMAT + 1}.*upgrade"):
         Solver.load(path)
 
 

@@ -1,15 +1,15 @@
 """`minimize`: a loop on the `Solver`."""
 
-import os
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, function, point
-from ._core.methods import LOOP_OPTIONS, SHARED_OPTIONS, Real, choose, merged_options
+from ._core.methods import LOOP_OPTIONS, Real, choose, merged_options
 from ._core.status import Status
 from ._problem.autodiff import NAN_AT_KINK
 from ._problem.compiled import as_compiled
@@ -20,6 +20,7 @@ from ._problem.objective import Objective
 from ._result.result import Result
 from ._run.loop import solve, solve_compiled
 from ._run.run import Run
+from ._run.same_problem import require_same_problem
 from ._run.watch import Watch
 from ._solver import Solver
 
@@ -28,7 +29,8 @@ _TOL_WITH_DIFFERENCES = 1e-7
 
 
 def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
-    if hess is not None and not isinstance(hess, str):  # a string asks SciPy for differences
+    # A string asks SciPy for differences, and a strategy such as BFGS() for its updates.
+    if not (hess is None or isinstance(hess, str) or hasattr(hess, "get_matrix")):
         function("hess", hess)
         return lambda x: hess(x, *args)
     if hessp is None:
@@ -40,8 +42,7 @@ def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
 def _resumed(
     path: Any, method: Any, hess: Any, region: Constraints, options: Mapping[str, Any]
 ) -> Solver:
-    limits = {name: options.get(name) for name in SHARED_OPTIONS}
-    solver = Solver.load(path, hess=hess, constraints=region, **limits)
+    solver = Solver._from_file(path, hess, region, options)
     if (
         method not in (None, "auto")
         and choose(method, region.n, region.kinds) != solver._run.method
@@ -143,10 +144,13 @@ def minimize(
     path, period = own["checkpoint"], own["checkpoint_seconds"]
     if path is None and own["resume"]:
         raise ValueError("resume=True needs a checkpoint")
-    if path is not None and os.path.exists(path):
+    if path is not None:
+        path = Path(path).absolute()  # `fun` may change the working directory
+    if path is not None and path.exists():
         if not own["resume"]:
             raise FileExistsError(f"{path} exists; pass resume=True to go on from it, or delete it")
         solver = _resumed(path, method, hessian, region, given)
+        require_same_problem(solver._run, objective, start)
     else:
         warm = {name: own[name] for name in ("warm_start", "reuse_cuts")}
         solver = Solver(start, method, hess=hessian, constraints=region, options=given, **warm)

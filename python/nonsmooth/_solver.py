@@ -1,17 +1,31 @@
 """Ask and tell."""
 
 from collections.abc import Mapping
+from io import BytesIO
 from os import PathLike
-from typing import Any, Self
+from typing import IO, Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.checks import Array, Function, function
-from ._core.methods import merged_options
+from ._core.checks import Array, Function, function, unknown
+from ._core.methods import PVAR, SHARED_OPTIONS, VMC, merged_options
 from ._core.state import Need
+from ._core.warn import warn
 from ._result.result import Result
 from ._run.run import Run
 from ._run.warm_start import warm_start as _warm_start
+
+
+def _warn_of_idle_arguments(run: Run) -> None:
+    name = run.method.name
+    if run.hess is not None and not run.method.uses_hessian:
+        warn(f"the Hessian has no effect: method {name!r} uses none, but 'pnew' does")
+    if "bundle_size" in run.settings and run.method in (PVAR, VMC):
+        warn(
+            f"bundle_size does not limit the cuts that method {name!r} keeps for its certificate;"
+            " it only counts the points from which step lengths are guessed"
+        )
 
 
 class Solver:
@@ -42,13 +56,16 @@ class Solver:
         if hess is not None:
             function("hess", hess)
         run = Run(x0, method, bounds, constraints, merged_options(options, more_options), hess)
+        _warn_of_idle_arguments(run)
         if warm_start is not None:
             _warm_start(run, warm_start, reuse_cuts)
+        elif reuse_cuts:
+            warn("reuse_cuts has no effect without warm_start")
         run.begin()
         self._adopt(run, may_tell=True)
 
     def _adopt(self, run: Run, may_tell: bool) -> None:
-        self._run, self._may_tell = run, may_tell
+        self._run, self._may_tell, self._has_told = run, may_tell, False
         run.serve()
 
     @property
@@ -67,7 +84,7 @@ class Solver:
         run.serve()
         if not run.request:
             raise RuntimeError("the run has ended; read its result")
-        self._may_tell = True
+        self._may_tell, self._has_told = True, False
         return run.x.copy()
 
     def tell(self, f: float, g: ArrayLike, payload: Any = None) -> None:
@@ -77,13 +94,16 @@ class Solver:
         """
         if not (self._run.request & Need.VALUE and self._may_tell):
             raise RuntimeError("ask before you tell" if self._run.request else "the run has ended")
+        if self._has_told:
+            warn("a second tell without an ask: it is taken for the next point, not for the last")
         self._run.tell(f, g, payload)
+        self._has_told = True
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An interrupted write leaves the earlier file as it was."""
-        from ._run.checkpoint import save
+        from ._run import archive, checkpoint
 
-        save(self._run, path)
+        archive.write(path, checkpoint.entries(self._run))
 
     @classmethod
     def load(
@@ -99,8 +119,34 @@ class Solver:
         A file holds no functions: pass `hess` again, and all `constraints` if one is nonlinear.
         New values of `maxfev`, `maxiter` and `tol` take effect, also for a run that has ended.
         """
-        from ._run.checkpoint import load
+        for name in limits.keys() - SHARED_OPTIONS.keys():
+            raise ValueError(unknown("option", name, SHARED_OPTIONS))
+        return cls._from_file(path, hess, constraints, limits)
 
+    @classmethod
+    def _from_file(
+        cls, path: Any, hess: Function | None, constraints: Any, options: Mapping[str, Any]
+    ) -> Self:
         solver = cls.__new__(cls)
-        solver._adopt(*load(path, hess, constraints, limits))
+        with open(path, "rb") as file:
+            solver._read(file, path, hess, constraints, options)
         return solver
+
+    def _read(self, file: IO[bytes], name: object, *given: Any) -> None:
+        from ._run import archive, checkpoint
+
+        self._adopt(*checkpoint.restore(archive.Archive(file, name), *given))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """A copy or a pickle is a checkpoint, with the functions that the solver calls."""
+        from ._run import checkpoint
+
+        run, file = self._run, BytesIO()
+        np.savez(file, **checkpoint.entries(run))
+        constraints = run.constraints if run.constraints.nonlinear else None
+        return file.getvalue(), run.hess, constraints, self._may_tell
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        data, hess, constraints, may_tell = state
+        self._read(BytesIO(data), "the pickle", hess, constraints, {})
+        self._may_tell &= may_tell

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .warn import warn
+
 Array = NDArray[np.float64]
 Function = Callable[..., Any]
 
@@ -61,6 +63,8 @@ def point(name: str, value: ArrayLike) -> Array:
         raise ValueError(f"{name} is empty")
     if np.count_nonzero(np.isfinite(x)) < x.size:
         finite(name, x)
+    if len(shape := getattr(value, "shape", None) or np.shape(value)) > 1:
+        warn(f"{name} has shape {shape}, but the functions get a vector, of shape {x.shape}")
     return x
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .checks import LARGEST_INTEGER, real, unknown
+from .scipy_options import translate
 
 # Beyond this many variables, method=None prefers the limited-memory method.
 MOST_DENSE_VARIABLES = 300
@@ -170,6 +171,8 @@ def merged_options(
     for name, value in (options or {}).items():
         if value is not None and merged.setdefault(name, value) not in (value,):
             raise ValueError(f"{name} is {merged[name]} as a keyword and {value} in options")
+    if merged:
+        translate(merged)
     return merged
 
 

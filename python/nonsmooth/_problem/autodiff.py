@@ -1,15 +1,20 @@
 """Values and derivatives from autograd, JAX or PyTorch, in double precision."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from .._core.checks import Array, Function, extra
-from .differences import Differences, irregular
+from .._core.checks import Array, Function, extra, reals
+from .._core.warn import warn
+from .differences import Differences, OutOfBudget, irregular
+from .lost_graph import ADVICE, missing_share
 
 # Calls a function at x, and returns its value and its gradient or Jacobian.
 Differentiate = Callable[[Function, Array], tuple[Any, Any]]
+AtPoint = Callable[[Array], tuple[Array, Array]]
 
 NAN_AT_KINK = (
     " Automatic differentiation gave a NaN derivative where the value is finite, also at points"
@@ -17,11 +22,21 @@ NAN_AT_KINK = (
     " branch of a `where`."
 )
 _NUDGES = (1e-14, -1e-11, 1e-8)
+_ROWS = 256  # of a Jacobian that JAX pulls back at once
+# The share of a slope that a derivative must lack to be refused. Less may be meant, as where an
+# inner problem is solved loosely, and gets a warning.
+_GROSS_SHARE = 0.05
 
 
 def _require_double(dtype: object) -> None:
     if "float64" not in str(dtype):
         raise TypeError(f"the function returned {dtype}, but must compute in float64")
+
+
+def _constant(value: Any, x: Array) -> tuple[Array, Array]:
+    """On a branch, a function may return a plain number, such as 0 or infinity."""
+    values = reals("the function's value", value)
+    return values, np.zeros((values.size, x.size))
 
 
 def _autograd() -> Differentiate:
@@ -31,7 +46,8 @@ def _autograd() -> Differentiate:
     def differentiate(fun: Function, x: Array) -> tuple[Any, Any]:
         def flat(y: Any) -> Any:
             value = fun(y)
-            return numpy.hstack(value) if isinstance(value, list | tuple) else numpy.ravel(value)
+            values = numpy.hstack(value) if isinstance(value, list | tuple) else numpy.ravel(value)
+            return values if autograd.tracer.isbox(values) else _constant(values, x)[0] + 0 * y[0]
 
         pull_back, values = autograd.make_vjp(flat)(x)
         _require_double(values.dtype)
@@ -43,23 +59,49 @@ def _autograd() -> Differentiate:
 
 def _jax() -> Differentiate:
     jax = extra("jax", 'jac="jax"', "jax")
+    in_double = (
+        jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
+    ).enable_x64
+    goes_forward = True
 
-    def differentiate(fun: Function, x: Array) -> tuple[Any, Any]:
+    def traced(fun: Function, x: Array) -> tuple[Any, Any]:
         def flat(y: Any) -> Any:
             value = fun(y)
             several = isinstance(value, list | tuple)
-            return jax.numpy.hstack(value) if several else jax.numpy.ravel(value)
+            values = jax.numpy.hstack(value) if several else jax.numpy.ravel(value)
+            return values.astype(float) if values.dtype.kind in "iu" else values
 
-        with jax.enable_x64(True):
-            values, pull_back = jax.vjp(flat, jax.numpy.asarray(x))
+        try:
+            return tuple(jax.vjp(flat, jax.numpy.asarray(x)))
+        except TypeError as error:
+            if not ("float32" in str(error) and "float64" in str(error)):
+                raise
+        # A jitted function that was called before has left its data behind in single precision.
+        jax.clear_caches()
+        answer = tuple(jax.vjp(flat, jax.numpy.asarray(x)))
+        warn(
+            "JAX had traced the function in float32, so its caches were cleared. To call it outside"
+            ' a run, begin the program with jax.config.update("jax_enable_x64", True).'
+        )
+        return answer
+
+    def differentiate(fun: Function, x: Array) -> tuple[Any, Any]:
+        nonlocal goes_forward
+        with in_double(True):
+            values, pull_back = traced(fun, x)
             _require_double(values.dtype)
             if values.size == 1:
                 return values, pull_back(jax.numpy.ones(1))[0]
-            if values.size <= x.size:
-                return values, jax.vmap(pull_back)(jax.numpy.eye(values.size))[0]
-            # With more values than variables, go forward: the transpose of the way back.
-            push = jax.linear_transpose(pull_back, values)
-            return values, jax.vmap(lambda v: push((v,))[0])(jax.numpy.eye(x.size)).T
+            if values.size > x.size and goes_forward:
+                # With more values than variables, go forward: the transpose of the way back.
+                try:
+                    push = jax.linear_transpose(pull_back, values)
+                    return values, jax.vmap(lambda v: push((v,))[0])(jax.numpy.eye(x.size)).T
+                except Exception:  # a custom_vjp may have no transpose, and fails in many ways
+                    goes_forward = False
+            count = values.size
+            blocks = (np.eye(min(_ROWS, count - k), count, k) for k in range(0, count, _ROWS))
+            return values, np.vstack([jax.vmap(pull_back)(block)[0] for block in blocks])
 
     return differentiate
 
@@ -67,21 +109,26 @@ def _jax() -> Differentiate:
 def _torch() -> Differentiate:
     torch = extra("torch", 'jac="torch"', "torch")
 
+    def joined(value: Any) -> Any:
+        if not isinstance(value, list | tuple):
+            return value
+        tensors = (v if torch.is_tensor(v) else torch.tensor(reals("a value", v)) for v in value)
+        return torch.hstack(list(tensors))
+
     def differentiate(fun: Function, x: Array) -> tuple[Any, Any]:
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             y = torch.tensor(x, requires_grad=True)
-            value = fun(y)
-            values = torch.hstack(value) if isinstance(value, list | tuple) else value
-            if not isinstance(values, torch.Tensor):
-                raise TypeError(f'with jac="torch" the function must return a tensor: {value!r}')
+            values = joined(fun(y))
+            if not torch.is_tensor(values):
+                return _constant(values, x)
+            if not values.requires_grad:
+                return _constant(values.cpu().numpy(), x)
             _require_double(values.dtype)
-            if not values.requires_grad:  # a branch on which the function is constant
-                return values.numpy(), np.zeros((values.numel(), x.size))
             rows = [
                 torch.autograd.grad(one, y, retain_graph=True, materialize_grads=True)[0]
                 for one in values.reshape(-1)
             ]
-        return values.detach().cpu().numpy(), torch.stack(rows).cpu().numpy()
+        return values.detach().cpu().numpy(), torch.stack(rows).detach().cpu().numpy()
 
     return differentiate
 
@@ -89,9 +136,7 @@ def _torch() -> Differentiate:
 LIBRARIES = {"autograd": _autograd, "jax": _jax, "torch": _torch}
 
 
-def around_kinks(
-    differentiate: Callable[[Array], tuple[Array, Array]], x: Array, region: Differences
-) -> tuple[Array, Array]:
+def _around_kinks(differentiate: AtPoint, x: Array, region: Differences) -> tuple[Array, Array]:
     """Where a derivative is NaN and its value is not, take that of a piece that meets x."""
     values, jacobian = differentiate(x)
     for nudge in _NUDGES:
@@ -102,3 +147,42 @@ def around_kinks(
         nearby = differentiate(region.moved(x, nudge * size * irregular(x.size)))[1]
         jacobian = np.where(broken, nearby, jacobian)
     return values, jacobian
+
+
+class Automatic:
+    """The derivatives of one function by a library.
+
+    A function is `on_trial` if the library was named for another one, so that this one may not be
+    written for it, or not on all its branches.
+    """
+
+    def __init__(self, library: str, name: str, on_trial: bool = False) -> None:
+        self.differentiate = LIBRARIES[library]()
+        self.on_trial, self.has_worked = on_trial, False
+        self._name, self._may_lose_terms = name, library == "torch"
+        self._last_checked: Array | None = None
+
+    def at(self, differentiate: AtPoint, x: Array, region: Differences) -> tuple[Array, Array]:
+        """`differentiate` is this object's own, with its calls counted and its answers checked."""
+        values, jacobian = _around_kinks(differentiate, x, region)
+        self.has_worked = True
+        if self._may_lose_terms and self._is_due(values, jacobian):
+            with suppress(OutOfBudget):
+                self._judge(missing_share(differentiate, x, values, jacobian, region))
+                self._last_checked = values
+        return values, jacobian
+
+    def _is_due(self, values: Array, jacobian: Array) -> bool:
+        """At the first point, and on each branch that seems constant; on trial, at every point."""
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+            return False
+        if self.on_trial or self._last_checked is None:
+            return True
+        return not jacobian.any() and not np.array_equal(values, self._last_checked)
+
+    def _judge(self, share: float) -> None:
+        message = f"PyTorch's derivative of {self._name} misses {share:.1%} of its slope. {ADVICE}"
+        if share > (0 if self.on_trial else _GROSS_SHARE):
+            raise ValueError(message)
+        if share:
+            warn(message)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array
+from .unraisable import raising
 
 _SIGNATURES = ("double (int, double *, double *, void *)", "double (int, double *, double *)")
 _C_NAMES = {
@@ -46,7 +47,9 @@ class Compiled:
     def __call__(self, x: Array) -> tuple[float, Array]:
         function, data = self.addresses
         g = np.full(x.size, np.nan)
-        return _PROTOTYPE(function)(x.size, x.ctypes.data, g.ctypes.data, data), g
+        with raising():
+            f = _PROTOTYPE(function)(x.size, x.ctypes.data, g.ctypes.data, data)
+        return f, g
 
 
 def as_compiled(fun: Any) -> Compiled | None:

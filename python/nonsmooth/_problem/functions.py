@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.checks import Array, Function, function, matrix, optional_executor, reals, unknown
 from .._core.state import State
-from . import autodiff
+from . import autodiff, parallel
 from .differences import Differences, OutOfBudget, constraint_steps, objective_steps
 
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
@@ -38,8 +38,7 @@ class VectorFunction:
         self.executor = executor
         self.library = jac if isinstance(jac, str) and jac in autodiff.LIBRARIES else None
         self.by_differences = not (callable(jac) or jac is True or self.library)
-        self._differentiate = autodiff.LIBRARIES[self.library]() if self.library else None
-        self._on_trial = False
+        self._automatic = autodiff.Automatic(self.library, f"{prefix}fun") if self.library else None
         self.region = Differences(self._evaluate_all, -np.inf, np.inf)
         self.size: int | None = None
         self.calls, self.most_calls = 0, np.inf
@@ -48,7 +47,11 @@ class VectorFunction:
 
     def try_library(self, library: str) -> None:
         """In place of differences, use that library if the function is written for it."""
-        self._differentiate, self._on_trial = autodiff.LIBRARIES[library](), True
+        self._automatic = autodiff.Automatic(library, f"{self.prefix}fun", on_trial=True)
+        self.by_differences = False
+
+    def forget(self) -> None:
+        self._last = None
 
     def _spend(self, calls: int) -> None:
         if self.calls + calls > self.most_calls:
@@ -66,33 +69,36 @@ class VectorFunction:
     def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
         if self.executor is None:
             return [self._call(y)[0] for y in points]
-        batch = list(points)
-        self._spend(len(batch))
-        futures = [self.executor.submit(self.fun, y, *self.args) for y in batch]
-        try:
-            return [self._checked(f.result(), y) for f, y in zip(futures, batch, strict=True)]
-        finally:
-            for future in futures:
-                future.cancel()
+        answers = parallel.answers(self.executor, self.fun, self.args, points, self._spend)
+        return [self._checked(*answer) for answer in answers]
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
-        assert self._differentiate is not None
+        assert self._automatic is not None
         self._spend(1)
-        answer, derivative = self._differentiate(lambda y: self.fun(y, *self.args), x.copy())
+        differentiate = self._automatic.differentiate
+        answer, derivative = differentiate(lambda y: self.fun(y, *self.args), x.copy())
         return self._checked(answer, x), self._as_jacobian(derivative, x.size)
 
     def _call(self, x: Array) -> tuple[Array, Any]:
-        if self._on_trial:
-            self._on_trial = False
+        if (automatic := self._automatic) is None:
+            return self._call_plainly(x)
+        try:
+            values, jacobian = automatic.at(self._differentiated, x, self.region)
+        except Exception as error:
+            if not automatic.on_trial:
+                raise
             try:
-                self._differentiated(x)
-                self.by_differences = False
-            except (AttributeError, RuntimeError, TypeError, ValueError):
-                self._differentiate = None
-        if self._differentiate is not None:
-            values, jacobian = autodiff.around_kinks(self._differentiated, x, self.region)
-            self.nan_at_kink = bool(np.isfinite(values).all()) and not np.isfinite(jacobian).all()
-            return values, jacobian
+                answer = self._call_plainly(x)
+            except Exception:
+                if automatic.has_worked:  # so it takes only the library's arrays
+                    raise error from None
+                raise
+            self._automatic, self.by_differences = None, True
+            return answer
+        self.nan_at_kink = bool(np.isfinite(values).all()) and not np.isfinite(jacobian).all()
+        return values, jacobian
+
+    def _call_plainly(self, x: Array) -> tuple[Array, Any]:
         self._spend(1)
         answer, derivative = self.fun(x.copy(), *self.args), None
         if self.jac is True:

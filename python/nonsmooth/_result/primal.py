@@ -45,7 +45,7 @@ class Payloads:
     def flattened(self, payload: Any) -> Array:
         leaves: list[Array] = [np.empty(0)]
         form = _split(payload, leaves)
-        if self.form is not None and form != self.form:
+        if self.form is not None and self.form != form:
             raise ValueError(f"the payload has the form {form}, but earlier ones had {self.form}")
         self.form = form
         return np.concatenate(leaves)

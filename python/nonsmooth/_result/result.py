@@ -1,5 +1,7 @@
 """What a run returns."""
 
+import sys
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -62,6 +64,15 @@ class Result(Record):
 
     __module__ = "nonsmooth"
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Parts of SciPy insist on an OptimizeResult, but SciPy is not ours to import."""
+        scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeResult", None)
+        return _with_base(type(self), scipys) if scipys else type(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (), vars(self) or None, None, iter(self.items())
+
     def __repr__(self) -> str:
         if not {"x", "fun", "status", "message"} <= self.keys():
             return dict.__repr__(self)
@@ -86,3 +97,8 @@ class Result(Record):
         Given the objective `fun` of two variables, draw the path over its contours instead.
         """
         return plot(self, fun, ax)
+
+
+@cache
+def _with_base(ours: type, base: type) -> type:
+    return type(ours.__name__, (ours, base), {"__module__": ours.__module__})

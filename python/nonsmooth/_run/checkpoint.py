@@ -1,4 +1,4 @@
-"""Checkpoints: a versioned .npz file without pickles. docs/long-runs.md describes the format.
+"""A run as the entries of a checkpoint, and back.
 
 The internal state means something only to the build that wrote it. Any other build goes on from
 the plain facts that lie beside it.
@@ -6,9 +6,6 @@ the plain facts that lie beside it.
 
 import hashlib
 import json
-import os
-import secrets
-import zipfile
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -18,52 +15,40 @@ from typing import Any
 import numpy as np
 
 from .. import _driver
-from .._core.checks import Function, unknown
+from .._core.checks import Function
 from .._core.methods import METHODS, SHARED_OPTIONS, checked_options
+from .._core.state import State
 from .._core.status import Status
+from .._core.warn import warn
 from .._problem.constraints import Constraints, Linear
+from . import payload_keys
+from .archive import Archive, damaged
+from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
 from .run import Run
 
-FORMAT = 1
-
-_OF_A_STORE = "count best points subgradients values spreads weights owners sources stamps"
-_FACTS = [
-    *"""
-    tol max_evaluations max_iterations status evaluations iterations stationarity
-    first_x first_f first_slope best_x best_f best_violation best_source best_constraints reach
-    largest_slopes f_scale x_scale measures limits constraint_slack constraint_unit
-    lower upper normals row_lower row_upper constraint_lower constraint_upper
-    bound_multipliers row_multipliers metric_root nonconvex x
-    """.split(),  # noqa: SIM905
-    *(f"{store}_{name}" for store in ("cut", "con") for name in _OF_A_STORE.split()),
-]
 _REGION = ("normals", "row_lower", "row_upper", "constraint_lower", "constraint_upper")
 
 
 @cache
 def _build() -> str:
-    return hashlib.sha256(Path(_driver.__file__).read_bytes()).hexdigest()
+    with Path(_driver.__file__).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _encoded(value: Any) -> Any:
-    return value.item()  # a NumPy scalar among the keys of a payload
+def _store_of(name: str, state: State) -> str | None:
+    """The store of cuts for whose slots this part has a row each, if there is one."""
+    store = name.partition("_")[0]
+    return store if store in STORES and state[name].ndim else None
 
 
-def _hashable(form: Any) -> Any:
-    """JSON has turned the tuples among the keys of a payload into lists."""
-
-    def key(item: Any) -> Any:
-        return tuple(map(key, item)) if isinstance(item, list) else item
-
-    if form is None or form[0] == "array":
-        return form
-    if form[0] == "list":
-        return ["list", [_hashable(part) for part in form[1]]]
-    return ["dict", [[key(name), _hashable(part)] for name, part in form[1]]]
+def _fact(name: str, state: State) -> Any:
+    store = _store_of(name, state)
+    return state[name][: state[f"{store}_count"]] if store else state[name]
 
 
-def _contents(run: Run) -> dict[str, Any]:
-    state, journal = run.state, run.journal()
+def entries(run: Run) -> dict[str, Any]:
+    state, journal, form = run.state, run.journal(), payload_keys.to_json(run.payloads.form)
+    payloads = run.payloads.slots if form else {}
     settings = {
         "method": run.method.name,
         "options": run.settings,
@@ -72,60 +57,22 @@ def _contents(run: Run) -> dict[str, Any]:
             ["linear" if isinstance(c, Linear) else "nonlinear", c.limits[0].size]
             for c in run.constraints.all
         ],
-        "payload": run.payloads.form,
+        "payload": form,
         "build": _build(),
     }
     return {
         "format": FORMAT,
-        "settings": json.dumps(settings, default=_encoded),
-        **{name: state[name] for name in _FACTS if name in state},
+        "settings": json.dumps(settings),
+        "x0": run.x0,
+        **{name: _fact(name, state) for name in FACTS if name in state},
         "history": journal,
-        "payload_slots": np.array(list(run.payloads.slots), int),
-        "payloads": np.array(list(run.payloads.slots.values())),
+        "payload_slots": np.array(list(payloads), int),
+        "payloads": np.array(list(payloads.values())),
         "state": state.memory,
     }
 
 
-def save(run: Run, path: str | os.PathLike[str]) -> None:
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write the checkpoint {path}: its folder does not exist")
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, **_contents(run))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    with open(path, "rb") as file:
-        try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is no complete .npz file")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                version = int(archive["format"])
-                facts = dict(archive) if version == FORMAT else {}
-            settings = json.loads(str(facts["settings"])) if facts else {}
-        except (EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
-            raise ValueError(_damaged(path, error)) from None
-    if version != FORMAT:
-        raise ValueError(
-            f"{path} has checkpoint format {version}, but this release reads format {FORMAT}."
-            " If a newer release of nonsmooth wrote it, upgrade."
-        )
-    return settings, facts
-
-
-def _damaged(path: object, error: Exception) -> str:
-    return f"{path} is truncated, damaged or not a checkpoint of nonsmooth ({error})"
-
-
-def _stored_constraints(layout: list[Any], facts: Mapping[str, Any]) -> list[Any]:
+def _stored_constraints(layout: list[Any], facts: Archive) -> list[Any]:
     if any(kind == "nonlinear" for kind, _ in layout):
         raise ValueError("the run has nonlinear constraints; pass all its constraints again")
     ends = np.cumsum([count for _, count in layout], dtype=int)
@@ -133,74 +80,88 @@ def _stored_constraints(layout: list[Any], facts: Mapping[str, Any]) -> list[Any
     return [SimpleNamespace(A=a, lb=lb, ub=ub) for a, lb, ub in zip(*blocks, strict=True)]
 
 
-def _fits(region: Constraints, facts: Mapping[str, Any]) -> bool:
-    stored = facts["lower"], facts["upper"]
-    return region.n == facts["best_x"].size and np.array_equal(region.bounds or ([], []), stored)
+def _fits(region: Constraints, facts: Archive) -> bool:
+    lower, upper = region.bounds or (np.empty(0), np.empty(0))
+    same_bounds = facts.equals("lower", lower) and facts.equals("upper", upper)
+    return same_bounds and facts.shape("best_x") == (region.n,)
 
 
-def _rebuilt(settings: Mapping[str, Any], facts: Mapping[str, Any], hess: Any, given: Any) -> Run:
+def _rebuilt(settings: Settings, facts: Archive, hess: Any, given: Any) -> Run:
     method = METHODS[settings["method"]]
     if hess is None and settings["hess"] and method.uses_hessian:
         raise ValueError("the run was started with hess; pass it again")
     if given is None:
         given = _stored_constraints(settings["constraints"], facts)
-    bounds = SimpleNamespace(lb=facts["lower"], ub=facts["upper"]) if facts["lower"].size else None
+    bounds = None
+    if not isinstance(given, Constraints) and facts.shape("lower") != (0,):
+        bounds = SimpleNamespace(lb=facts["lower"], ub=facts["upper"])
     if isinstance(given, Constraints) and not _fits(given, facts):
         raise ValueError("the size or the bounds differ from those of the checkpoint")
     size = settings["options"].get("bundle_size")
     hess = hess if settings["hess"] else None
     run = Run(facts["best_x"], method, bounds, given, {"bundle_size": size} if size else {}, hess)
-    if not all(np.array_equal(run.state[name], facts[name]) for name in _REGION):
+    if not all(facts.equals(name, run.state[name]) for name in _REGION):
         raise ValueError("the constraints differ from those of the checkpoint")
     run.settings = settings["options"]
+    run.x0 = facts["x0"] if "x0" in facts else np.empty(0)
     run.journals = [facts["history"]]
-    run.payloads.form = _hashable(settings["payload"])
-    run.payloads.slots = dict(zip(facts["payload_slots"].tolist(), facts["payloads"], strict=True))
+    run.payloads.form = payload_keys.from_json(settings["payload"])
+    slots = facts["payload_slots"].tolist()
+    run.payloads.slots = dict(zip(slots, facts.rows("payloads"), strict=True))
     return run
 
 
-def _take_facts(run: Run, facts: Mapping[str, Any]) -> None:
+def _take_facts(run: Run, facts: Archive) -> None:
     state = run.state
     run.apply(run.settings)
-    for name in _FACTS:
+    for name in FACTS:
         if name in state and name in facts:
-            part = state[name]
-            if name[:4] in ("cut_", "con_") and part.ndim:  # a store may have another capacity
-                part[: len(facts[name])] = facts[name][: len(part)]
-            else:
-                part[...] = facts[name]
-    for store in ("cut", "con"):
+            skip = bool(_store_of(name, state))  # a store may have another capacity
+            if facts.shape(name)[skip:] != state[name].shape[skip:]:
+                raise damaged(facts.name, f"{name} has the shape {facts.shape(name)}")
+            facts.copy(name, state[name])
+    for store in STORES:
         count = min(int(state[f"{store}_count"]), state[f"{store}_values"].size)
         state[f"{store}_count"], state[f"{store}_best"] = count, 0
     if state["best_source"]:
         state["x"] = state["best_x"]
 
 
-def load(
-    path: str | os.PathLike[str],
+def _new_limits(run: Run, facts: Archive, options: Mapping[str, Any]) -> dict[str, float]:
+    """The values that differ from the file's. A method's own options stay as they were."""
+    shared = {option.part or name for name, option in SHARED_OPTIONS.items()}
+    changes = {}
+    for part, value in checked_options(run.method, options).items():
+        if value == (facts[part] if part in FACTS and part in facts else run.settings.get(part)):
+            continue
+        if part in shared:
+            changes[part] = value
+        else:
+            warn(f"{part}={value} has no effect: a resumed run keeps the value that it began with")
+    return changes
+
+
+def restore(
+    facts: Archive,
     hess: Function | None,
     constraints: Constraints | Any,
-    limits: Mapping[str, Any],
+    options: Mapping[str, Any],
 ) -> tuple[Run, bool]:
     """The run, and whether it still waits for the point at which it was saved."""
-    for name in limits.keys() - SHARED_OPTIONS.keys():
-        raise ValueError(unknown("option", name, SHARED_OPTIONS))
-    settings, facts = _read(path)
-    try:
-        run = _rebuilt(settings, facts, hess, constraints)
-        state, changes = run.state, checked_options(run.method, limits)
-        status = Status(int(facts["status"]))
-        changes = {name: value for name, value in changes.items() if value != facts[name]}
-        reopens = status == Status.STOPPED or (status != Status.RUNNING and bool(changes))
-        exact = settings["build"] == _build() and facts["state"].shape == state.memory.shape
-        # A run that was ended from outside or by its budget has its next request ready.
-        exact &= not reopens or status in (Status.BUDGET_SPENT, Status.STOPPED)
-        if exact:
-            state.memory[:] = facts["state"]
-        else:
-            _take_facts(run, facts)
-    except KeyError as error:
-        raise ValueError(_damaged(path, error)) from None
+    settings = up_to_date(facts)
+    for name in {"method", "options", "hess", "constraints", "payload", "build"} - set(settings):
+        raise damaged(facts.name, f"its settings lack {name!r}")
+    run = _rebuilt(settings, facts, hess, constraints)
+    state, changes = run.state, _new_limits(run, facts, options)
+    status = Status(int(facts["status"]))
+    reopens = status == Status.STOPPED or (status != Status.RUNNING and bool(changes))
+    exact = settings["build"] == _build() and facts.shape("state") == state.memory.shape
+    # A run that was ended from outside or by its budget has its next request ready.
+    exact &= not reopens or status in (Status.BUDGET_SPENT, Status.STOPPED)
+    if exact:
+        facts.copy("state", state.memory)
+    else:
+        _take_facts(run, facts)
     run.settings |= changes
     run.apply(changes)
     if exact:

@@ -1,11 +1,14 @@
 """The loop of `minimize`: ask, evaluate, tell."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _driver
-from .._core.state import Need
+from .._core.state import Need, State
+from .._core.status import Status
 from .._problem.compiled import Compiled
 from .._problem.objective import Oracle
+from .._problem.unraisable import raising
 from .run import Run
 from .watch import Watch
 
@@ -24,17 +27,24 @@ def solve(run: Run, oracle: Oracle, watch: Watch) -> None:
     tell, is_idle = run.tell, watch.is_idle
     copy_of_x = run.x.copy
     while run.request:
-        try:
-            answer = oracle(copy_of_x())
-        except BaseException:
-            watch.save()
-            raise
+        answer = oracle(copy_of_x())
         if type(answer) is tuple and len(answer) == 2:
             tell(*answer)
         else:
             _tell(run, answer)
         if not is_idle:
             watch.look()
+
+
+def _run_compiled(state: State, addresses: NDArray[np.int64], seconds: float) -> None:
+    def hold() -> None:
+        """A function that has raised returns no value, so the driver must take none."""
+        state["status"], state["request"] = Status.STOPPED, 0
+
+    with raising(hold) as errors:
+        _driver.run_compiled(state.memory, addresses, seconds)
+        if errors:
+            state["status"], state["request"] = Status.RUNNING, Need.VALUE
 
 
 def solve_compiled(run: Run, fun: Compiled, watch: Watch, each_step: bool) -> None:
@@ -44,7 +54,7 @@ def solve_compiled(run: Run, fun: Compiled, watch: Watch, each_step: bool) -> No
     while run.request:
         run.empty_journal()
         if run.request == Need.VALUE:
-            _driver.run_compiled(run.state.memory, addresses, seconds)
+            _run_compiled(run.state, addresses, seconds)
             run.request = int(run.state["request"])
             run.serve()
         else:

@@ -46,6 +46,7 @@ class Run:
         else:
             start = point("x0", x0)
             constraints = Constraints(bounds, constraints, start.size)
+        self.x0 = start
         self.constraints: Constraints = constraints
         self.method = choose(method, start.size, constraints.kinds)
         self.settings = checked_options(self.method, options)
@@ -121,9 +122,13 @@ class Run:
             self.request = _driver.step(self._memory)
         else:
             flat = None if payload is None else self.payloads.flattened(payload)
-            self.advance()
-            self.payloads.follow(self.state, flat)
-            self.payloads.merge(self.state)
+            lines = int(self.state["journal_count"])
+            try:
+                self.advance()
+            finally:  # Ctrl-C during the step acts as it returns, and a checkpoint may follow
+                if self.state["journal_count"] != lines:
+                    self.payloads.follow(self.state, flat)
+                    self.payloads.merge(self.state)
         self._until_emptying -= 1
         if not self._until_emptying:
             self._until_emptying = _JOURNAL_PERIOD

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core.checks import Array
+from .._core.warn import warn
 from .._result.result import Result
 from .run import Run
 
@@ -33,8 +34,14 @@ def warm_start(run: Run, earlier: Result, reuse_cuts: bool) -> None:
     state["nonconvex"] = vars(earlier).get("_nonconvex", 0)
     if "_metric" in vars(earlier) and "metric_root" in state:
         state["metric_root"] = _tempered(*vars(earlier)["_metric"])
-    # A payload could not be told for a cut from another run.
-    if not reuse_cuts or earlier.primal is not None:
+    elif not reuse_cuts and "metric_root" not in state:
+        warn(f"warm_start has no effect: method {run.method.name!r} takes over no metric")
+    if not reuse_cuts:
+        return
+    if earlier.primal is not None:
+        warn(
+            "reuse_cuts has no effect: the earlier cuts had payloads, which a result does not keep"
+        )
         return
     cuts = earlier.certificate
     rows = np.argsort(-cuts.weights)[: max(state["cut_values"].size - 2, 0)]

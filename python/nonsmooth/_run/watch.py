@@ -7,6 +7,7 @@ from typing import Any
 
 from .._core.checks import Function, extra, function
 from .._core.status import Status
+from .._core.warn import warn
 from .._result.result import Record
 from .run import Run
 
@@ -36,7 +37,7 @@ class Watch:
         self._iterations = run.state.scalar("iterations")
         self._seen = self._iterations[0]
         self._save, self._period = save, seconds_between_saves
-        self._next_save = -1.0
+        self._next_save, self._has_failed = -1.0, False
         self._bar: Any = None
         if progress:
             tqdm = extra("tqdm.auto", "progress=True", "progress").tqdm
@@ -44,26 +45,38 @@ class Watch:
         self.is_idle = callback is None and save is None and not progress
 
     def __enter__(self) -> "Watch":
-        self.save()  # a path that cannot be written shows before any work is done
+        if self._save is not None and not self._run.state["evaluations"]:
+            self._save()  # a path that cannot be written shows before any work is done
+            self._next_save = time.monotonic() + self._period
         return self
 
-    def __exit__(self, kind: object, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        self._try_to_save(error)
         if self._bar is not None:
             self._show()
             self._bar.close()
-        if kind is None:
-            self.save()
 
-    def save(self) -> None:
-        if self._save is not None:
+    def _try_to_save(self, error: BaseException | None = None) -> None:
+        """A failure must cost neither the run nor its result, and must not hide the `error`."""
+        if self._save is None:
+            return
+        try:
             self._save()
-            self._next_save = time.monotonic() + self._period
+            self._has_failed = False
+        except Exception as failure:
+            message = f"the checkpoint was not written, and any earlier one stands: {failure!r}"
+            if error is not None:
+                error.add_note(message)
+            elif not self._has_failed:
+                warn(message, RuntimeWarning)
+            self._has_failed = True
+        self._next_save = time.monotonic() + self._period
 
     def look(self) -> None:
         if self._bar is not None:
             self._show()
         if self._save is not None and time.monotonic() >= self._next_save:
-            self.save()
+            self._try_to_save()
         if self._callback is not None and self._iterations[0] > self._seen:
             self._seen = self._iterations[0]
             self._call_back(self._callback)
