@@ -28,5 +28,6 @@ core_sources += files(
   'cpu.c',
   'kernels.f90',
   'kinds.f90',
+  'sparse.f90',
   'symmetric.f90',
 )

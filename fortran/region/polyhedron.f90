@@ -1,8 +1,9 @@
 !> Bounds and linear constraints: lower <= x <= upper, row_lower <= normals' x <= row_upper.
 module nonsmooth_polyhedron
    use nonsmooth_kinds, only: wp, eps
-   use nonsmooth_kernels, only: add_product, add_scaled, columns_finite, copy, dot, &
+   use nonsmooth_kernels, only: add_product, add_scaled, all_finite, columns_finite, copy, dot, &
                                 multiply_transposed, norm
+   use nonsmooth_sparse, only: compress, sparse_rows, sparse_vector
    implicit none
    private
    public :: polyhedron, no_limit, is_limit, row_tolerance
@@ -19,11 +20,13 @@ module nonsmooth_polyhedron
       real(wp), pointer, contiguous :: lower(:) => null(), upper(:) => null()
       real(wp), pointer, contiguous :: normals(:, :) => null()  !! (n, rows); for region/ alone
       real(wp), pointer, contiguous :: row_lower(:) => null(), row_upper(:) => null()
+      logical :: is_sparse = .false.  !! `compressed` stands for `normals`, and cannot be changed
+      type(sparse_rows) :: compressed  !! for region/ alone
    contains
       procedure, non_overridable :: is_whole_space, clip, evaluate_rows, contains_point
       procedure, non_overridable :: keep_rows_in, set_rows, copy_rows, set_row, get_row
       procedure, non_overridable :: row_product, row_terms, row_length, row_size, add_row, add_rows
-      procedure, non_overridable :: rows_are_finite
+      procedure, non_overridable :: rows_are_finite, get_sparse_row
    end type polyhedron
 
 contains
@@ -58,6 +61,7 @@ contains
       real(wp), pointer, contiguous, intent(in) :: storage(:, :)
 
       self%normals => storage
+      self%is_sparse = .false.
    end subroutine keep_rows_in
 
    subroutine set_rows(self, normals)
@@ -74,7 +78,7 @@ contains
       integer :: j
 
       do j = 1, other%rows
-         call self%set_row(j, other%normals(:, j))
+         call other%get_row(j, self%normals(:, j))
          self%row_lower(j) = other%row_lower(j)
          self%row_upper(j) = other%row_upper(j)
       end do
@@ -93,8 +97,33 @@ contains
       integer, intent(in) :: j
       real(wp), contiguous, intent(out) :: normal(:)
 
-      call copy(self%normals(:, j), normal)
+      if (self%is_sparse) then
+         normal = 0
+         call self%compressed%add_to(j, 1.0_wp, normal)
+      else
+         call copy(self%normals(:, j), normal)
+      end if
    end subroutine get_row
+
+   pure subroutine get_sparse_row(self, j, normal)
+      class(polyhedron), intent(in) :: self
+      integer, intent(in) :: j
+      type(sparse_vector), intent(out) :: normal
+
+      if (self%is_sparse) then
+         call self%compressed%row(j, normal)
+      else
+         call compress(self%normals(:, j), normal)
+      end if
+   end subroutine get_sparse_row
+
+   pure function entries_of(rows, j) result(entries)
+      type(sparse_rows), intent(in) :: rows
+      integer, intent(in) :: j
+      real(wp), allocatable :: entries(:)
+
+      entries = rows%entries(rows%starts(j) + 1:rows%starts(j + 1))
+   end function entries_of
 
    !> The product of row j with v.
    pure real(wp) function row_product(self, j, v)
@@ -102,7 +131,11 @@ contains
       integer, intent(in) :: j
       real(wp), contiguous, intent(in) :: v(:)
 
-      row_product = dot(self%normals(:, j), v)
+      if (self%is_sparse) then
+         row_product = self%compressed%times(j, v)
+      else
+         row_product = dot(self%normals(:, j), v)
+      end if
    end function row_product
 
    !> The sum of the sizes of that product's terms.
@@ -111,7 +144,11 @@ contains
       integer, intent(in) :: j
       real(wp), intent(in) :: v(:)
 
-      row_terms = sum(abs(self%normals(:, j)*v))
+      if (self%is_sparse) then
+         row_terms = self%compressed%terms(j, v)
+      else
+         row_terms = sum(abs(self%normals(:, j)*v))
+      end if
    end function row_terms
 
    !> The Euclidean length of row j.
@@ -119,7 +156,11 @@ contains
       class(polyhedron), intent(in) :: self
       integer, intent(in) :: j
 
-      row_length = norm(self%normals(:, j))
+      if (self%is_sparse) then
+         row_length = norm(entries_of(self%compressed, j))
+      else
+         row_length = norm(self%normals(:, j))
+      end if
    end function row_length
 
    !> The sum of the sizes of its coefficients.
@@ -127,7 +168,11 @@ contains
       class(polyhedron), intent(in) :: self
       integer, intent(in) :: j
 
-      row_size = sum(abs(self%normals(:, j)))
+      if (self%is_sparse) then
+         row_size = sum(abs(entries_of(self%compressed, j)))
+      else
+         row_size = sum(abs(self%normals(:, j)))
+      end if
    end function row_size
 
    !> v = v + factor times row j.
@@ -137,7 +182,11 @@ contains
       real(wp), intent(in) :: factor
       real(wp), contiguous, intent(inout) :: v(:)
 
-      call add_scaled(factor, self%normals(:, j), v)
+      if (self%is_sparse) then
+         call self%compressed%add_to(j, factor, v)
+      else
+         call add_scaled(factor, self%normals(:, j), v)
+      end if
    end subroutine add_row
 
    !> v = v + normals factors.
@@ -145,14 +194,25 @@ contains
       class(polyhedron), intent(in) :: self
       real(wp), contiguous, intent(in) :: factors(:)
       real(wp), contiguous, intent(inout) :: v(:)
+      integer :: j
 
-      if (self%rows > 0) call add_product(self%normals, factors(:self%rows), v)
+      if (self%is_sparse) then
+         do j = 1, self%rows
+            if (factors(j) /= 0) call self%compressed%add_to(j, factors(j), v)
+         end do
+      else if (self%rows > 0) then
+         call add_product(self%normals, factors(:self%rows), v)
+      end if
    end subroutine add_rows
 
    pure logical function rows_are_finite(self)
       class(polyhedron), intent(in) :: self
 
-      rows_are_finite = columns_finite(self%normals)
+      if (self%is_sparse) then
+         rows_are_finite = all_finite(self%compressed%entries)
+      else
+         rows_are_finite = columns_finite(self%normals)
+      end if
    end function rows_are_finite
 
    !> values = normals' x.
@@ -160,14 +220,22 @@ contains
       class(polyhedron), intent(in) :: self
       real(wp), contiguous, intent(in) :: x(:)
       real(wp), contiguous, intent(inout) :: values(:)
+      integer :: j
 
-      if (self%rows > 0) call multiply_transposed(self%normals, x, values(:self%rows))
+      if (self%is_sparse) then
+         do j = 1, self%rows
+            values(j) = self%compressed%times(j, x)
+         end do
+      else if (self%rows > 0) then
+         call multiply_transposed(self%normals, x, values(:self%rows))
+      end if
    end subroutine evaluate_rows
 
    !> x is within its bounds, and within the rows' limits up to `tolerance` times their terms.
    pure logical function contains_point(self, x, tolerance, reach) result(inside)
       class(polyhedron), intent(in) :: self
-      real(wp), intent(in) :: x(:), tolerance
+      real(wp), contiguous, intent(in) :: x(:)
+      real(wp), intent(in) :: tolerance
       !> The sizes of the points from which x was computed. Their rounding errors are allowed too.
       real(wp), intent(in), optional :: reach(:)
       real(wp) :: value, slack
@@ -177,9 +245,13 @@ contains
       if (self%bounded) inside = all(x >= self%lower .and. x <= self%upper)
       do j = 1, self%rows
          if (.not. inside) exit
-         value = dot_product(self%normals(:, j), x)
-         slack = tolerance*sum(abs(self%normals(:, j)*x))
-         if (present(reach)) slack = slack + 16*eps*sum(abs(self%normals(:, j))*reach)
+         if (self%is_sparse) then
+            value = self%compressed%times(j, x)
+         else
+            value = dot_product(self%normals(:, j), x)
+         end if
+         slack = tolerance*self%row_terms(j, x)
+         if (present(reach)) slack = slack + 16*eps*self%row_terms(j, reach)
          inside = value + slack >= self%row_lower(j) .and. value - slack <= self%row_upper(j)
       end do
    end function contains_point

@@ -1,4 +1,8 @@
 core_sources += files(
+  'key_cuts/pricing.f90',
+  'key_cuts/solve.f90',
+  'key_cuts/steps.f90',
+  'key_cuts/working_set.f90',
   'metric.f90',
   'nearest_point.f90',
   'qp.f90',
@@ -10,4 +14,5 @@ core_sources += files(
   'range_space/types.f90',
   'range_space/warm_solve.f90',
   'range_space/working_set.f90',
+  'sum_problem.f90',
 )
