@@ -4,7 +4,7 @@
 !! two columns, in vector instructions.
 module nonsmooth_cholesky
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: dot, rotate, rotate_up, solve_lower
+   use nonsmooth_kernels, only: dot, rotate, rotate_up, short, solve_lower
    implicit none
    private
    public :: append_row, remove_row, add_rank_one, subtract_rank_one
@@ -39,12 +39,18 @@ contains
       carried = 0
       if (present(solution)) carried = solution(gone)
       do j = gone, k - 1
-         i = j + 1
-         call choose_rotation(work(i), factor(i, i), cosine, sine)
-         call rotate_up(cosine, sine, work(i:k), factor(i:k, i), factor(j:k - 1, j))
+         call choose_rotation(work(j + 1), factor(j + 1, j + 1), cosine, sine)
+         if (k - j > short) then
+            call rotate_up(cosine, sine, work(j + 1:k), factor(j + 1:k, j + 1), factor(j:k - 1, j))
+         else
+            do i = j + 1, k
+               factor(i - 1, j) = cosine*work(i) + sine*factor(i, j + 1)
+               work(i) = cosine*factor(i, j + 1) - sine*work(i)
+            end do
+         end if
          if (present(solution)) then
-            solution(j) = cosine*carried + sine*solution(i)
-            carried = cosine*solution(i) - sine*carried
+            solution(j) = cosine*carried + sine*solution(j + 1)
+            carried = cosine*solution(j + 1) - sine*carried
          end if
       end do
    end subroutine remove_row

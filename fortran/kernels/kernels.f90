@@ -14,7 +14,7 @@ module nonsmooth_kernels
       v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
       v1_two_transposed_products => two_transposed_products, &
       v1_two_symmetric_products => two_symmetric_products, &
-      v1_update_and_multiply => update_and_multiply
+      v1_update_and_multiply => update_and_multiply, v1_packed_product => packed_product, short
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
       v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
@@ -24,7 +24,7 @@ module nonsmooth_kernels
       v3_add_symmetric_outer => add_symmetric_outer, v3_add_two_outer => add_two_outer, &
       v3_two_transposed_products => two_transposed_products, &
       v3_two_symmetric_products => two_symmetric_products, &
-      v3_update_and_multiply => update_and_multiply
+      v3_update_and_multiply => update_and_multiply, v3_packed_product => packed_product
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
       v4_transposed_product => transposed_product, v4_add_columns => add_columns, &
@@ -34,13 +34,14 @@ module nonsmooth_kernels
       v4_add_symmetric_outer => add_symmetric_outer, v4_add_two_outer => add_two_outer, &
       v4_two_transposed_products => two_transposed_products, &
       v4_two_symmetric_products => two_symmetric_products, &
-      v4_update_and_multiply => update_and_multiply
+      v4_update_and_multiply => update_and_multiply, v4_packed_product => packed_product
    implicit none
    private
    public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
    public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
+   public :: multiply_packed, largest_size, short
    public :: update_and_multiply
 
    integer, parameter :: avx2 = 1, avx512 = 2
@@ -59,6 +60,16 @@ contains
    pure real(wp) function dot(x, y)
       real(wp), contiguous, intent(in) :: x(:), y(:)
 
+      if (size(x) <= short) then
+         dot = dot_product(x, y(:size(x)))
+      else
+         dot = long_dot(x, y)
+      end if
+   end function dot
+
+   pure real(wp) function long_dot(x, y) result(dot)
+      real(wp), contiguous, intent(in) :: x(:), y(:)
+
       select case (kernel_level())
       case (avx512)
          dot = v4_dot(size(x), x, y)
@@ -67,7 +78,7 @@ contains
       case default
          dot = v1_dot(size(x), x, y)
       end select
-   end function dot
+   end function long_dot
 
    !> The Euclidean length of x, also where its square would leave the range of the reals.
    pure real(wp) function norm(x)
@@ -81,6 +92,17 @@ contains
          if (largest > 0 .and. largest <= huge(largest)) norm = largest*sqrt(sum((x/largest)**2))
       end if
    end function norm
+
+   !> The maximum norm of a finite x. `maxval` takes thrice as long, for its care of NaN.
+   pure real(wp) function largest_size(x) result(largest)
+      real(wp), contiguous, intent(in) :: x(:)
+      integer :: i
+
+      largest = 0
+      do i = 1, size(x)
+         largest = max(largest, abs(x(i)))
+      end do
+   end function largest_size
 
    !> No element is NaN or infinite. A finite sum of squares settles that in one fast pass.
    pure logical function all_finite(v)
@@ -115,6 +137,10 @@ contains
       real(wp), contiguous, intent(in) :: x(:)
       real(wp), contiguous, intent(inout) :: y(:)
 
+      if (size(y) <= short) then
+         y = y + factor*x(:size(y))
+         return
+      end if
       select case (kernel_level())
       case (avx512)
          call v4_add_scaled(size(y), factor, x, y)
@@ -257,6 +283,21 @@ contains
          call v1_symmetric_product(size(x), a, size(a, 1), x, y)
       end select
    end subroutine multiply_symmetric
+
+   !> y = A x, for a symmetric A whose lower triangle is packed row by row.
+   pure subroutine multiply_packed(packed, x, y)
+      real(wp), contiguous, intent(in) :: packed(:), x(:)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_packed_product(size(x), packed, x, y)
+      case (avx2)
+         call v3_packed_product(size(x), packed, x, y)
+      case default
+         call v1_packed_product(size(x), packed, x, y)
+      end select
+   end subroutine multiply_packed
 
    !> `multiply_symmetric` for two vectors, in one pass over A.
    pure subroutine multiply_two_symmetric(a, x1, x2, y1, y2)

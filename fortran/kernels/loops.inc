@@ -6,8 +6,13 @@ public :: dot, add_scaled, add_product, transposed_product, add_columns, column_
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
 public :: two_symmetric_products, update_and_multiply
+public :: packed_product, short
+
+integer, parameter :: short = 16
 
 contains
+
+include "short.inc"
 
 pure real(wp) function dot(n, x, y)
    integer, intent(in) :: n
@@ -111,6 +116,10 @@ pure subroutine transposed_product(m, n, a, lda, x, y)
    real(wp), intent(out) :: y(n)
    integer :: j
 
+   if (m <= short .and. n >= 4) then
+      call short_transposed_product(m, n, a, lda, x, y)
+      return
+   end if
    do j = 1, n - 3, 4
       call four_dots(m, a(:, j), a(:, j + 1), a(:, j + 2), a(:, j + 3), x, y(j:j + 3))
    end do
@@ -125,6 +134,10 @@ pure subroutine add_columns(m, n, a, lda, k, columns, x, y)
    real(wp), intent(inout) :: y(m)
    integer :: j
 
+   if (m <= short .and. m >= 4) then
+      call short_add_columns(m, a, lda, k, columns, x, y)
+      return
+   end if
    do j = 1, k - 3, 4
       call add_four(m, a(:, columns(j)), a(:, columns(j + 1)), a(:, columns(j + 2)), &
                     a(:, columns(j + 3)), x(j:j + 3), y)
@@ -192,6 +205,10 @@ pure subroutine symmetric_product(n, a, lda, x, y)
    real(wp), intent(out) :: y(n)
    integer :: first
 
+   if (n <= short) then
+      call short_symmetric_product(n, a, lda, x, y)
+      return
+   end if
    y = 0
    do first = 1, n, 4
       call add_symmetric_strip(n - first + 1, a(first, first), lda, x(first), y(first))
@@ -204,6 +221,11 @@ pure subroutine two_symmetric_products(n, a, lda, x1, x2, y1, y2)
    real(wp), intent(out) :: y1(n), y2(n)
    integer :: first
 
+   if (n <= short) then
+      call short_symmetric_product(n, a, lda, x1, y1)
+      call short_symmetric_product(n, a, lda, x2, y2)
+      return
+   end if
    y1 = 0
    y2 = 0
    do first = 1, n, 4
@@ -247,6 +269,10 @@ pure subroutine add_symmetric_outer(n, factor, x, y, a, lda)
    real(wp), intent(inout) :: a(lda, n)
    integer :: first
 
+   if (n <= short) then
+      call short_add_symmetric_outer(n, factor, x, y, a, lda)
+      return
+   end if
    do first = 1, n, 4
       call update_strip(n - first + 1, factor, x(first), y(first), a(first, first), lda)
    end do
@@ -259,6 +285,11 @@ pure subroutine update_and_multiply(n, factor, v, a, lda, x, y)
    real(wp), intent(out) :: y(n)
    integer :: first
 
+   if (n <= short) then
+      call short_add_symmetric_outer(n, factor, v, v, a, lda)
+      call short_symmetric_product(n, a, lda, x, y)
+      return
+   end if
    y = 0
    do first = 1, n, 4
       call update_strip(n - first + 1, factor, v(first), v(first), a(first, first), lda)
@@ -289,6 +320,40 @@ pure subroutine update_strip(n, factor, x, y, a, lda)
    end do
 end subroutine update_strip
 
+! Two rows of the lower triangle at a time. They follow each other in `packed`.
+pure subroutine packed_product(n, packed, x, y)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: packed(*), x(n)
+   real(wp), intent(out) :: y(n)
+   real(wp) :: s1, s2
+   integer :: i, j, before
+
+   before = iand(n, 1)
+   if (before == 1) y(1) = packed(1)*x(1)
+   do i = before + 1, n, 2
+      s1 = packed(before + i)*x(i) + packed(before + 2*i)*x(i + 1)
+      s2 = packed(before + 2*i)*x(i) + packed(before + 2*i + 1)*x(i + 1)
+      if (i <= short) then
+         !GCC$ novector
+         do j = 1, i - 1
+            s1 = s1 + packed(before + j)*x(j)
+            s2 = s2 + packed(before + i + j)*x(j)
+            y(j) = y(j) + packed(before + j)*x(i) + packed(before + i + j)*x(i + 1)
+         end do
+      else
+         !$omp simd reduction(+:s1, s2)
+         do j = 1, i - 1
+            s1 = s1 + packed(before + j)*x(j)
+            s2 = s2 + packed(before + i + j)*x(j)
+            y(j) = y(j) + packed(before + j)*x(i) + packed(before + i + j)*x(i + 1)
+         end do
+      end if
+      y(i) = s1
+      y(i + 1) = s2
+      before = before + 2*i + 1
+   end do
+end subroutine packed_product
+
 pure subroutine solve_lower(n, a, lda, unit, x)
    integer, intent(in) :: n, lda
    real(wp), intent(in) :: a(lda, n)
@@ -297,6 +362,10 @@ pure subroutine solve_lower(n, a, lda, unit, x)
    real(wp) :: factors(4)
    integer :: first, last, i, j
 
+   if (n <= short) then
+      call short_solve_lower(n, a, lda, unit, x)
+      return
+   end if
    do first = 1, n, 4
       last = min(first + 3, n)
       do j = first, last
@@ -320,7 +389,10 @@ pure subroutine solve_lower_transposed(n, a, lda, unit, x)
    real(wp) :: sums(4)
    integer :: first, last, i, j
 
-   if (n < 1) return
+   if (n <= short) then
+      call short_solve_lower_transposed(n, a, lda, unit, x)
+      return
+   end if
    do first = 4*((n - 1)/4) + 1, 1, -4
       last = min(first + 3, n)
       if (last < n) then

@@ -4,7 +4,8 @@
 !! Packed storage lists the lower triangle row by row, which is the upper one column by column.
 module nonsmooth_symmetric
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_scaled, dot, solve_lower, solve_lower_transposed
+   use nonsmooth_kernels, only: add_scaled, largest_size, multiply_packed, short, solve_lower, &
+                                solve_lower_transposed
    implicit none
    private
    public :: packed_size, pack_lower, unpack_symmetric, multiply_packed
@@ -32,51 +33,48 @@ contains
    end subroutine pack_lower
 
    pure subroutine unpack_symmetric(packed, square)
-      real(wp), intent(in) :: packed(:)
-      real(wp), intent(out) :: square(:, :)
-      integer :: i, before
+      real(wp), contiguous, intent(in) :: packed(:)
+      real(wp), contiguous, intent(out) :: square(:, :)
+      integer :: i, j, before
 
       before = 0
       do i = 1, size(square, 1)
-         square(:i, i) = packed(before + 1:before + i)
-         square(i, :i) = packed(before + 1:before + i)
+         do j = 1, i
+            square(j, i) = packed(before + j)
+            square(i, j) = packed(before + j)
+         end do
          before = before + i
       end do
    end subroutine unpack_symmetric
-
-   !> y = A x.
-   pure subroutine multiply_packed(packed, x, y)
-      real(wp), contiguous, intent(in) :: packed(:), x(:)
-      real(wp), contiguous, intent(out) :: y(:)
-      integer :: i, before
-
-      before = 0
-      do i = 1, size(x)
-         call add_scaled(x(i), packed(before + 1:before + i - 1), y(:i - 1))
-         y(i) = dot(packed(before + 1:before + i), x(:i))
-         before = before + i
-      end do
-   end subroutine multiply_packed
 
    !> Gill and Murray's elimination without pivoting: L D L' = A + a nonnegative diagonal.
    !! Only the lower triangle is read and overwritten. A negative pivot is reflected.
    pure subroutine factorize_modified(a, least)
       real(wp), contiguous, intent(inout) :: a(:, :)
       real(wp), intent(in) :: least  !! no pivot is below least*max(1, the size of A)
-      real(wp) :: bound, pivot
-      integer :: j, k, n
+      real(wp) :: bound, pivot, below, factor
+      integer :: i, j, k, n
 
       n = size(a, 1)
       bound = least
       do k = 1, n
-         bound = max(bound, abs(a(k, k)), maxval(abs(a(k + 1:, k)))/n)
+         bound = max(bound, abs(a(k, k)), largest_size(a(k + 1:, k))/n)
       end do
       do k = 1, n
-         pivot = max(abs(a(k, k)), least*max(bound, 1.0_wp))
-         if (k < n) pivot = max(pivot, maxval(abs(a(k + 1:, k)))**2/bound)
+         below = largest_size(a(k + 1:, k))
+         pivot = max(abs(a(k, k)), least*max(bound, 1.0_wp), below**2/bound)
          a(k, k) = pivot
+         if (below == 0) cycle
          do j = k + 1, n
-            if (a(j, k) /= 0) call add_scaled(-a(j, k)/pivot, a(j:, k), a(j:, j))
+            if (a(j, k) == 0) cycle
+            if (n - j < short) then
+               factor = -a(j, k)/pivot
+               do i = j, n
+                  a(i, j) = a(i, j) + factor*a(i, k)
+               end do
+            else
+               call add_scaled(-a(j, k)/pivot, a(j:, k), a(j:, j))
+            end if
          end do
          a(k + 1:, k) = a(k + 1:, k)/pivot
       end do

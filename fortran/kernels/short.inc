@@ -1,0 +1,184 @@
+! The loops for matrices with at most `short` rows, which loops.inc hands over.
+! Entering and leaving a vector loop costs more than so few elements do, and a vector cannot be
+! loaded at once from numbers that were just stored one by one. So these keep blocks of four in
+! registers, and forbid vector loops.
+
+pure subroutine short_transposed_product(m, n, a, lda, x, y)
+   integer, value :: m, n, lda  !! n >= 4
+   real(wp), intent(in) :: a(lda, n), x(m)
+   real(wp), intent(out) :: y(n)
+   real(wp) :: s1, s2, s3, s4
+   integer :: i, j, first
+
+   do first = 1, n, 4
+      j = min(first, n - 3)  ! the last block overlaps the one before
+      s1 = 0; s2 = 0; s3 = 0; s4 = 0
+      !GCC$ novector
+      do i = 1, m
+         s1 = s1 + a(i, j)*x(i)
+         s2 = s2 + a(i, j + 1)*x(i)
+         s3 = s3 + a(i, j + 2)*x(i)
+         s4 = s4 + a(i, j + 3)*x(i)
+      end do
+      y(j) = s1; y(j + 1) = s2; y(j + 2) = s3; y(j + 3) = s4
+   end do
+end subroutine short_transposed_product
+
+pure subroutine short_add_columns(m, a, lda, k, columns, x, y)
+   integer, value :: m, lda, k  !! m >= 4
+   integer, intent(in) :: columns(k)
+   real(wp), intent(in) :: a(lda, *), x(k)
+   real(wp), intent(inout) :: y(m)
+   real(wp) :: sums(4), last_sums(4)
+   integer :: i, j
+
+   last_sums = y(m - 3:m)  ! the last block overlaps the one before, so it is stored last
+   !GCC$ novector
+   do j = 1, k
+      last_sums = last_sums + a(m - 3:m, columns(j))*x(j)
+   end do
+   do i = 1, m - 4, 4
+      sums = y(i:i + 3)
+      !GCC$ novector
+      do j = 1, k
+         sums = sums + a(i:i + 3, columns(j))*x(j)
+      end do
+      y(i:i + 3) = sums
+   end do
+   y(m - 3:m) = last_sums
+end subroutine short_add_columns
+
+pure subroutine short_solve_lower(n, a, lda, unit, x)
+   integer, value :: n, lda
+   real(wp), intent(in) :: a(lda, n)
+   logical, value :: unit
+   real(wp), intent(inout) :: x(n)
+   real(wp) :: x1, x2, x3, x4
+   integer :: i, j, odd
+
+   odd = iand(n, 3)
+   if (odd >= 1) x(1) = over_pivot(x(1), a(1, 1), unit)
+   if (odd >= 2) x(2) = over_pivot(x(2) - a(2, 1)*x(1), a(2, 2), unit)
+   if (odd == 3) x(3) = over_pivot(x(3) - a(3, 1)*x(1) - a(3, 2)*x(2), a(3, 3), unit)
+   do i = odd + 1, n, 4
+      x1 = x(i); x2 = x(i + 1); x3 = x(i + 2); x4 = x(i + 3)
+      !GCC$ novector
+      do j = 1, i - 1
+         x1 = x1 - a(i, j)*x(j)
+         x2 = x2 - a(i + 1, j)*x(j)
+         x3 = x3 - a(i + 2, j)*x(j)
+         x4 = x4 - a(i + 3, j)*x(j)
+      end do
+      x1 = over_pivot(x1, a(i, i), unit)
+      x2 = over_pivot(x2 - a(i + 1, i)*x1, a(i + 1, i + 1), unit)
+      x3 = over_pivot(x3 - a(i + 2, i)*x1 - a(i + 2, i + 1)*x2, a(i + 2, i + 2), unit)
+      x4 = over_pivot(x4 - a(i + 3, i)*x1 - a(i + 3, i + 1)*x2 - a(i + 3, i + 2)*x3, &
+                      a(i + 3, i + 3), unit)
+      x(i) = x1; x(i + 1) = x2; x(i + 2) = x3; x(i + 3) = x4
+   end do
+end subroutine short_solve_lower
+
+pure subroutine short_solve_lower_transposed(n, a, lda, unit, x)
+   integer, value :: n, lda
+   real(wp), intent(in) :: a(lda, n)
+   logical, value :: unit
+   real(wp), intent(inout) :: x(n)
+   real(wp) :: x1, x2, x3, x4
+   integer :: i, j, odd
+
+   odd = iand(n, 3)
+   do i = n - 3, 1, -4
+      x4 = over_pivot(x(i + 3), a(i + 3, i + 3), unit)
+      x3 = over_pivot(x(i + 2) - a(i + 3, i + 2)*x4, a(i + 2, i + 2), unit)
+      x2 = over_pivot(x(i + 1) - a(i + 3, i + 1)*x4 - a(i + 2, i + 1)*x3, a(i + 1, i + 1), unit)
+      x1 = over_pivot(x(i) - a(i + 3, i)*x4 - a(i + 2, i)*x3 - a(i + 1, i)*x2, a(i, i), unit)
+      x(i) = x1; x(i + 1) = x2; x(i + 2) = x3; x(i + 3) = x4
+      !GCC$ novector
+      do j = i - 1, 1, -1
+         x(j) = x(j) - a(i + 3, j)*x4 - a(i + 2, j)*x3 - a(i + 1, j)*x2 - a(i, j)*x1
+      end do
+   end do
+   if (odd == 3) then
+      x(3) = over_pivot(x(3), a(3, 3), unit)
+      x(2) = x(2) - a(3, 2)*x(3)
+      x(1) = x(1) - a(3, 1)*x(3)
+   end if
+   if (odd >= 2) then
+      x(2) = over_pivot(x(2), a(2, 2), unit)
+      x(1) = x(1) - a(2, 1)*x(2)
+   end if
+   if (odd >= 1) x(1) = over_pivot(x(1), a(1, 1), unit)
+end subroutine short_solve_lower_transposed
+
+pure real(wp) function over_pivot(value, pivot, unit)
+   real(wp), intent(in) :: value, pivot
+   logical, intent(in) :: unit
+
+   over_pivot = value
+   if (.not. unit) over_pivot = value*(1/pivot)  ! the division need not wait for the value
+end function over_pivot
+
+! From the last columns to the first, so that each element of y is set before it is added to.
+pure subroutine short_symmetric_product(n, a, lda, x, y)
+   integer, value :: n, lda
+   real(wp), intent(in) :: a(lda, n), x(n)
+   real(wp), intent(out) :: y(n)
+   real(wp) :: s1, s2, s3, s4, c1, c2, c3, c4
+   integer :: i, j, odd
+
+   odd = iand(n, 3)
+   if (odd >= 1) y(n) = a(n, n)*x(n)
+   if (odd >= 2) then
+      y(n - 1) = a(n - 1, n - 1)*x(n - 1) + a(n, n - 1)*x(n)
+      y(n) = y(n) + a(n, n - 1)*x(n - 1)
+   end if
+   if (odd == 3) then
+      y(n - 2) = a(n - 2, n - 2)*x(n - 2) + a(n - 1, n - 2)*x(n - 1) + a(n, n - 2)*x(n)
+      y(n - 1) = y(n - 1) + a(n - 1, n - 2)*x(n - 2)
+      y(n) = y(n) + a(n, n - 2)*x(n - 2)
+   end if
+   do j = n - odd - 3, 1, -4
+      c1 = x(j); c2 = x(j + 1); c3 = x(j + 2); c4 = x(j + 3)
+      s1 = a(j, j)*c1 + a(j + 1, j)*c2 + a(j + 2, j)*c3 + a(j + 3, j)*c4
+      s2 = a(j + 1, j)*c1 + a(j + 1, j + 1)*c2 + a(j + 2, j + 1)*c3 + a(j + 3, j + 1)*c4
+      s3 = a(j + 2, j)*c1 + a(j + 2, j + 1)*c2 + a(j + 2, j + 2)*c3 + a(j + 3, j + 2)*c4
+      s4 = a(j + 3, j)*c1 + a(j + 3, j + 1)*c2 + a(j + 3, j + 2)*c3 + a(j + 3, j + 3)*c4
+      !GCC$ novector
+      do i = j + 4, n
+         s1 = s1 + a(i, j)*x(i)
+         s2 = s2 + a(i, j + 1)*x(i)
+         s3 = s3 + a(i, j + 2)*x(i)
+         s4 = s4 + a(i, j + 3)*x(i)
+         y(i) = y(i) + (c1*a(i, j) + c2*a(i, j + 1) + c3*a(i, j + 2) + c4*a(i, j + 3))
+      end do
+      y(j) = s1; y(j + 1) = s2; y(j + 2) = s3; y(j + 3) = s4
+   end do
+end subroutine short_symmetric_product
+
+! In blocks of four rows, of which only those on the diagonal need care.
+pure subroutine short_add_symmetric_outer(n, factor, x, y, a, lda)
+   integer, value :: n, lda
+   real(wp), value :: factor
+   real(wp), intent(in) :: x(n), y(n)
+   real(wp), intent(inout) :: a(lda, n)
+   real(wp) :: p(4), q(4)
+   integer :: i, j
+
+   do i = n - 3, 1, -4
+      p = factor*x(i:i + 3)
+      q = factor*y(i:i + 3)
+      !GCC$ novector
+      do j = 1, i
+         a(i:i + 3, j) = a(i:i + 3, j) + (p*y(j) + q*x(j))
+      end do
+      a(i + 1:i + 3, i + 1) = a(i + 1:i + 3, i + 1) + (p(2:)*y(i + 1) + q(2:)*x(i + 1))
+      a(i + 2:i + 3, i + 2) = a(i + 2:i + 3, i + 2) + (p(3:)*y(i + 2) + q(3:)*x(i + 2))
+      a(i + 3, i + 3) = a(i + 3, i + 3) + (p(4)*y(i + 3) + q(4)*x(i + 3))
+   end do
+   do i = 1, iand(n, 3)
+      !GCC$ novector
+      do j = 1, i
+         a(i, j) = a(i, j) + ((factor*x(i))*y(j) + (factor*y(i))*x(j))
+      end do
+   end do
+end subroutine short_add_symmetric_outer
