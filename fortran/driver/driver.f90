@@ -8,7 +8,7 @@ module nonsmooth_driver
    use nonsmooth_evaluation, only: evaluation, take_answer
    use nonsmooth_feasibility, only: violation_of
    use nonsmooth_judge, only: cuts_for_verification, final_verdict, is_verifying, judged_run, &
-                              lay_out_judge, observe, verify
+                              lay_out_judge, observe, rests_at_zero, verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
@@ -102,7 +102,8 @@ contains
    pure logical function can_be_verified(run)
       type(judged_run), intent(in) :: run
 
-      can_be_verified = run%status == success .or. (run%status == stalled .and. run%failures == 0)
+      can_be_verified = run%status == success .or. (run%status == stalled .and. run%failures == 0) &
+                        .or. (run%status == running .and. rests_at_zero(run))
       can_be_verified = can_be_verified .and. run%best_violation == 0 .and. run%cuts%count > 0 &
                         .and. cuts_for_verification(run%sizes%n) > 0
    end function can_be_verified

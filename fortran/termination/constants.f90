@@ -20,6 +20,9 @@ module nonsmooth_termination_constants
    real(wp), parameter :: zero_share = 1.0e-12_wp
    !> ...which is this share of its variation, but at most 1, so that no start can loosen it more.
    real(wp), parameter :: zero_unit_share = 1.0e-2_wp
+   !> A run that has come to rest at 0, to so many digits, has not done so by chance. Its cuts may
+   !! be this many times less exact.
+   real(wp), parameter :: zero_credit = 1.0e3_wp
 
    !> The subgradients cancel if this share of them is left. It allows for the QP's rounding.
    real(wp), parameter :: least_imbalance = 1.0e-12_wp

@@ -20,6 +20,7 @@ module nonsmooth_judge
    public :: judged_run, verdict
    ! For the driver.
    public :: lay_out_judge, cuts_for_verification, observe, is_verifying, verify, final_verdict
+   public :: rests_at_zero
 
    !> Each measure of the last test over its limit.
    type :: verdict
@@ -85,6 +86,14 @@ contains
          call compare_with_cut(run%scale, run, answer%former_best, run%cuts%newest)
       end if
    end subroutine observe
+
+   !> f has counted as 0 for some steps. That is reason enough for the verification.
+   pure logical function rests_at_zero(run)
+      type(judged_run), intent(in) :: run
+      integer, parameter :: rest = 5
+
+      rests_at_zero = run%scale%s%zeros == rest .and. run%first_f > run%scale%limits(error_measure)
+   end function rests_at_zero
 
    pure logical function is_verifying(run)
       type(judged_run), intent(in) :: run

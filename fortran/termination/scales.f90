@@ -8,7 +8,8 @@ module nonsmooth_scales
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
                                               least_imbalance, least_resolution, noise_allowance, &
-                                              rounding_share, zero_share, zero_unit_share
+                                              rounding_share, zero_credit, zero_share, &
+                                              zero_unit_share
    implicit none
    private
    public :: scales, error_measure, slope_measure, radius_measure, imbalance_limit
@@ -25,6 +26,8 @@ module nonsmooth_scales
       real(wp) :: widest  !! the same with the largest slopes
       real(wp) :: level  !! abs(f) when those last faded
       real(wp) :: extent  !! of the probes that have found f flat, in the variables' units
+      logical :: is_zero  !! f counts as 0
+      integer :: zeros  !! trials since then
       real(wp) :: rise  !! the least by which a trial was above the best value
    end type scale_scalars
 
@@ -95,6 +98,7 @@ contains
       class(scales), intent(inout) :: self
       real(wp), intent(in) :: f, best_f
 
+      self%s%zeros = merge(self%s%zeros + 1, 0, self%s%is_zero)
       if (self%s%rise == 0) self%s%rise = max(f - best_f, 0.0_wp)
    end subroutine note_value
 
@@ -150,19 +154,22 @@ contains
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: f
       real(wp), parameter :: coarsest = 1.0e-2_wp  !! relative accuracy that still locates x
-      real(wp) :: variation, zero_unit, errors(by_tol:by_noise)
+      real(wp) :: variation, zero, errors(by_tol:by_noise)
 
       associate (s => self%s)
          variation = max(abs(run%first_f - f), s%widest)
-         zero_unit = min(zero_unit_share*merge(max(variation, s%rise), variation, &
-                                               run%first_f == 0), 1.0_wp)
+         if (run%first_f == 0) variation = max(variation, s%rise)
+         zero = zero_share*min(zero_unit_share*variation, 1.0_wp)
          self%f_scale = min(abs(f), variation)
          self%rounding = rounding_share*(abs(f) + s%terms)
          self%noise = max(self%noise, run%stated_noise)
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise]
-         if (abs(f) <= max(zero_share*zero_unit, noise_allowance*maxval(errors(by_atol:)))) then
-            errors(by_zero) = zero_share*zero_unit
-            self%f_scale = max(self%f_scale, zero_unit)
+         zero = max(zero, maxval(errors(by_atol:)))
+         s%is_zero = abs(f) <= noise_allowance*zero
+         if (s%is_zero) then
+            errors(by_zero) = zero_share*min(zero_unit_share*variation, 1.0_wp)
+            if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
+            self%f_scale = zero_unit_share*variation
          end if
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
          s%tolerance = max(maxval(errors), sqrt(tiny(f)))
@@ -174,7 +181,7 @@ contains
          errors = errors*[error_allowance, 1.0_wp, spread(noise_allowance, 1, 3)]
          self%limited_by = maxloc(errors, 1) - 1
          self%limits(error_measure) = max(maxval(errors), s%tolerance)
-         self%limits(slope_measure) = sqrt(s%tolerance) &
+         self%limits(slope_measure) = sqrt(max(s%tolerance, run%tol*self%f_scale)) &
                                       *sqrt(max(self%f_scale, least_resolution*self%rounding))/3
          self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
       end associate
@@ -194,7 +201,12 @@ contains
             unit = abs(run%best_x(i))
             if (self%largest_slopes(i) > 0) then
                share = self%f_scale/(n*self%largest_slopes(i))
-               unit = max(unit, merge(n*share, share, run%reach(i) < hardly*share))
+               if (self%s%is_zero .and. run%reach(i) > 0) then  ! its slopes have faded with f
+                  share = min(share, run%reach(i))
+               else if (run%reach(i) < hardly*share) then
+                  share = n*share
+               end if
+               unit = max(unit, share)
             end if
             self%x_scale(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
          end do
