@@ -8,7 +8,8 @@ module nonsmooth_driver
    use nonsmooth_evaluation, only: evaluation, take_answer
    use nonsmooth_feasibility, only: violation_of
    use nonsmooth_judge, only: cuts_for_verification, final_verdict, is_verifying, judged_run, &
-                              lay_out_judge, observe, rests_at_zero, verify
+                              lay_out_judge, look_for_proof, observe, undo_verdict, rests_at_zero, &
+                              verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
@@ -93,20 +94,28 @@ contains
       run%cuts = stores(1)
       run%constraint_cuts = stores(2)
 
-      if (.not. is_probe .and. can_be_verified(run)) call go_on_verifying(run)
+      if (.not. is_probe) call oversee(run)
       if (run%status == running) call vet_request(run)
       if (run%status /= running) call conclude(run)
    end subroutine advance
 
-   !> The method has claimed success; or it has stalled, perhaps only for want of evidence.
-   pure logical function can_be_verified(run)
-      type(judged_run), intent(in) :: run
+   !> After a method's step. A claim of success is verified, and so is a stall, which may only be
+   !! for want of evidence.
+   subroutine oversee(run)
+      type(judged_run), intent(inout) :: run
+      logical :: passed
 
-      can_be_verified = run%status == success .or. (run%status == stalled .and. run%failures == 0) &
-                        .or. (run%status == running .and. rests_at_zero(run))
-      can_be_verified = can_be_verified .and. run%best_violation == 0 .and. run%cuts%count > 0 &
-                        .and. cuts_for_verification(run%sizes%n) > 0
-   end function can_be_verified
+      if (run%best_violation > 0 .or. run%cuts%count == 0) return
+      if (cuts_for_verification(run%sizes%n) == 0) return
+      if (run%status == success .or. (run%status == stalled .and. run%failures == 0)) then
+         call go_on_verifying(run)
+      else if (run%status == running .and. rests_at_zero(run)) then
+         call go_on_verifying(run)
+      else if (run%status == running) then
+         call look_for_proof(run, passed)
+         if (passed) call run%finish(success)
+      end if
+   end subroutine oversee
 
    subroutine go_on_verifying(run)
       type(judged_run), intent(inout) :: run
@@ -158,6 +167,7 @@ contains
 
       run%status = running
       run%request = run%withdrawn
+      if (is_finite(run%best_f) .and. run%cuts%count > 0) call undo_verdict(run)
       call vet_request(run)
       if (run%status /= running) call conclude(run)
    end subroutine reopen

@@ -17,7 +17,7 @@ module nonsmooth_certify
    use nonsmooth_qp, only: qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
+   use nonsmooth_scales, only: error_measure, radius_measure, scales, slope_measure
    use nonsmooth_stationarity, only: constraint_error, cut_error, cut_radius
    implicit none
    private
@@ -35,13 +35,15 @@ module nonsmooth_certify
 contains
 
    !> It solves a QP from nothing, and leaves its weights and multipliers in the run.
-   subroutine weigh_cuts(run, scale, level, whitened, step, found)
+   subroutine weigh_cuts(run, scale, level, least_slope, step, distance)
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       real(wp), intent(in) :: level
-      logical, intent(in) :: whitened  !! otherwise the weights aim only at the slope's limit
+      !> The whitening stops at this share of the slopes. With 1 there is none, and the weights aim
+      !! only at the limit of the test's slope.
+      real(wp), intent(in) :: least_slope
       real(wp), contiguous, intent(out) :: step(:)  !! from the best point; 0 if there is none
-      logical, intent(out) :: found  !! the QP was solved
+      real(wp), intent(out) :: distance  !! of the hull from 0; it is 1 if the QP failed
       real(wp), allocatable, target :: words(:), pieces(:, :), zeros(:)
       real(wp), allocatable :: lengths(:), vector(:), factor(:, :)
       type(face), allocatable :: faces(:)
@@ -63,7 +65,7 @@ contains
          pieces(:n, j) = run%cuts%subgradients(:, j)/lengths(j)
          if (.not. all_finite(pieces(:, j))) pieces(:, j) = [spread(0.0_wp, 1, n), 1.0_wp]
       end do
-      call whiten(run, scale, level, whitened, pieces, faces, factor)
+      call whiten(run, scale, level, least_slope, pieces, faces, factor)
 
       call lay_out(counter)
       allocate (words(counter%used), zeros(max(m, n + 1, size(faces) + 1)), source=0.0_wp)
@@ -92,8 +94,9 @@ contains
       call solve_qp(qp, problem, qp_settings())
 
       step = 0
-      found = qp%s%status /= qp_failed .and. sum(qp%weights/lengths) > 0
-      if (.not. found) return
+      distance = 1
+      if (qp%s%status == qp_failed .or. .not. sum(qp%weights/lengths) > 0) return
+      distance = norm(qp%direction)
       call adopt(run, faces, qp%weights/lengths, qp%row_multipliers)
       step = qp%direction(:n)*stride(pieces, qp%slopes, -qp%direction(n + 1))
       call solve_lower_transposed(factor, step, unit=.false.)
@@ -127,13 +130,11 @@ contains
       if (homogeneous > 0) stride = min(stride, 1/homogeneous)
    end function stride
 
-   !> In the new variables, a step of 1 changes no cut by more than its error plus the level. Slopes
-   !! that the test takes for 0 are not magnified any further.
-   subroutine whiten(run, scale, level, fully, pieces, faces, factor)
+   !> In the new variables, a step of 1 changes no cut by more than its error plus the level.
+   subroutine whiten(run, scale, level, least_slope, pieces, faces, factor)
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
-      real(wp), intent(in) :: level, pieces(:, :)
-      logical, intent(in) :: fully  !! otherwise the factor is diagonal
+      real(wp), intent(in) :: level, least_slope, pieces(:, :)
       type(face), intent(in) :: faces(:)
       real(wp), allocatable, intent(out) :: factor(:, :)  !! the new variables are its transpose's
       real(wp), parameter :: margin = 0.1_wp
@@ -147,12 +148,12 @@ contains
             slopes = max(slopes, abs(pieces(:n, j)))
          end do
          negligible = margin*scale%limits(slope_measure)/level/sqrt(real(n, wp))/scale%x_scale
-         if (fully) negligible = min(negligible, imbalance_limit(n)*slopes/margin)
+         if (least_slope < 1) negligible = min(negligible, least_slope*slopes)
          allocate (factor(n, n), source=0.0_wp)
          do j = 1, n
             factor(j, j) = max(negligible(j), sqrt(tiny(eps)))
          end do
-         if (.not. fully) return
+         if (least_slope >= 1) return
          do j = 1, size(pieces, 2)
             vector = pieces(:n, j)
             call add_rank_one(factor, vector)

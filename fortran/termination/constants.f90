@@ -16,9 +16,9 @@ module nonsmooth_termination_constants
    !> A unit of f spans at least this many rounding errors, or no slope could be measured in it.
    real(wp), parameter :: least_resolution = 1.0e8_wp
 
-   !> f counts as 0 below this share of its unit...
+   !> f counts as 0 below this share of its variation, or of 1, so that no start loosens it more.
    real(wp), parameter :: zero_share = 1.0e-12_wp
-   !> ...which is this share of its variation, but at most 1, so that no start can loosen it more.
+   !> Its unit is then this share of its variation.
    real(wp), parameter :: zero_unit_share = 1.0e-2_wp
    !> A run that has come to rest at 0, to so many digits, has not done so by chance. Its cuts may
    !! be this many times less exact.

@@ -12,15 +12,16 @@ module nonsmooth_judge
    use nonsmooth_evaluation, only: evaluation
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
+   use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
    use nonsmooth_stationarity, only: cut_error, cut_radius, stationarity_test
-   use nonsmooth_verification, only: verification
+   use nonsmooth_verification, only: seek_proof, verification
    implicit none
    private
    public :: judged_run, verdict
    ! For the driver.
    public :: lay_out_judge, cuts_for_verification, observe, is_verifying, verify, final_verdict
-   public :: rests_at_zero
+   public :: rests_at_zero, look_for_proof, undo_verdict
 
    !> Each measure of the last test over its limit.
    type :: verdict
@@ -30,6 +31,7 @@ module nonsmooth_judge
    type, extends(run_state) :: judged_run
       type(scales), private :: scale
       type(stationarity_test), private :: test
+      type(snapshot), private :: untested
       type(progress), pointer, private :: steps => null()
       type(verification), pointer, private :: ending => null()
    contains
@@ -52,7 +54,8 @@ contains
       type(arena), intent(inout) :: memory
 
       call run%scale%lay_out(memory, run%sizes%n)
-      call run%test%lay_out(memory, run%sizes%n)
+      call run%test%lay_out(memory)
+      call run%untested%lay_out(memory, run)
       call c_f_pointer(memory%record(storage_size(run%steps)), run%steps)
       call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
    end subroutine lay_out_judge
@@ -114,21 +117,45 @@ contains
       run%steps = progress()
    end subroutine verify
 
+   !> Now and then, while a method that has all but arrived makes no progress, its cuts may pass the
+   !! whole test with other weights than its own.
+   subroutine look_for_proof(run, passed)
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: passed
+      real(wp), parameter :: near = 1000  !! tolerances
+      real(wp), allocatable :: step(:)
+
+      passed = .false.
+      associate (idle => run%steps%idle, next_look => run%ending%next_look, n => run%sizes%n)
+         if (idle < 4 + n/8) next_look = 4 + n/8
+         if (idle < next_look .or. run%stationarity > near*run%tol) return
+         next_look = idle + max(2 + n/4, idle/4)
+         allocate (step(n))
+      end associate
+      call run%untested%take(run, run%scale)
+      call seek_proof(run, run%scale, run%test, step, passed)
+      if (.not. passed) call undo_verdict(run)
+   end subroutine look_for_proof
+
    !> The whole test, on the best weights that the stored cuts have.
    subroutine final_verdict(run, passed)
       type(judged_run), intent(inout) :: run
       logical, intent(out) :: passed
-      logical :: is_balanced
 
+      call run%untested%take(run, run%scale)
       call run%scale%choose_limits(run, run%best_f)
-      call run%test%apply(run, run%scale, passed)
-      if (.not. passed .and. (run%ending%probes > 0 .or. .not. run%needs%weighs_cuts)) then
-         call run%seek_certificate(passed)
-         call run%test%apply(run, run%scale, passed)
-      end if
-      call run%test%weigh_imbalance(run, run%scale, is_balanced)
-      passed = passed .and. is_balanced
+      call run%test%apply(run, run%scale, .true., passed)
+      if (passed .or. (run%needs%weighs_cuts .and. run%ending%probes == 0)) return
+      call run%seek_certificate(passed)
+      call run%test%apply(run, run%scale, .true., passed)
    end subroutine final_verdict
+
+   !> The run is to go on.
+   subroutine undo_verdict(run)
+      type(judged_run), intent(inout) :: run
+
+      call run%untested%restore(run, run%scale)
+   end subroutine undo_verdict
 
    !> The decrease of f that is no longer worth a step.
    pure real(wp) function tolerance(run)
@@ -300,7 +327,7 @@ contains
       logical, intent(out) :: passed
       type(verdict) :: shares
 
-      call run%test%apply(run, run%scale, passed)
+      call run%test%apply(run, run%scale, .false., passed)
       shares = run%last_verdict()
       passed = passed .and. shares%error <= 1
    end subroutine may_stop
@@ -311,9 +338,10 @@ contains
       class(judged_run), intent(inout) :: run
       logical, intent(out) :: passed
       real(wp), allocatable :: step(:)
+      real(wp) :: distance
 
       allocate (step(run%sizes%n))
-      call weigh_cuts(run, run%scale, run%tolerance()/2, .false., step, passed)
+      call weigh_cuts(run, run%scale, run%tolerance()/2, 1.0_wp, step, distance)
       call run%may_stop(passed)
    end subroutine seek_certificate
 

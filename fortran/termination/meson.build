@@ -5,6 +5,7 @@ core_sources += files(
   'divergence.f90',
   'judge.f90',
   'scales.f90',
+  'snapshot.f90',
   'stall.f90',
   'stationarity.f90',
   'verification.f90',

@@ -159,7 +159,7 @@ contains
       associate (s => self%s)
          variation = max(abs(run%first_f - f), s%widest)
          if (run%first_f == 0) variation = max(variation, s%rise)
-         zero = zero_share*min(zero_unit_share*variation, 1.0_wp)
+         zero = zero_share*min(variation, 1.0_wp)
          self%f_scale = min(abs(f), variation)
          self%rounding = rounding_share*(abs(f) + s%terms)
          self%noise = max(self%noise, run%stated_noise)
@@ -167,7 +167,7 @@ contains
          zero = max(zero, maxval(errors(by_atol:)))
          s%is_zero = abs(f) <= noise_allowance*zero
          if (s%is_zero) then
-            errors(by_zero) = zero_share*min(zero_unit_share*variation, 1.0_wp)
+            errors(by_zero) = zero_share*min(variation, 1.0_wp)
             if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
             self%f_scale = zero_unit_share*variation
          end if

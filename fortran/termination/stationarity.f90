@@ -16,22 +16,19 @@ module nonsmooth_stationarity
 
    !> The outcome of the last test.
    type :: stationarity_test
-      real(wp), pointer, contiguous :: residual(:) => null()  !! the Lagrangian's subgradient
       real(wp), pointer, contiguous :: measures(:) => null()
       !> The largest share of a variable's weighted slopes that is left in the residual.
       real(wp), pointer :: imbalance => null(), most_imbalance => null()
    contains
-      procedure, non_overridable :: lay_out, apply, weigh_imbalance
+      procedure, non_overridable :: lay_out, apply
    end type stationarity_test
 
 contains
 
-   subroutine lay_out(self, memory, n)
+   subroutine lay_out(self, memory)
       class(stationarity_test), intent(inout) :: self
       type(arena), intent(inout) :: memory
-      integer, intent(in) :: n
 
-      call memory%take(self%residual, n, "residual")
       call memory%take(self%measures, 3, "measures")
       call memory%take(self%imbalance, "imbalance")
       call memory%take(self%most_imbalance, "imbalance_limit")
@@ -73,29 +70,33 @@ contains
    end function cut_radius
 
    !> Measure the error, the slope and the radius of the weights and multipliers that the run holds.
-   subroutine apply(self, run, scale, passed)
+   subroutine apply(self, run, scale, in_full, passed)
       class(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
       type(scales), intent(inout) :: scale
+      logical, intent(in) :: in_full  !! the imbalance too
       logical, intent(out) :: passed
+      real(wp), allocatable :: residual(:)  ! the Lagrangian's subgradient
       integer :: j
 
       call scale%choose_x_scale(run)
-      self%residual = 0
+      allocate (residual(run%sizes%n), source=0.0_wp)
       self%measures = 0
       associate (cuts => run%cuts, error => self%measures(error_measure), &
                  radius => self%measures(radius_measure))
          do j = 1, cuts%count
             if (cuts%weights(j) == 0) cycle
-            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), self%residual)
+            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), residual)
             error = error + cuts%weights(j)*cut_error(run, j)
             radius = radius + cuts%weights(j)*cut_radius(run, scale, cuts, j)
          end do
-         call add_region(self, run)
-         call add_constraints(self, run, scale)
-         self%measures(slope_measure) = sum(abs(self%residual)*scale%x_scale)
+         call add_region(self, run, residual)
+         call add_constraints(self, run, scale, residual)
+         self%measures(slope_measure) = sum(abs(residual)*scale%x_scale)
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps)
+         if (in_full) call weigh_imbalance(self, run, scale, residual)
+         if (in_full) passed = passed .and. self%imbalance <= self%most_imbalance
          ! Far cuts count only for a convex f.
          if (run%needs%watches_concavity .or. .not. passed) return
          if (radius > scale%radius_limit(.true.)) call compare_all_cuts(scale, run)
@@ -103,13 +104,13 @@ contains
       end associate
    end subroutine apply
 
-   !> After `apply`. A small slope may run down a long valley that no axis follows. Only slopes that
-   !! cancel to their last digits exclude that, whatever the variables are.
-   subroutine weigh_imbalance(self, run, scale, passed)
-      class(stationarity_test), intent(inout) :: self
+   !> A small slope may run down a long valley that no axis follows. Only slopes that cancel
+   !! to their last digits exclude that, whatever the variables are.
+   subroutine weigh_imbalance(self, run, scale, residual)
+      type(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
-      logical, intent(out) :: passed
+      real(wp), intent(in) :: residual(:)
       real(wp), allocatable :: slopes(:)
       integer :: j
 
@@ -119,23 +120,23 @@ contains
          if (run%cuts%weights(j) == 0) cycle
          slopes(:) = slopes + run%cuts%weights(j)*abs(run%cuts%subgradients(:, j))
       end do
-      self%imbalance = min(maxval(abs(self%residual)/max(slopes, tiny(eps))), 1.0_wp)
+      self%imbalance = min(maxval(abs(residual)/max(slopes, tiny(eps))), 1.0_wp)
       self%most_imbalance = imbalance_limit(run%sizes%n)
-      passed = self%imbalance <= self%most_imbalance
    end subroutine weigh_imbalance
 
-   subroutine add_region(self, run)
+   subroutine add_region(self, run, residual)
       type(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
+      real(wp), contiguous, intent(inout) :: residual(:)
       integer :: j
 
       associate (region => run%region, error => self%measures(error_measure))
          do j = 1, size(run%bound_multipliers)
-            self%residual(j) = self%residual(j) + run%bound_multipliers(j)
+            residual(j) = residual(j) + run%bound_multipliers(j)
             error = error + slackness(run%bound_multipliers(j), region%lower(j), run%best_x(j), &
                                       region%upper(j))
          end do
-         call region%add_rows(run%row_multipliers, self%residual)
+         call region%add_rows(run%row_multipliers, residual)
          do j = 1, region%rows
             error = error + slackness(run%row_multipliers(j), region%row_lower(j), &
                                       region%row_product(j, run%best_x), region%row_upper(j))
@@ -144,10 +145,11 @@ contains
    end subroutine add_region
 
    !> Their cuts' radii count by their shares in the residual, which are in the units of f.
-   subroutine add_constraints(self, run, scale)
+   subroutine add_constraints(self, run, scale, residual)
       type(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
+      real(wp), contiguous, intent(inout) :: residual(:)
       real(wp) :: force, total, radii
       integer :: j
 
@@ -157,7 +159,7 @@ contains
                  radius => self%measures(radius_measure))
          do j = 1, cuts%count
             if (cuts%weights(j) == 0) cycle
-            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), self%residual)
+            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), residual)
             error = error + abs(cuts%weights(j)) &
                     *constraint_error(run, j, merge(1, -1, cuts%weights(j) > 0))
             force = abs(cuts%weights(j))*sum(abs(cuts%subgradients(:, j))*scale%x_scale)

@@ -9,11 +9,11 @@ module nonsmooth_verification
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: penalty_of
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: error_measure, radius_measure, scales
+   use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
    implicit none
    private
-   public :: verification, probing, verified, refuted, undecided
+   public :: verification, seek_proof, probing, verified, refuted, undecided
 
    ! Outcomes.
    integer, parameter :: probing = 0  !! run%x is to be evaluated
@@ -23,11 +23,13 @@ module nonsmooth_verification
 
    real(wp), parameter :: level_share = 0.8_wp  !! of the error limit; the rest is for rounding
    real(wp), parameter :: telling_rise = 10  !! in levels: where f is so high, cuts tell most
+   real(wp), parameter :: deepening = 8  !! of the level, after a probe that has reached it
    real(wp), parameter :: real_gain = 30  !! in error limits; less is not worth a new start
 
    type :: verification
       logical :: is_active = .false.
       integer :: probes = 0
+      integer :: next_look = 0  !! the idle step before which `seek_proof` is not worth its cost
       real(wp) :: first_f = 0, last_f = 0  !! the best value at the start, and before this probe
       real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
       real(wp) :: reach = 0  !! the longest probe, in the variables' units
@@ -44,6 +46,7 @@ contains
       type(scales), intent(inout) :: scale
       type(stationarity_test), intent(inout) :: test
       integer, intent(out) :: outcome
+      logical :: passed
 
       self%probes = 0
       self%first_f = run%best_f
@@ -51,7 +54,8 @@ contains
       self%reach = scale%limits(radius_measure)
       call scale%set_extent(self%reach)
       outcome = verified
-      if (.not. passes(run, scale, test)) call plan_probe(self, run, scale, test, outcome)
+      call test%apply(run, scale, .true., passed)
+      if (.not. passed) call plan_probe(self, run, scale, test, outcome)
       self%is_active = outcome == probing
    end subroutine begin
 
@@ -75,7 +79,7 @@ contains
          call scale%set_extent(max(scale%s%extent, 3*self%length))
       end if
       call adapt_reach(self, rise/level)
-      self%depth = merge(8*self%depth, 1.0_wp, rise < -level/2)
+      self%depth = merge(deepening*self%depth, 1.0_wp, rise < -level/2)
       gain = (self%first_f - run%best_f)/scale%limits(error_measure)
 
       outcome = probing
@@ -112,19 +116,19 @@ contains
       type(scales), intent(inout) :: scale
       type(stationarity_test), intent(inout) :: test
       integer, intent(out) :: outcome
-      real(wp) :: step(run%sizes%n), level
-      logical :: found
+      real(wp) :: step(run%sizes%n), distance
+      logical :: passed
 
-      level = level_share*scale%limits(error_measure)
-      call compare_all_cuts(scale, run)
       do while (self%depth > 1)
-         call weigh_cuts(run, scale, self%depth*level, .true., step, found)
-         if (found .and. any(step /= 0)) exit
-         self%depth = max(self%depth/8, 1.0_wp)
+         call weigh_cuts(run, scale, self%depth*level_share*scale%limits(error_measure), &
+                         least_slope(run), step, distance)
+         if (any(step /= 0)) exit
+         self%depth = max(self%depth/deepening, 1.0_wp)
       end do
-      if (self%depth == 1) call weigh_cuts(run, scale, level, .true., step, found)
+      passed = .false.
+      if (self%depth == 1) call seek_proof(run, scale, test, step, passed)
       outcome = verified
-      if (passes(run, scale, test)) return
+      if (passed) return
 
       self%length = maxval(abs(step)/scale%x_scale)
       if (self%length > self%reach) step = step*(self%reach/self%length)
@@ -136,15 +140,31 @@ contains
       if (all(run%x == run%best_x) .or. self%probes > 4*run%sizes%n + 30) outcome = undecided
    end subroutine plan_probe
 
-   logical function passes(run, scale, test)
-      class(run_state), intent(in) :: run
+   !> Whether the stored cuts can pass the whole test. If not, the step that they leave open.
+   subroutine seek_proof(run, scale, test, step, passed)
+      class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       type(stationarity_test), intent(inout) :: test
-      logical :: is_balanced
+      real(wp), contiguous, intent(out) :: step(:)
+      logical, intent(out) :: passed
+      real(wp), parameter :: all_but_zero = 1.0e-3_wp
+      real(wp) :: level, distance, other_step(size(step))
 
-      call test%apply(run, scale, passes)
-      call test%weigh_imbalance(run, scale, is_balanced)
-      passes = passes .and. is_balanced
-   end function passes
+      level = level_share*scale%limits(error_measure)
+      call compare_all_cuts(scale, run)
+      call weigh_cuts(run, scale, level, least_slope(run), step, distance)
+      call test%apply(run, scale, .true., passed)
+      if (passed .or. distance > all_but_zero) return
+      ! What is left may be the subgradients' rounding errors, which the whitening has magnified.
+      call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance)
+      call test%apply(run, scale, .true., passed)
+   end subroutine seek_proof
+
+   !> Slopes that the test takes for 0 are not magnified any further.
+   pure real(wp) function least_slope(run)
+      class(run_state), intent(in) :: run
+
+      least_slope = 10*imbalance_limit(run%sizes%n)
+   end function least_slope
 
 end module nonsmooth_verification
