@@ -1,4 +1,5 @@
 core_sources += files(
+  'constants.f90',
   'constrained.f90',
   'constraint_rows.f90',
   'method.f90',

@@ -9,6 +9,8 @@ module nonsmooth_metric_bundle
    use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
+   use nonsmooth_metric_constants, only: convex_locality, error_kept, excess_weight, &
+                                         nonconvex_locality
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
    use nonsmooth_qp, only: metric_changed, qp_failed
@@ -19,11 +21,6 @@ module nonsmooth_metric_bundle
    private
    public :: metric_bundle
 
-   ! A cut's error is at least this share of its squared distance in the metric.
-   real(wp), parameter :: convex_locality = 3.0e-6_wp
-   real(wp), parameter :: nonconvex_locality = 0.10_wp
-   real(wp), parameter :: error_kept = 0.83_wp  !! cuts are raised a little, as f curves away
-   real(wp), parameter :: excess_weight = 4.1_wp  !! a cut above f goes this many times as far below
    integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
 
    type :: bundle_scalars

@@ -10,6 +10,7 @@ module nonsmooth_metric_model
    use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
                                 multiply_two_transposed
    use nonsmooth_metric, only: root_metric
+   use nonsmooth_metric_constants, only: volume_kept
    use nonsmooth_metric_shape, only: secant_stretches, stretch
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_qp, only: add_to_metric, give_column, metric_changed, piece_changed, qp_problem, &
@@ -19,7 +20,6 @@ module nonsmooth_metric_model
    private
    public :: cut_model
 
-   real(wp), parameter :: volume_kept = 0.60_wp  !! 2 would keep det H through every update
    real(wp), parameter :: qp_tolerance = 1.0e-3_wp
 
    type :: model_scalars

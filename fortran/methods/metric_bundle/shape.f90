@@ -2,18 +2,12 @@
 module nonsmooth_metric_shape
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: dot, norm
+   use nonsmooth_metric_constants, only: least_factor, most_factor, null_coupling, null_power, &
+                                         null_secant, serious_coupling, serious_power, &
+                                         serious_secant
    implicit none
    private
    public :: stretch, secant_stretches
-
-   real(wp), parameter :: serious_secant = 0.45_wp  !! times the secant's inverse curvature
-   real(wp), parameter :: null_secant = 1.8_wp
-   real(wp), parameter :: serious_power = 0.24_wp  !! 1/2 would be the whole update
-   real(wp), parameter :: null_power = 0.43_wp
-   real(wp), parameter :: serious_coupling = 0.50_wp  !! 1 is BFGS
-   real(wp), parameter :: null_coupling = 0.32_wp
-   real(wp), parameter :: least_factor = 0.38_wp
-   real(wp), parameter :: most_factor = 1.19_wp
 
    !> Lengths along the unit vector `of_change` w + `of_step` z are multiplied by `factor`.
    type :: stretch

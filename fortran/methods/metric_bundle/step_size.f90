@@ -1,28 +1,14 @@
 !> How the size of the metric, and with it the length of the steps, follows the trials.
-!!
-!! Every constant is a pure number. They were fitted together, for the fewest evaluations over
-!! many families of problems.
 module nonsmooth_metric_step_size
    use nonsmooth_kinds, only: wp
+   use nonsmooth_metric_constants, only: concave_factor, growth_damping, growth_power, &
+                                         least_growth, most_growth, most_null_factor, &
+                                         neutral_miss, null_dimension, null_factor, &
+                                         null_fullness, null_patience, null_restraint, &
+                                         opening_growth, serious_restraint, streak_growth
    implicit none
    private
    public :: trial_outcome, step_record, adapt_size
-
-   real(wp), parameter :: opening_growth = 5.9_wp  !! the most, until a step has failed
-   real(wp), parameter :: neutral_miss = 0.86_wp  !! a serious step that misses by less grows
-   real(wp), parameter :: growth_power = 1.29_wp
-   real(wp), parameter :: least_growth = 0.95_wp
-   real(wp), parameter :: most_growth = 3.6_wp
-   real(wp), parameter :: streak_growth = 1.5_wp  !! raises most_growth for each step in a row
-   real(wp), parameter :: growth_damping = 0.38_wp
-   real(wp), parameter :: serious_restraint = 0.48_wp
-   real(wp), parameter :: null_factor = 0.70_wp
-   real(wp), parameter :: null_restraint = 0.32_wp
-   real(wp), parameter :: null_patience = 0.04_wp
-   real(wp), parameter :: null_fullness = 0.46_wp
-   real(wp), parameter :: null_dimension = 0.47_wp
-   real(wp), parameter :: most_null_factor = 1.04_wp
-   real(wp), parameter :: concave_factor = 0.42_wp
 
    type :: trial_outcome
       logical :: serious  !! the centre moves
