@@ -13,9 +13,8 @@ core = static_library(
   'nonsmooth_core',
   core_sources,
   link_whole: kernel_levels,
-  fortran_args: ['-std=f2008'],
+  fortran_args: standard_fortran,
   pic: true,
 )
 
 subdir('classic')
-subdir('bindings')

@@ -32,7 +32,7 @@ linked = static_library(
   'stubs/funder.f',
   'stubs/hes.f',
   link_with: [classic, core],
-  fortran_args: ['-Wno-unused-dummy-argument'],
+  fortran_args: unused_arguments,
   pic: true,
 )
 
@@ -102,10 +102,10 @@ foreach edition, sources : editions
     in_every_edition + sources,
     link_whole: [linked, classic, core],
     # The calling sequences have work arrays that are not needed.
-    fortran_args: ['-Wno-unused-dummy-argument'],
+    fortran_args: unused_arguments,
     pic: true,
     install: true,
-    install_dir: py.get_install_dir() / 'nonsmooth' / 'lib',
+    install_dir: libraries_dir,
     install_tag: 'python-runtime',
   )
 endforeach

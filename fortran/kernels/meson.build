@@ -1,10 +1,10 @@
 # The loops are compiled once for each level of vector instructions; cpu.c chooses at run time.
 level_flags = {'baseline': [], 'avx2': [], 'avx512': []}
-if host_machine.cpu_family() == 'x86_64'
-  level_flags += {
-    'avx2': ['-mavx2', '-mfma'],
-    'avx512': ['-mavx512f', '-mavx512vl', '-mavx512dq', '-mfma', '-mprefer-vector-width=512'],
-  }
+if host_machine.cpu_family() == 'x86_64' and is_gfortran
+  # On Windows, GCC cannot align the stack for the wide vectors that it spills there.
+  spills = host_machine.system() == 'windows' ? ['-Wa,-muse-unaligned-vector-move'] : []
+  avx512 = ['-mavx512f', '-mavx512vl', '-mavx512dq', '-mprefer-vector-width=512']
+  level_flags += {'avx2': spills + ['-mavx2', '-mfma'], 'avx512': spills + avx512 + ['-mfma']}
 endif
 
 # Meson does not follow Fortran's `include`. Reading the file makes a change reconfigure the build,
@@ -17,7 +17,7 @@ foreach level, flags : level_flags
   kernel_levels += static_library(
     'kernels_' + level,
     level + '.f90',
-    fortran_args: flags + ['-std=f2008', loops_version],
+    fortran_args: flags + standard_fortran + (is_gfortran ? [loops_version] : []),
     override_options: ['optimization=3'],
     pic: true,
   )
