@@ -1,16 +1,21 @@
-numpy_paths = run_command(
+# NumPy's headers are copied, since an editable install rebuilds after pip has deleted the NumPy
+# that it first built with.
+headers = meson.current_build_dir() / 'numpy_headers'
+run_command(
   py,
   '-c',
-  'import numpy, numpy.f2py; print(numpy.get_include()); print(numpy.f2py.get_include())',
+  '''import shutil, sys, numpy, numpy.f2py
+for source in numpy.get_include(), numpy.f2py.get_include():
+    shutil.copytree(source, sys.argv[1], dirs_exist_ok=True)''',
+  headers,
   check: true,
-).stdout().strip().splitlines()
+)
 
-# As flags, since meson refuses absolute include directories inside the source tree, where a
-# virtual environment may lie. As system headers, since their warnings are not ours.
-f2py_flags = ['-isystem', numpy_paths[0], '-isystem', numpy_paths[1]]
+# As system headers, since their warnings are not ours.
+f2py_flags = ['-isystem', headers]
 f2py_runtime = static_library(
   'f2py_runtime',
-  fs.copyfile(numpy_paths[1] / 'fortranobject.c'),
+  headers / 'fortranobject.c',
   c_args: f2py_flags + ['-w'],
   dependencies: py.dependency(),
   pic: true,
