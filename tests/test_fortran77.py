@@ -1,5 +1,6 @@
 """Fortran 77 programs, compiled and linked against the installed libraries."""
 
+import os
 import re
 import subprocess
 import sys
@@ -16,6 +17,9 @@ from nonsmooth.classic import toms811
 SOURCES = Path(__file__).parent / "fortran77"
 CB2 = problems.get("cb2")
 START = (1, -0.1)
+# .ci/platforms names another compiler, the libraries that it has built, and what runs its programs.
+COMPILER = os.environ.get("TEST_F77", "gfortran").split()
+RUNNER = os.environ.get("TEST_F77_RUNNER", "").split()
 
 # The documented lengths of the arrays, for two variables, one constraint, and five cuts or three
 # pieces. Where editions differ, they are the shortest.
@@ -66,14 +70,16 @@ SHORTER = {("report", "PMIN"): "IPAR5", ("guide", "PNEW"): "IPAR5 RPAR6"}
 
 @cache
 def libraries(edition):
+    if folder := os.environ.get("TEST_F77_LIBRARIES"):
+        return [f"{folder}/libnonsmooth_{edition}.a"]
     command = [sys.executable, "-m", "nonsmooth", "config", "--libs", "--edition", edition]
     return subprocess.check_output(command, text=True).split()
 
 
 def run(folder, edition, *sources):
-    program = folder / "program"
-    subprocess.check_call(["gfortran", "-o", program, *sources, *libraries(edition)])
-    return subprocess.run([program], capture_output=True, text=True, check=True)
+    program = folder / "program.exe"
+    subprocess.check_call([*COMPILER, "-o", program, *sources, *libraries(edition)])
+    return subprocess.run([*RUNNER, program], capture_output=True, text=True, check=True)
 
 
 def fixed_form(statements):
