@@ -129,6 +129,16 @@ def minimize(
         Evaluates the points of finite differences side by side.
     disp : bool
         Print the result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nonsmooth
+    >>> def fun(x):
+    ...     return 1 + abs(x - [1, 2]).sum(), np.sign(x - [1, 2])
+    >>> result = nonsmooth.minimize(fun, [0, 0], jac=True, bounds=[(None, 1.5)] * 2)
+    >>> result.success, result.x.round(5)
+    (True, array([1. , 1.5]))
     """
     given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
     own: dict[str, Any] = {name: given.pop(name, usual) for name, usual in LOOP_OPTIONS.items()}

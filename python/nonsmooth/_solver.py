@@ -31,13 +31,23 @@ def _warn_of_idle_arguments(run: Run) -> None:
 class Solver:
     """A run that asks for values, and leaves it to the caller to compute them.
 
-    The arguments are those of `minimize`. The solver itself calls `hess` and the nonlinear
-    constraints.
+    Parameters
+    ----------
+    x0, method, bounds, warm_start, reuse_cuts, options
+        As in `minimize`. Options such as `tol` and `maxfev` may also be keywords.
+    hess, constraints
+        As in `minimize`. The solver itself calls `hess` and the nonlinear constraints.
 
-    >>> solver = Solver(x0)
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nonsmooth
+    >>> solver = nonsmooth.Solver([0.0, 0.0])
     >>> while not solver.done:
-    ...     solver.tell(*fun(solver.ask()))
-    >>> solver.result
+    ...     x = solver.ask()
+    ...     solver.tell(1 + abs(x - 2).sum(), np.sign(x - 2))
+    >>> solver.result.x.round(5)
+    array([2., 2.])
     """
 
     def __init__(

@@ -19,7 +19,26 @@ _STEPS = (1e-6, 1e-8, 1e-4, 1e-10)
 
 @dataclass(frozen=True)
 class SubgradientCheck:
-    """True if no fault was found. Otherwise `index`, `given` and `expected` describe one at `x`."""
+    """What `check_subgradient` has found. It is true if nothing is wrong, and prints as a sentence.
+
+    Attributes
+    ----------
+    ok : bool
+    message : str
+    x : ndarray or None
+        Where the fault is.
+    index : int or None
+        The component that is wrong.
+    given, expected : float or None
+        Its value, and the one that the differences of f give.
+
+    Examples
+    --------
+    >>> import nonsmooth
+    >>> check = nonsmooth.check_subgradient(lambda x: (abs(x[0]), [1.0]), [-2.0])
+    >>> bool(check), check.index, check.given, round(check.expected)
+    (False, 0, 1.0, -1)
+    """
 
     ok: bool
     message: str
@@ -78,10 +97,24 @@ def check_subgradient(
 ) -> SubgradientCheck:
     """Look for a fault in the subgradient at `x` and at two points nearby.
 
-    `fun`, `jac`, `args` and `bounds` are as in `minimize`. A component is right if it lies between
-    the slopes of f on its two sides, up to `rtol`. At `x` itself, which may be on several kinks at
-    once, so is any value that the points nearby bracket. The result is true if nothing is wrong,
-    and prints as a sentence.
+    A component is right if it lies between the slopes of f on its two sides. At `x` itself, which
+    may be on several kinks at once, so is any value that the points nearby bracket.
+
+    Parameters
+    ----------
+    fun, jac, args, bounds
+        As in `minimize`; `jac` is True or callable.
+    x : array_like
+        The point to look at.
+    rtol : float
+        How far a component may be off, relative to the slopes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nonsmooth
+    >>> print(nonsmooth.check_subgradient(lambda x: (abs(x).sum(), np.sign(x)), [0.0, 2.0]))
+    The subgradient agrees with the differences of f.
     """
     centre, extra = point("x", x), as_tuple(args)
     if jac is not True and not callable(jac):

@@ -4,7 +4,33 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """How a run ended. It is the same for all methods."""
+    """How a run ended. It is the same for all methods.
+
+    Attributes
+    ----------
+    SUCCESS
+        0: the stationarity test passed.
+    STALLED
+        1: there is no more progress, and the test has not passed.
+    BUDGET_SPENT
+        2: `maxfev` or `maxiter` was reached.
+    INFEASIBLE
+        3: no feasible point was found.
+    UNBOUNDED
+        4: f seems unbounded below.
+    NOT_FINITE
+        5: NaN or infinity, which shorter steps did not avoid.
+    STOPPED
+        6: the callback raised StopIteration.
+    RUNNING
+        -1: a `Solver` has not ended.
+
+    Examples
+    --------
+    >>> import nonsmooth
+    >>> nonsmooth.minimize(lambda x: (x[0], [1.0]), [0.0], jac=True).status
+    <Status.UNBOUNDED: 4>
+    """
 
     __module__ = "nonsmooth"  # where pickles find it
 

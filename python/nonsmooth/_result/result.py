@@ -60,6 +60,13 @@ class Result(Record):
         The weighted mean of the payloads, or None.
     pieces, weights : ndarray
         From `minimax` only.
+
+    Examples
+    --------
+    >>> import nonsmooth
+    >>> result = nonsmooth.minimize(lambda x: 1 + abs(x[0] - 2), [0.0])
+    >>> result.success, round(result["fun"], 5)
+    (True, 1.0)
     """
 
     __module__ = "nonsmooth"
@@ -94,7 +101,12 @@ class Result(Record):
     def plot(self, fun: Function | None = None, ax: Any = None) -> Any:
         """Draw the convergence, and return the Matplotlib Axes.
 
-        Given the objective `fun` of two variables, draw the path over its contours instead.
+        Parameters
+        ----------
+        fun : callable, optional
+            The objective, of two variables. With it, the path is drawn over its contours instead.
+        ax : Axes, optional
+            Where to draw. By default, a new figure.
         """
         return plot(self, fun, ax)
 

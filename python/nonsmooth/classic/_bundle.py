@@ -32,12 +32,29 @@ class BundleDrivers:
         na: int = 0,
         **named: Any,
     ) -> Result:
-        """Minimize from `x`; `funder(x)` returns (f, g).
+        """Minimize without constraints, by PBUN's proximal bundle or PVAR's variable metric.
 
-        For PBUN, `ipar` is (met, mes, mtesx, mtesf, mit, mfv, iprnt) and `rpar` is (tolx, tolf,
-        tolb, tolg, told, tols, tolp, eta, xmax). For PVAR they are (mex, mos, mtesx, mtesf, mit,
-        mfv, iprnt) and (tolx, tolf, tolb, tolg, eta, eps, xmax). A zero takes the default, and a
-        keyword overrides an entry. The bundle holds `na` cuts; 0 means n + 3.
+        Parameters
+        ----------
+        funder : callable
+            ``funder(x)`` returns f and a subgradient.
+        x : array_like
+            The start. It is not changed.
+        ipar, rpar : array_like, optional
+            For PBUN, (met, mes, mtesx, mtesf, mit, mfv, iprnt) and (tolx, tolf, tolb, tolg, told,
+            tols, tolp, eta, xmax). For PVAR, (mex, mos, mtesx, mtesf, mit, mfv, iprnt) and (tolx,
+            tolf, tolb, tolg, eta, eps, xmax). A zero takes the default.
+        na : int
+            The cuts in the bundle; 0 means n + 3.
+        **named
+            Any entry of `ipar` or `rpar` by its name, such as ``mit=50``.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("cb2")
+        >>> round(classic.pbunu(p.fun, p.x0).f, 4), round(classic.pvaru(p.fun, p.x0).f, 4)
+        (1.9522, 1.9522)
         """
         return Call(self._routine, x, (), ipar, rpar, named, bundle_dimension(na)).solve(funder)
 
@@ -53,7 +70,23 @@ class BundleDrivers:
         na: int = 0,
         **named: Any,
     ) -> Result:
-        """With bounds. `ix` is 0 for none, 1 for `xl`, 2 for `xu`, 3 for both, 5 fixed."""
+        """Minimize within bounds. The other arguments are those of the U driver.
+
+        Parameters
+        ----------
+        ix : array_like of int
+            For each variable: 0 for no bound, 1 for `xl`, 2 for `xu`, 3 for both, 5 if it is fixed.
+        xl, xu : array_like
+            The lower and upper bounds.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("cb2")
+        >>> box = [3, 3], [0, 0], [1, 1]
+        >>> [round(solve(p.fun, p.x0, *box).f, 4) for solve in (classic.pbuns, classic.pvars)]
+        [2.0, 2.0]
+        """
         call = Call(self._routine, x, (ix, xl, xu), ipar, rpar, named, bundle_dimension(na))
         return call.solve(funder)
 
@@ -73,7 +106,25 @@ class BundleDrivers:
         na: int = 0,
         **named: Any,
     ) -> Result:
-        """Also with limits `cl`, `cu` on `cg @ x`. `ic` is like `ix`; 5 means equal to `cl`."""
+        """Minimize under linear constraints. The other arguments are those of the S driver.
+
+        Parameters
+        ----------
+        ic : array_like of int
+            A type for each constraint, as in `ix`; 5 means equal to `cl`.
+        cl, cu : array_like
+            The lower and upper limits on ``cg @ x``.
+        cg : array_like
+            A normal in each row.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("cb2")
+        >>> free, row = ([0, 0], [0, 0], [0, 0]), ([2], [0], [1], [[1, 1]])  # x + y <= 1
+        >>> [round(go(p.fun, p.x0, *free, *row).f, 4) for go in (classic.pbunl, classic.pvarl)]
+        [4.5, 4.5]
+        """
         region = ix, xl, xu, ic, cl, cu, cg
         return Call(self._routine, x, region, ipar, rpar, named, bundle_dimension(na)).solve(funder)
 
@@ -108,13 +159,31 @@ class Pnew:
         hes: Funder | None = None,
         **named: Any,
     ) -> Result:
-        """Minimize by the bundle-Newton method from `x`; `funder(x)` returns (f, g).
+        """Minimize without constraints, by the bundle-Newton method.
 
-        `hes(x)` returns the Hessian, packed or square; without it, differences are used. `ipar` is
-        (mos, mes, mtesx, mtesf, mit, mfv, iprnt) and `rpar` is (tolx, tolf, tolb, tolg, told, tols,
-        tolp, eta, xmax); in the guide's edition they are (mit, mfv, unused, mtesx, mtesf) and
-        (xmax, tolx, tolf, tolb, tolg, eta), and `iprnt` is a keyword only. A zero takes the
-        default, and a keyword overrides an entry. The bundle holds `na` cuts; 0 means n + 3.
+        Parameters
+        ----------
+        funder : callable
+            ``funder(x)`` returns f and a subgradient.
+        x : array_like
+            The start. It is not changed.
+        ipar, rpar : array_like, optional
+            (mos, mes, mtesx, mtesf, mit, mfv, iprnt) and (tolx, tolf, tolb, tolg, told, tols, tolp,
+            eta, xmax). In the guide's edition, (mit, mfv, unused, mtesx, mtesf) and (xmax, tolx,
+            tolf, tolb, tolg, eta), and `iprnt` is a keyword only. A zero takes the default.
+        na : int
+            The cuts in the bundle; 0 means n + 3.
+        hes : callable, optional
+            ``hes(x)`` returns the Hessian, packed or square. By default, differences.
+        **named
+            Any entry of `ipar` or `rpar` by its name, such as ``mit=50``.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("cb2")
+        >>> round(classic.pnewu(p.fun, p.x0, hes=p.hess).f, 4)
+        1.9522
         """
         return self._solve(funder, hes, na, x, (), ipar, rpar, named)
 
@@ -131,7 +200,23 @@ class Pnew:
         hes: Funder | None = None,
         **named: Any,
     ) -> Result:
-        """`pnewu` with bounds. `ix` is 0 for none, 1 for `xl`, 2 for `xu`, 3 for both, 5 fixed."""
+        """`pnewu` within bounds.
+
+        Parameters
+        ----------
+        ix : array_like of int
+            For each variable: 0 for no bound, 1 for `xl`, 2 for `xu`, 3 for both, 5 if it is fixed.
+        xl, xu : array_like
+            The lower and upper bounds.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("cb2")
+        >>> box = [3, 3], [0, 0], [1, 1]
+        >>> round(classic.pnews(p.fun, p.x0, *box, hes=p.hess).f, 4)
+        2.0
+        """
         return self._solve(funder, hes, na, x, (ix, xl, xu), ipar, rpar, named)
 
     def pnewl(
@@ -151,5 +236,23 @@ class Pnew:
         hes: Funder | None = None,
         **named: Any,
     ) -> Result:
-        """`pnews` with limits `cl`, `cu` on `cg @ x`. `ic` is like `ix`; 5 means equal to `cl`."""
+        """`pnews` under linear constraints.
+
+        Parameters
+        ----------
+        ic : array_like of int
+            A type for each constraint, as in `ix`; 5 means equal to `cl`.
+        cl, cu : array_like
+            The lower and upper limits on ``cg @ x``.
+        cg : array_like
+            A normal in each row.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("cb2")
+        >>> free, row = ([0, 0], [0, 0], [0, 0]), ([2], [0], [1], [[1, 1]])  # x + y <= 1
+        >>> round(classic.pnewl(p.fun, p.x0, *free, *row, hes=p.hess).f, 4)
+        4.5
+        """
         return self._solve(funder, hes, na, x, (ix, xl, xu, ic, cl, cu, cg), ipar, rpar, named)

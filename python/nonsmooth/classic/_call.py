@@ -57,11 +57,27 @@ def _no_codes() -> Integers:
 class Result:
     """What a classic solver returns.
 
-    `x`, `f`, `gmax` and `iterm` are the Fortran arguments. `cf` has the values of the linear
-    constraints at `x`, and `af` those of PMIN's functions. `stat` counts this call alone. `ipar`
-    and `rpar` are the parameters that were used, with their defaults filled in. `ix` and `ic` are
-    the types of the limits, negative where a limit was active at the end: -1 or -3 for a lower
-    one, -2 or -4 for an upper one, -5 or -6 for an equality.
+    Attributes
+    ----------
+    x, f, gmax, iterm
+        The Fortran arguments.
+    cf, af : ndarray
+        The values at `x` of the linear constraints, and of PMIN's functions.
+    stat
+        The counters of this call alone.
+    ipar, rpar : ndarray
+        The parameters that were used, with their defaults filled in.
+    ix, ic : ndarray
+        The types of the limits, negative where a limit was active at the end: -1 or -3 for a lower
+        one, -2 or -4 for an upper one, -5 or -6 for an equality.
+
+    Examples
+    --------
+    >>> from nonsmooth import classic, problems
+    >>> p = problems.get("cb2")
+    >>> result = classic.pbunu(p.fun, p.x0, mit=3)
+    >>> result.iterm, result.stat.nit
+    (12, 3)
     """
 
     x: Array

@@ -73,6 +73,14 @@ class Pmin:
         iext : int
             Negative for the largest ``f``, 0 for the largest ``abs(f)``, positive for the largest
             ``-f``.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("mm-cb2")
+        >>> fun, der = (lambda ka, x: p.pieces(x)[ka - 1]), (lambda ka, x: p.jac(x)[ka - 1])
+        >>> round(classic.pminu(fun, der, 3, p.x0).f, 4)
+        1.9522
         """
         return self._solve(fun, der, na, x, (), ipar, rpar, iext, named)
 
@@ -90,7 +98,23 @@ class Pmin:
         iext: int = -1,
         **named: Any,
     ) -> Result:
-        """`pminu` with the bounds `xl` and `xu`, of the types `ix`."""
+        """`pminu` within bounds.
+
+        Parameters
+        ----------
+        ix : array_like of int
+            For each variable: 0 for no bound, 1 for `xl`, 2 for `xu`, 3 for both, 5 if it is fixed.
+        xl, xu : array_like
+            The lower and upper bounds.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("mm-cb2")
+        >>> fun, der = (lambda ka, x: p.pieces(x)[ka - 1]), (lambda ka, x: p.jac(x)[ka - 1])
+        >>> round(classic.pmins(fun, der, 3, p.x0, [3, 3], [0, 0], [1, 1]).f, 4)
+        2.0
+        """
         return self._solve(fun, der, na, x, (ix, xl, xu), ipar, rpar, iext, named)
 
     def pminl(
@@ -111,7 +135,26 @@ class Pmin:
         iext: int = -1,
         **named: Any,
     ) -> Result:
-        """`pmins` with the limits `cl` and `cu`, of the types `ic`, on ``cg @ x``."""
+        """`pmins` under linear constraints.
+
+        Parameters
+        ----------
+        ic : array_like of int
+            A type for each constraint, as in `ix`; 5 means equal to `cl`.
+        cl, cu : array_like
+            The lower and upper limits on ``cg @ x``.
+        cg : array_like
+            A normal in each row.
+
+        Examples
+        --------
+        >>> from nonsmooth import classic, problems
+        >>> p = problems.get("mm-cb2")
+        >>> fun, der = (lambda ka, x: p.pieces(x)[ka - 1]), (lambda ka, x: p.jac(x)[ka - 1])
+        >>> free, row = ([0, 0], [0, 0], [0, 0]), ([2], [0], [1], [[1, 1]])  # x + y <= 1
+        >>> round(classic.pminl(fun, der, 3, p.x0, *free, *row).f, 4)
+        4.5
+        """
         return self._solve(fun, der, na, x, (ix, xl, xu, ic, cl, cu, cg), ipar, rpar, iext, named)
 
     def _solve(

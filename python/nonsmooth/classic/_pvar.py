@@ -28,7 +28,19 @@ _VMC = BundleDrivers(
 def vmc(funder: Funder, x: ArrayLike, na: int = 0, **named: Any) -> Result:
     """The convex variable metric method, as run for the table of the 1998 report.
 
-    The keywords, with their defaults, are `xmax` (1000), `tolf` (1e-7), `tolg` (5e-7), `mtesf` (2),
-    `tolb`, `mit` (1000), `mfv` (2000) and `iprnt`.
+    Parameters
+    ----------
+    funder, x, na
+        As for `pvaru`.
+    **named
+        With their defaults: `xmax` (1000), `tolf` (1e-7), `tolg` (5e-7), `mtesf` (2), `tolb`, `mit`
+        (1000), `mfv` (2000) and `iprnt`.
+
+    Examples
+    --------
+    >>> from nonsmooth import classic, problems
+    >>> p = problems.get("cb2")
+    >>> round(classic.vmc(p.fun, p.x0).f, 4)
+    1.9522
     """
     return _VMC.unconstrained(funder, x, None, None, na, **named)

@@ -22,7 +22,23 @@ class Counters(NamedTuple):
 
 
 class Common:
-    """COMMON /STAT/ itself: one for the whole process, with the attributes of `Counters`."""
+    """COMMON /STAT/ itself: one for the whole process.
+
+    Attributes
+    ----------
+    nit, nfv, nfg, nfh : int
+        Iterations, and evaluations of f, of the gradient and of the Hessian.
+    ndecf, nres, nred, nrem, nadd : int
+        Factorizations, restarts, reductions of a step, and the QP's removals and additions.
+
+    Examples
+    --------
+    >>> from nonsmooth import classic, problems
+    >>> p = problems.get("cb2")
+    >>> result = classic.pbunu(p.fun, p.x0, mit=3)
+    >>> classic.stat.nit
+    3
+    """
 
     __slots__ = ()
 

@@ -50,6 +50,20 @@ class Workspace:
 
     A workspace also holds what the original keeps between calls in static storage, so each
     minimization needs its own, and different ones do not disturb each other.
+
+    Parameters
+    ----------
+    nf, na, nc : int
+        The numbers of variables, of cuts or pieces, and of linear constraints.
+    **values
+        The first value of any other argument.
+
+    Examples
+    --------
+    >>> from nonsmooth import classic
+    >>> work = classic.Workspace(nf=2, na=3, h=[[2, 1], [1, 3]])
+    >>> work.h
+    array([2., 1., 3.])
     """
 
     _shapes: dict[str, tuple[int, ...]]

@@ -34,7 +34,19 @@ def _unknown(kind: str, name: object, known: Iterable[str], hint: str) -> ValueE
 
 
 def slugs(collection: str | None = None) -> list[str]:
-    """The slugs of one of the `COLLECTIONS`, or of all, in their customary order."""
+    """The slugs of the problems, in their customary order.
+
+    Parameters
+    ----------
+    collection : str, optional
+        One of the `COLLECTIONS`. By default, all.
+
+    Examples
+    --------
+    >>> from nonsmooth import problems
+    >>> problems.slugs("nonsmooth")[:3]
+    ['rosenbrock', 'crescent', 'cb2']
+    """
     if collection is None:
         return [slug for name in COLLECTIONS for slug in slugs(name)]
     if collection not in COLLECTIONS:
@@ -67,6 +79,12 @@ def get(slug: str, n: int | None = None, published: bool = False) -> Problem:
     published : bool
         Give the variant on which the published tables were computed. In a few problems it has a
         wrong derivative, or noise from single precision.
+
+    Examples
+    --------
+    >>> from nonsmooth import problems
+    >>> problems.get("chained-lq", n=50).x0.size
+    50
     """
     for name in COLLECTIONS:
         problem = _collection(name, bool(published)).get(slug)

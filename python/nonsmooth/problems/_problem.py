@@ -62,6 +62,13 @@ class Problem:
     constraints : list of LinearConstraint and NonlinearConstraint
     multipliers : ndarray or None
         The Lagrange multipliers of the nonlinear constraints at the minimizer.
+
+    Examples
+    --------
+    >>> from nonsmooth import minimize, problems
+    >>> p = problems.get("shor")
+    >>> round(minimize(p.fun, p.x0, jac=True).fun, 4), round(p.best, 4)
+    (22.6002, 22.6002)
     """
 
     slug: str
@@ -94,6 +101,13 @@ class MinimaxProblem(Problem):
         The vector of all pieces at ``x``, and its Jacobian.
     absolute : bool
         Whether the objective is the largest absolute value of a piece.
+
+    Examples
+    --------
+    >>> from nonsmooth import minimax, problems
+    >>> p = problems.get("mm-cb2")
+    >>> round(minimax(p.pieces, p.x0, jac=p.jac, absolute=p.absolute).fun, 4)
+    1.9522
     """
 
     pieces: Callable[[ArrayLike], Array] = field(repr=False)
