@@ -11,9 +11,10 @@ module nonsmooth_classic_bundle_solver
                                     solver_traits, subproblem_failed, target_reached, x_settled
    use nonsmooth_difference_hessian, only: add_column, shifted
    use nonsmooth_feasible_start, only: start_report
-   use nonsmooth_kernels, only: add_scaled, all_finite, copy, dot
+   use nonsmooth_kernels, only: add_scaled, all_finite, copy, dot, largest_size
    use nonsmooth_line_search, only: line_search, step_taken, begin_search, end_search, &
                                     search_not_finite, searching, take_trial
+   use nonsmooth_polyhedron, only: polyhedron
    use nonsmooth_published_bundle, only: published_bundle
    use nonsmooth_qp, only: qp_settings
    use nonsmooth_status, only: need_hessian, need_value
@@ -157,10 +158,7 @@ contains
                call end_search(search, tried)
                call copy(self%y, run%x)
             end if
-            self%move = -self%centre
-            call add_scaled(search%step%t_left, d, self%centre)
-            call run%region%clip(self%centre)
-            call add_scaled(1.0_wp, self%centre, self%move)
+            call move_centre(run%region, size(d), search%step%t_left, d, self%centre, self%move)
          end if
          if (search%step%kind == search_not_finite) then
             call stop_at_centre(self, run, iterm_not_finite)
@@ -177,13 +175,26 @@ contains
       end associate
    end subroutine take_value
 
+   pure subroutine move_centre(region, n, t, d, centre, move)
+      type(polyhedron), intent(in) :: region
+      integer, intent(in) :: n
+      real(wp), intent(in) :: t, d(n)
+      real(wp), intent(inout) :: centre(n)
+      real(wp), intent(out) :: move(n)
+
+      move = centre
+      call add_scaled(t, d, centre)
+      if (region%bounded) call region%clip(centre)
+      move = centre - move
+   end subroutine move_centre
+
    subroutine ask_for_trial(self, run)
       type(bundle_solver), intent(inout) :: self
       type(classic_run), intent(inout) :: run
 
       call copy(self%centre, run%x)
       call add_scaled(self%s%search%step%t_right, self%model%cuts%qp%direction, run%x)
-      call run%region%clip(run%x)
+      if (run%region%bounded) call run%region%clip(run%x)
       self%s%stage = at_trial
       run%request = need_value
    end subroutine ask_for_trial
@@ -250,7 +261,7 @@ contains
 
       associate (s => self%s, given => self%s%given, search => self%s%search)
          s%idle_in_x = s%idle_in_x + 1
-         if (maxval(abs(self%move)/max(abs(self%centre), 1.0_wp)) > given%tolx) s%idle_in_x = 0
+         if (any(abs(self%move)/max(abs(self%centre), 1.0_wp) > given%tolx)) s%idle_in_x = 0
          mean = (search%f + search%step%cut_value())/2
          s%idle_in_f = s%idle_in_f + 1
          if (abs(search%f - mean)/max(abs(mean), 1.0_wp) > self%model%rules%tolf) s%idle_in_f = 0
@@ -299,7 +310,7 @@ contains
             call count_subproblem(self, run)
             iterm = merge(no_descent, subproblem_failed, found%solved)
             if (.not. found%solved) return
-            run%gmax = maxval(abs(qp%aggregate))
+            run%gmax = largest_size(qp%aggregate)
             if (run%region%bounded) call self%model%keep_to_bounds(run%region, self%centre)
             if (found%length > 0 .and. &
                 found%slope + given%told*found%aggregate_norm*found%length <= 0) exit

@@ -3,21 +3,23 @@
 !! The state is allocated here, so the caller's work arrays are never touched.
 module nonsmooth_classic_linked_call
    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
-   use, intrinsic :: iso_fortran_env, only: output_unit
+   use, intrinsic :: iso_fortran_env, only: int64, output_unit
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, &
                                     iterm_bad_argument, iterm_no_memory
    use nonsmooth_classic_steps, only: advance, attach, unknown
    use nonsmooth_classic_user_routines, only: der, fun, funder, hes
+   use nonsmooth_kernels, only: copy
    use nonsmooth_status, only: need_hessian, need_jacobian, need_pieces, need_value
    implicit none
    private
    public :: linked_call, write_back
 
-   !> After `solve`, the run and the solver stay readable, if `solver` is allocated.
+   !> For one `solve`. After it, the run and the solver stay readable, if `solver` is allocated.
    type :: linked_call
       real(wp), allocatable :: words(:)
+      real(wp), pointer, contiguous :: point(:)  !! a copy of x, which the user may overwrite
       type(classic_run) :: run
       class(classic_solver), allocatable :: solver
    contains
@@ -42,7 +44,7 @@ contains
    ! allow(assumed-size)
    subroutine solve(self, id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, &
                     f, gmax, iterm, option, iprnt)
-      class(linked_call), target, intent(out) :: self
+      class(linked_call), target, intent(inout) :: self
       integer, intent(in) :: id, nf, na, nb, nc
       integer, intent(inout) :: ix(nf*min(nb, 1)), ic(nc)
       real(wp), intent(inout) :: x(nf), cf(nc), rpar(*)
@@ -63,20 +65,24 @@ contains
       if (.not. allocated(self%solver)) return
 
       associate (run => self%run, region => self%run%region)
-         run%x = x
+         call copy(x, run%x)
          run%ipar = ipar(:size(run%ipar))
-         run%rpar = rpar(:size(run%rpar))
+         call copy(rpar(:size(run%rpar)), run%rpar)
          if (present(option)) run%option = option
          if (present(iprnt)) run%output%level = iprnt
-         run%ix = ix
-         region%lower = xl
-         region%upper = xu
-         run%ic = ic
-         region%row_lower = cl
-         region%row_upper = cu
-         call region%set_rows(cg)
-         call loop(run, self%solver)
-         x = run%x
+         if (region%bounded) then
+            run%ix = ix
+            region%lower = xl
+            region%upper = xu
+         end if
+         if (region%rows > 0) then
+            run%ic = ic
+            region%row_lower = cl
+            region%row_upper = cu
+            call region%set_rows(cg)
+         end if
+         call loop(run, self%solver, nf, self%point)
+         call copy(run%x, x)
          cf = run%cf
          f = run%f
          gmax = run%gmax
@@ -92,43 +98,68 @@ contains
       type(linked_call), target, intent(inout) :: self
       type(classic_sizes), intent(in) :: sizes
       integer, parameter :: word_bytes = 8, line_words = 8
-      type(arena) :: counter, memory
-      integer :: status, skip
+      !> Enough for a small problem, whose state then need not be counted first.
+      integer(int64), parameter :: first_guess = 8192
+      type(arena) :: memory
+      integer(int64) :: length
+      integer :: attempt, status, skip
 
-      call attach(counter, sizes, self%run, self%solver)
-      deallocate (self%solver)
-      allocate (self%words(counter%used + line_words), source=0.0_wp, stat=status)
-      if (status /= 0) return
-      skip = int(modulo(-transfer(c_loc(self%words), 0_c_intptr_t)/word_bytes, &
-                        int(line_words, c_intptr_t)))
-      memory%memory => self%words(skip + 1:)
-      call attach(memory, sizes, self%run, self%solver)
+      length = first_guess
+      do attempt = 1, 2
+         allocate (self%words(length + line_words), stat=status)
+         if (status /= 0) exit
+         skip = int(modulo(-transfer(c_loc(self%words), 0_c_intptr_t)/word_bytes, &
+                           int(line_words, c_intptr_t)))
+         memory%memory => self%words(skip + 1:skip + length)
+         call attach(memory, sizes, self%run, self%solver)
+         call memory%take(self%point, sizes%n)
+         if (memory%used <= length) then
+            call memory%clear()
+            return
+         end if
+         length = memory%used
+         memory%used = 0
+         memory%gaps = 0
+         deallocate (self%words)
+      end do
+      if (allocated(self%solver)) deallocate (self%solver)
    end subroutine allocate_state
 
    !> The solver's limits on iterations and evaluations bound this loop.
-   subroutine loop(run, solver)
+   subroutine loop(run, solver, n, x)
       type(classic_run), intent(inout) :: run
       class(classic_solver), intent(inout) :: solver
-      real(wp), allocatable :: x(:)  ! a copy, which the user's routines may overwrite
-      integer :: k, n
+      integer, intent(in) :: n
+      real(wp), intent(out) :: x(n)
+      integer :: k
 
-      n = run%sizes%n
-      allocate (x(n))
       do while (run%iterm == 0)
          call advance(run, solver)
          do k = 1, run%output%count
             write (output_unit, "(a)") trim(run%output%lines(k))
          end do
          run%output%count = 0
-         x(:) = run%x
+         if (run%iterm /= 0) exit
+         call copy(run%x, x)
          if (iand(run%request, need_value) /= 0) call funder(n, x, run%f, run%g)
          if (iand(run%request, need_hessian) /= 0) call hes(n, x, run%hessian)
-         do k = 1, run%traits%pieces
-            if (iand(run%request, need_pieces) /= 0) call fun(n, k, x, run%pieces(k))
-            if (iand(run%request, need_jacobian) /= 0) call der(n, k, x, run%jacobian(:, k))
-         end do
+         if (run%traits%pieces > 0) then
+            call evaluate_pieces(run%request, n, run%traits%pieces, x, run%pieces, run%jacobian)
+         end if
       end do
    end subroutine loop
+
+   subroutine evaluate_pieces(request, n, m, x, pieces, jacobian)
+      integer, value :: request, n, m
+      real(wp), intent(in) :: x(n)
+      real(wp), intent(inout) :: pieces(m), jacobian(n, m)
+      integer :: k
+
+      do k = 1, m
+         if (iand(request, need_pieces) /= 0) call fun(n, k, x, pieces(k))
+         if (iand(request, need_jacobian) /= 0) call der(n, k, x, jacobian(:, k))
+      end do
+   end subroutine evaluate_pieces
 
    elemental subroutine write_back_integer(argument, value)
       integer, intent(inout) :: argument

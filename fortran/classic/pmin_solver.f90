@@ -19,6 +19,7 @@ module nonsmooth_classic_pmin
 
    type, extends(classic_solver) :: classic_pmin
       type(published_minimax) :: method
+      type(qp_problem) :: problem
    contains
       procedure :: lay_out, take_parameters, start, step
    end type classic_pmin
@@ -111,11 +112,10 @@ contains
    subroutine step(self, run)
       class(classic_pmin), intent(inout) :: self
       type(classic_run), intent(inout) :: run
-      type(qp_problem) :: problem
 
-      problem%gradients => run%jacobian
-      problem%region = run%region
-      associate (method => self%method, now => self%method%now)
+      self%problem%gradients => run%jacobian
+      if (.not. run%region%is_whole_space()) self%problem%region = run%region
+      associate (method => self%method, now => self%method%now, problem => self%problem)
          call method%take_answer(problem, run%x, run%pieces)
          if (now%at_new_centre) then
             call copy_figures(method, run)

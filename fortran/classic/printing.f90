@@ -20,7 +20,7 @@ module nonsmooth_classic_printing
       integer, pointer :: count => null()  !! of the lines that wait; the caller clears it
       character(line_length), pointer, contiguous :: lines(:) => null()
    contains
-      procedure, non_overridable :: lay_out, print_entry, print_progress, print_exit
+      procedure, non_overridable :: lay_out, shows_progress, print_entry, print_progress, print_exit
    end type printer
 
 contains
@@ -37,14 +37,20 @@ contains
       call memory%take(self%level, "iprnt")
       call memory%take(self%count, "line_count")
       call memory%take(words, line_length*storage_size("a")/storage_size(1.0_wp), &
-                       spare_lines + n/per_line, "lines")
+                       spare_lines + n/per_line, "lines", unset=.true.)
       if (associated(words)) call c_f_pointer(c_loc(words), self%lines, [size(words, 2)])
    end subroutine lay_out
+
+   pure logical function shows_progress(self)
+      class(printer), intent(in) :: self
+
+      shows_progress = abs(self%level) > 1
+   end function shows_progress
 
    subroutine print_entry(self)
       class(printer), intent(inout) :: self
 
-      if (abs(self%level) > 1) call add(self, " ENTRY TO "//trim(self%name)//" :")
+      if (self%shows_progress()) call add(self, " ENTRY TO "//trim(self%name)//" :")
    end subroutine print_entry
 
    !> The line of one iteration.
@@ -53,7 +59,7 @@ contains
       type(counters), intent(in) :: stat
       real(wp), intent(in) :: f, gmax
 
-      if (abs(self%level) > 1) call add(self, status_line(self%edition, stat, f, gmax))
+      if (self%shows_progress()) call add(self, status_line(self%edition, stat, f, gmax))
    end subroutine print_progress
 
    subroutine print_exit(self, stat, f, gmax, iterm, x)

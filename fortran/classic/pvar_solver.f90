@@ -89,19 +89,23 @@ contains
       type(start_report), intent(in) :: feasible_start
       integer :: k
 
+      run%stat%nred = feasible_start%moves
+      run%request = need_value
       associate (face => self%vm%face)
-         face%region = run%region
+         if (.not. run%region%is_whole_space()) face%region = run%region
          call face%open_up()
-         do k = 1, size(feasible_start%items)
-            call face%add(feasible_start%items(k), feasible_start%signs(k), published=.true.)
-         end do
-         if (run%region%rows == 0) call face%add_tight(run%x, tightness, published=.true.)
+         if (run%region%is_whole_space()) return
+         if (run%region%rows == 0) then
+            call face%add_tight(run%x, tightness, published=.true.)
+         else
+            do k = 1, size(feasible_start%items)
+               call face%add(feasible_start%items(k), feasible_start%signs(k), published=.true.)
+            end do
+         end if
          call face%reset_metric()
          face%additions = feasible_start%additions
          face%removals = feasible_start%removals
       end associate
-      run%stat%nred = feasible_start%moves
-      run%request = need_value
    end subroutine start
 
    subroutine step(self, run)
@@ -109,7 +113,7 @@ contains
       type(classic_run), intent(inout) :: run
       integer :: event, iterm, k
 
-      self%vm%face%region = run%region
+      if (.not. run%region%is_whole_space()) self%vm%face%region = run%region
       event = iteration_over
       iterm = 0
       if (run%stat%nfv > 0) then
@@ -122,7 +126,9 @@ contains
       ! MIT bounds this loop. It repeats only for iterations that just change the face.
       do while (event == iteration_over .and. iterm == 0)
          call copy_counters(self%vm, run)
-         call run%output%print_progress(run%stat, self%vm%s%f, largest_slope(self%vm))
+         if (run%output%shows_progress()) then
+            call run%output%print_progress(run%stat, self%vm%s%f, largest_slope(self%vm))
+         end if
          if (run%stat%nfv >= run%ipar(mfv)) iterm = evaluations_spent
          if (run%stat%nit >= run%ipar(mit)) iterm = iterations_spent
          if (self%vm%s%f <= run%rpar(tolb)) iterm = target_reached

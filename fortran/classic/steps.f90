@@ -1,13 +1,14 @@
 !> The loop body of every classic solver, for Fortran 77 and Python alike: defaults, the feasible
 !! start, the first and last lines of the output, and /STAT/.
 module nonsmooth_classic_steps
-   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_classic_codes, only: apply_code, equality, is_code, plain_code, tidy_code
    use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, iterm_bad_argument
    use nonsmooth_classic_solvers, only: make_solver
    use nonsmooth_classic_statistics, only: publish
    use nonsmooth_feasible_start, only: find_feasible_start, start_report
+   use nonsmooth_kernels, only: all_finite
    use nonsmooth_polyhedron, only: no_limit
    implicit none
    private
@@ -59,36 +60,42 @@ contains
       run%gmax = unknown
       call solver%take_parameters(run)
       call run%output%print_entry()
+      if (.not. (all_finite(run%x) .and. all(run%rpar == run%rpar))) then
+         call run%finish(iterm_bad_argument)
+      end if
+      if (.not. run%region%is_whole_space()) call enter_region(run, report)
+      if (run%iterm == 0) call solver%start(run, report)
+   end subroutine begin
+
+   !> Merge the codes into the limits, and find a feasible x.
+   subroutine enter_region(run, report)
+      type(classic_run), intent(inout) :: run
+      type(start_report), intent(inout) :: report
+
       associate (region => run%region)
          if (region%bounded) where (plain_code(run%ix) == equality) region%lower = run%x
          call apply_code(run%ix, region%lower, region%upper)
          call apply_code(run%ic, region%row_lower, region%row_upper)
+         if (.not. limits_are_valid(run)) call run%finish(iterm_bad_argument)
+         if (run%iterm /= 0) return
+         run%ix = tidy_code(run%ix, region%lower, region%upper)
+         run%ic = tidy_code(run%ic, region%row_lower, region%row_upper)
+         call find_feasible_start(region, run%x, run%traits%eps7, eps9, report)
       end associate
-      if (.not. arguments_are_valid(run)) call run%finish(iterm_bad_argument)
-      if (run%iterm /= 0) return
-
-      run%ix = tidy_code(run%ix, run%region%lower, run%region%upper)
-      run%ic = tidy_code(run%ic, run%region%row_lower, run%region%row_upper)
-      call find_feasible_start(run%region, run%x, run%traits%eps7, eps9, report)
       run%stat%nadd = report%additions
       run%stat%nrem = report%removals
-      if (report%feasible) then
-         call solver%start(run, report)
-      else
-         call run%finish(run%traits%iterm_infeasible)
-      end if
-   end subroutine begin
+      if (.not. report%feasible) call run%finish(run%traits%iterm_infeasible)
+   end subroutine enter_region
 
-   pure logical function arguments_are_valid(run) result(valid)
+   pure logical function limits_are_valid(run) result(valid)
       type(classic_run), intent(in) :: run
 
       associate (region => run%region)
-         valid = all(is_finite(run%x)) .and. all(run%rpar == run%rpar) &
-                 .and. all(is_code(run%ix)) .and. all(is_code(run%ic)) &
+         valid = all(is_code(run%ix)) .and. all(is_code(run%ic)) &
                  .and. all(region%lower < no_limit .and. region%upper > -no_limit) &
                  .and. all(region%row_lower < no_limit .and. region%row_upper > -no_limit) &
                  .and. region%rows_are_finite()
       end associate
-   end function arguments_are_valid
+   end function limits_are_valid
 
 end module nonsmooth_classic_steps

@@ -1,6 +1,6 @@
 !> The loops of loops.inc, compiled for the level "baseline".
 module nonsmooth_kernels_baseline
-   use, intrinsic :: iso_fortran_env, only: wp => real64
+   use, intrinsic :: iso_fortran_env, only: int64, wp => real64
    implicit none
    private
    include "loops.inc"

@@ -4,6 +4,7 @@
 !! whole matrix and a section of the vector, and nothing is ever copied.
 module nonsmooth_kernels
    use, intrinsic :: iso_c_binding, only: c_int
+   use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_kernels_baseline, only: &
       v1_dot => dot, v1_add_scaled => add_scaled, v1_add_product => add_product, &
@@ -14,6 +15,7 @@ module nonsmooth_kernels
       v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
       v1_two_transposed_products => two_transposed_products, &
       v1_two_symmetric_products => two_symmetric_products, &
+      v1_combine_columns => combine_columns, v1_offset_products => offset_products, &
       v1_update_and_multiply => update_and_multiply, v1_packed_product => packed_product, short
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
@@ -24,6 +26,7 @@ module nonsmooth_kernels
       v3_add_symmetric_outer => add_symmetric_outer, v3_add_two_outer => add_two_outer, &
       v3_two_transposed_products => two_transposed_products, &
       v3_two_symmetric_products => two_symmetric_products, &
+      v3_combine_columns => combine_columns, v3_offset_products => offset_products, &
       v3_update_and_multiply => update_and_multiply, v3_packed_product => packed_product
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
@@ -34,6 +37,7 @@ module nonsmooth_kernels
       v4_add_symmetric_outer => add_symmetric_outer, v4_add_two_outer => add_two_outer, &
       v4_two_transposed_products => two_transposed_products, &
       v4_two_symmetric_products => two_symmetric_products, &
+      v4_combine_columns => combine_columns, v4_offset_products => offset_products, &
       v4_update_and_multiply => update_and_multiply, v4_packed_product => packed_product
    implicit none
    private
@@ -41,7 +45,7 @@ module nonsmooth_kernels
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
    public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
-   public :: multiply_packed, largest_size, short
+   public :: multiply_packed, combine_columns, offset_products, largest_size, short
    public :: update_and_multiply
 
    integer, parameter :: avx2 = 1, avx512 = 2
@@ -61,11 +65,28 @@ contains
       real(wp), contiguous, intent(in) :: x(:), y(:)
 
       if (size(x) <= short) then
-         dot = dot_product(x, y(:size(x)))
+         dot = short_dot(size(x), x, y)
       else
          dot = long_dot(x, y)
       end if
    end function dot
+
+   !> In two sums, since one would wait for each addition.
+   pure real(wp) function short_dot(n, x, y) result(dot)
+      integer, value :: n
+      real(wp), intent(in) :: x(n), y(n)
+      real(wp) :: odd, even
+      integer :: i
+
+      odd = 0
+      even = 0
+      do i = 2, n, 2
+         odd = odd + x(i - 1)*y(i - 1)
+         even = even + x(i)*y(i)
+      end do
+      if (btest(n, 0)) odd = odd + x(n)*y(n)
+      dot = odd + even
+   end function short_dot
 
    pure real(wp) function long_dot(x, y) result(dot)
       real(wp), contiguous, intent(in) :: x(:), y(:)
@@ -108,7 +129,7 @@ contains
    pure logical function all_finite(v)
       real(wp), contiguous, intent(in) :: v(:)
 
-      all_finite = is_finite(dot(v, v))
+      all_finite = dot(v, v) <= huge(v)
       if (.not. all_finite) all_finite = all(is_finite(v))
    end function all_finite
 
@@ -117,10 +138,24 @@ contains
       integer :: j
 
       finite = .true.
+      if (size(a, kind=int64) <= huge(j)) then
+         finite = elements_finite(size(a), a)
+         return
+      end if
       do j = 1, size(a, 2)
          finite = all_finite(a(:, j))
          if (.not. finite) exit
       end do
+
+   contains
+
+      pure logical function elements_finite(n, elements)
+         integer, intent(in) :: n
+         real(wp), intent(in) :: elements(n)
+
+         elements_finite = all_finite(elements)
+      end function elements_finite
+
    end function columns_finite
 
    !> to = from. Between pointers, the assignment would go through a temporary.
@@ -205,6 +240,39 @@ contains
          call v1_add_columns(size(y), size(a, 2), a, size(a, 1), size(x), columns, x, y)
       end select
    end subroutine add_columns
+
+   !> y = A(:, columns) x, in the first m rows.
+   pure subroutine combine_columns(a, k, columns, x, m, y)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      integer, intent(in) :: k, columns(k), m
+      real(wp), intent(in) :: x(k)
+      real(wp), intent(out) :: y(m)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_combine_columns(m, size(a, 2), a, size(a, 1), k, columns, x, y)
+      case (avx2)
+         call v3_combine_columns(m, size(a, 2), a, size(a, 1), k, columns, x, y)
+      case default
+         call v1_combine_columns(m, size(a, 2), a, size(a, 1), k, columns, x, y)
+      end select
+   end subroutine combine_columns
+
+   !> For each column j, the products of x - B(:, j) with A(:, j) and with itself.
+   pure subroutine offset_products(m, n, a, b, x, products, squares)
+      integer, intent(in) :: m, n
+      real(wp), intent(in) :: a(m, n), b(m, n), x(m)
+      real(wp), intent(out) :: products(n), squares(n)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_offset_products(m, n, a, b, x, products, squares)
+      case (avx2)
+         call v3_offset_products(m, n, a, b, x, products, squares)
+      case default
+         call v1_offset_products(m, n, a, b, x, products, squares)
+      end select
+   end subroutine offset_products
 
    !> y = A(:, columns)' x.
    pure subroutine column_products(a, columns, x, y)

@@ -6,7 +6,7 @@ public :: dot, add_scaled, add_product, transposed_product, add_columns, column_
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
 public :: two_symmetric_products, update_and_multiply
-public :: packed_product, short
+public :: packed_product, combine_columns, offset_products, short
 
 integer, parameter :: short = 16
 
@@ -116,7 +116,7 @@ pure subroutine transposed_product(m, n, a, lda, x, y)
    real(wp), intent(out) :: y(n)
    integer :: j
 
-   if (m <= short .and. n >= 4) then
+   if (m <= short .and. m >= 4) then
       call short_transposed_product(m, n, a, lda, x, y)
       return
    end if
@@ -134,10 +134,6 @@ pure subroutine add_columns(m, n, a, lda, k, columns, x, y)
    real(wp), intent(inout) :: y(m)
    integer :: j
 
-   if (m <= short .and. m >= 4) then
-      call short_add_columns(m, a, lda, k, columns, x, y)
-      return
-   end if
    do j = 1, k - 3, 4
       call add_four(m, a(:, columns(j)), a(:, columns(j + 1)), a(:, columns(j + 2)), &
                     a(:, columns(j + 3)), x(j:j + 3), y)
@@ -146,6 +142,47 @@ pure subroutine add_columns(m, n, a, lda, k, columns, x, y)
       call add_scaled(m, x(j), a(:, columns(j)), y)
    end do
 end subroutine add_columns
+
+pure subroutine combine_columns(m, n, a, lda, k, columns, x, y)
+   integer, intent(in) :: m, n, lda, k, columns(k)
+   real(wp), intent(in) :: a(lda, n), x(k)
+   real(wp), intent(out) :: y(m)
+   integer :: first, i
+
+   if (m < 4 .or. m > 4*short) then
+      y = 0
+      call add_columns(m, n, a, lda, k, columns, x, y)
+      return
+   end if
+   do first = 1, m, short
+      i = min(first, m - 3)
+      call short_combine_columns(min(short, m - i + 1), a(i, 1), lda, k, columns, x, y(i))
+   end do
+end subroutine combine_columns
+
+pure subroutine offset_products(m, n, a, b, x, products, squares)
+   integer, intent(in) :: m, n
+   real(wp), intent(in) :: a(m, n), b(m, n), x(m)
+   real(wp), intent(out) :: products(n), squares(n)
+   real(wp) :: product, square
+   integer :: i, j
+
+   if (m <= short) then
+      call short_offset_products(m, n, a, b, x, products, squares)
+      return
+   end if
+   do j = 1, n
+      product = 0
+      square = 0
+      !$omp simd reduction(+:product, square)
+      do i = 1, m
+         product = product + a(i, j)*(x(i) - b(i, j))
+         square = square + (x(i) - b(i, j))**2
+      end do
+      products(j) = product
+      squares(j) = square
+   end do
+end subroutine offset_products
 
 pure subroutine column_products(m, n, a, lda, k, columns, x, y)
    integer, intent(in) :: m, n, lda, k, columns(k)

@@ -10,7 +10,8 @@ endif
 # Meson does not follow Fortran's `include`. Reading the file makes a change reconfigure the build,
 # and a flag that holds its hash makes it recompile.
 fs.read('loops.inc')
-loops_version = '-frandom-seed=' + fs.hash('loops.inc', 'md5')
+fs.read('short.inc')
+loops_version = '-frandom-seed=' + fs.hash('loops.inc', 'md5') + fs.hash('short.inc', 'md5')
 
 kernel_levels = []
 foreach level, flags : level_flags

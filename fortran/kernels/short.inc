@@ -1,52 +1,91 @@
 ! The loops for matrices with at most `short` rows, which loops.inc hands over.
 ! Entering and leaving a vector loop costs more than so few elements do, and a vector cannot be
-! loaded at once from numbers that were just stored one by one. So these keep blocks of four in
-! registers, and forbid vector loops.
+! loaded at once from numbers that were just stored one by one. So these forbid vector loops,
+! and keep blocks of four in registers.
 
+! Four blocks of four rows cover a column. Where they overlap, the later one has zeros for x.
 pure subroutine short_transposed_product(m, n, a, lda, x, y)
-   integer, value :: m, n, lda  !! n >= 4
+   integer, value :: m, n, lda  !! m >= 4
    real(wp), intent(in) :: a(lda, n), x(m)
    real(wp), intent(out) :: y(n)
-   real(wp) :: s1, s2, s3, s4
-   integer :: i, j, first
+   integer, parameter :: batch = 32
+   real(wp), parameter :: is_new(8) = [0, 0, 0, 0, 1, 1, 1, 1]
+   real(wp) :: sums(4, batch), v(4, 4)
+   integer(int64) :: i2, i3, i4, j, done
 
-   do first = 1, n, 4
-      j = min(first, n - 3)  ! the last block overlaps the one before
-      s1 = 0; s2 = 0; s3 = 0; s4 = 0
+   i4 = m - 4; i3 = min(8_int64, i4); i2 = min(4_int64, i4)
+   v(:, 1) = x(1:4)
+   v(:, 2) = x(i2 + 1:i2 + 4)*is_new(i2 + 1:i2 + 4)
+   v(:, 3) = x(i3 + 1:i3 + 4)*is_new(i3 - i2 + 1:i3 - i2 + 4)
+   v(:, 4) = x(i4 + 1:i4 + 4)*is_new(i4 - i3 + 1:i4 - i3 + 4)
+   do done = 0, n - 1, batch
       !GCC$ novector
-      do i = 1, m
-         s1 = s1 + a(i, j)*x(i)
-         s2 = s2 + a(i, j + 1)*x(i)
-         s3 = s3 + a(i, j + 2)*x(i)
-         s4 = s4 + a(i, j + 3)*x(i)
+      do j = done + 1, min(done + batch, int(n, int64))
+         sums(:, j - done) = (a(1:4, j)*v(:, 1) + a(i2 + 1:i2 + 4, j)*v(:, 2)) &
+                             + (a(i3 + 1:i3 + 4, j)*v(:, 3) + a(i4 + 1:i4 + 4, j)*v(:, 4))
       end do
-      y(j) = s1; y(j + 1) = s2; y(j + 2) = s3; y(j + 3) = s4
+      !GCC$ novector
+      do j = 1, min(int(batch, int64), n - done)
+         y(done + j) = (sums(1, j) + sums(3, j)) + (sums(2, j) + sums(4, j))
+      end do
    end do
 end subroutine short_transposed_product
 
-pure subroutine short_add_columns(m, a, lda, k, columns, x, y)
+! Likewise in four blocks. Where they overlap, they get the same sums.
+pure subroutine short_combine_columns(m, a, lda, k, columns, x, y)
    integer, value :: m, lda, k  !! m >= 4
    integer, intent(in) :: columns(k)
    real(wp), intent(in) :: a(lda, *), x(k)
-   real(wp), intent(inout) :: y(m)
-   real(wp) :: sums(4), last_sums(4)
-   integer :: i, j
+   real(wp), intent(out) :: y(m)
+   real(wp) :: sums(4, 4)
+   integer(int64) :: i2, i3, i4
+   integer :: j
 
-   last_sums = y(m - 3:m)  ! the last block overlaps the one before, so it is stored last
+   i4 = m - 4; i3 = min(8_int64, i4); i2 = min(4_int64, i4)
+   sums = 0
    !GCC$ novector
    do j = 1, k
-      last_sums = last_sums + a(m - 3:m, columns(j))*x(j)
+      sums(:, 1) = sums(:, 1) + a(1:4, columns(j))*x(j)
+      sums(:, 2) = sums(:, 2) + a(i2 + 1:i2 + 4, columns(j))*x(j)
+      sums(:, 3) = sums(:, 3) + a(i3 + 1:i3 + 4, columns(j))*x(j)
+      sums(:, 4) = sums(:, 4) + a(i4 + 1:i4 + 4, columns(j))*x(j)
    end do
-   do i = 1, m - 4, 4
-      sums = y(i:i + 3)
+   call store_four(sums(:, 1), y(1))
+   call store_four(sums(:, 2), y(i2 + 1))
+   call store_four(sums(:, 3), y(i3 + 1))
+   call store_four(sums(:, 4), y(i4 + 1))
+end subroutine short_combine_columns
+
+! An array assignment would become a call of memcpy, and keep the sums out of registers.
+pure subroutine store_four(from, to)
+   real(wp), intent(in) :: from(4)
+   real(wp), intent(out) :: to(4)
+
+   to(1) = from(1); to(2) = from(2); to(3) = from(3); to(4) = from(4)
+end subroutine store_four
+
+pure subroutine short_offset_products(m, n, a, b, x, products, squares)
+   integer, value :: m, n
+   real(wp), intent(in) :: a(m, n), b(m, n), x(m)
+   real(wp), intent(out) :: products(n), squares(n)
+   real(wp) :: p1, p2, s1, s2
+   integer :: i, j, next
+
+   do j = 1, n, 2
+      next = min(j + 1, n)
+      p1 = 0; p2 = 0; s1 = 0; s2 = 0
       !GCC$ novector
-      do j = 1, k
-         sums = sums + a(i:i + 3, columns(j))*x(j)
+      !GCC$ unroll 2
+      do i = 1, m
+         p1 = p1 + a(i, j)*(x(i) - b(i, j))
+         s1 = s1 + (x(i) - b(i, j))**2
+         p2 = p2 + a(i, next)*(x(i) - b(i, next))
+         s2 = s2 + (x(i) - b(i, next))**2
       end do
-      y(i:i + 3) = sums
+      products(j) = p1; products(next) = p2
+      squares(j) = s1; squares(next) = s2
    end do
-   y(m - 3:m) = last_sums
-end subroutine short_add_columns
+end subroutine short_offset_products
 
 pure subroutine short_solve_lower(n, a, lda, unit, x)
    integer, value :: n, lda

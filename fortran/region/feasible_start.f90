@@ -16,7 +16,7 @@ module nonsmooth_feasible_start
       logical :: feasible = .true.
       integer :: additions = 0, removals = 0, moves = 0
       !> The final working set, in order of entry, and each member's side: +1 lower, -1 upper.
-      !! Empty without general constraints.
+      !! Not allocated without general constraints.
       integer, allocatable :: items(:), signs(:)
    end type start_report
 
@@ -44,10 +44,7 @@ contains
       integer :: round, n, leaving
 
       call region%clip(x)
-      if (region%rows == 0) then
-         allocate (report%items(0), report%signs(0))
-         return
-      end if
+      if (region%rows == 0) return
 
       n = size(x)
       allocate (p(n), multipliers(n))

@@ -3,7 +3,7 @@
 !! A solver's state is a derived type of pointers. Its `lay_out` routine takes the same parts from
 !! an arena in the same order at every call, and so finds its state again. An arena without memory
 !! only counts: that gives the size to allocate, and every pointer comes back null. A `lay_out`
-!! therefore never reads what it takes.
+!! therefore never reads what it takes. An arena with too little memory counts on in the same way.
 module nonsmooth_arena
    use, intrinsic :: iso_c_binding, only: c_char, c_f_pointer, c_loc, c_null_char, c_null_ptr, &
                                           c_ptr
@@ -16,6 +16,7 @@ module nonsmooth_arena
    integer, parameter :: name_length = 32
    integer, parameter :: word_bits = storage_size(1.0_wp)
    integer, parameter :: line_words = 8  !! arrays start on a cache line, if the memory does
+   integer, parameter :: most_gaps = 8
 
    !> Where a named part lies.
    type :: part
@@ -32,9 +33,11 @@ module nonsmooth_arena
       character(name_length) :: wanted = ""
       character(4) :: prefix = ""  !! before the names of the parts taken now
       type(part) :: found
+      integer :: gaps = 0  !! large parts that `clear` passes over
+      integer(int64) :: gap_starts(most_gaps), gap_ends(most_gaps)
    contains
       generic :: take => take_real, take_vector, take_matrix, take_integer, take_integers
-      procedure, non_overridable :: record, search_for, place_found
+      procedure, non_overridable :: record, clear, search_for, place_found
       procedure, private, non_overridable :: take_real, take_vector, take_matrix
       procedure, private, non_overridable :: take_integer, take_integers
    end type arena
@@ -48,6 +51,20 @@ contains
 
       record = reserve(self, int((bits + word_bits - 1)/word_bits, int64))
    end function record
+
+   !> Zero what has been taken, but for the large matrices that were taken as `unset`.
+   subroutine clear(self)
+      class(arena), intent(inout) :: self
+      integer(int64) :: done
+      integer :: k
+
+      done = 0
+      do k = 1, self%gaps
+         self%memory(done + 1:self%gap_starts(k)) = 0
+         done = self%gap_ends(k)
+      end do
+      self%memory(done + 1:self%used) = 0
+   end subroutine clear
 
    !> Look out for the part with this name, which a null ends if it is shorter than the array.
    subroutine search_for(self, name)
@@ -99,15 +116,24 @@ contains
       if (self%searching) call note(self, name, part(self%used - n, .false., 1, [n, 1]))
    end subroutine take_vector
 
-   subroutine take_matrix(self, view, m, n, name)
+   subroutine take_matrix(self, view, m, n, name, unset)
       class(arena), intent(inout) :: self
       real(wp), pointer, contiguous, intent(out) :: view(:, :)
       integer, intent(in) :: m, n
       character(*), intent(in), optional :: name
+      logical, intent(in), optional :: unset  !! no element is read before it has been written
+      integer, parameter :: least_gap = 128  !! fewer words are cleared sooner than skipped
       integer(int64) :: words
 
       words = int(m, int64)*n
       call c_f_pointer(reserve(self, words), view, [m, n])
+      if (present(unset) .and. words >= least_gap .and. self%gaps < most_gaps) then
+         if (unset) then
+            self%gaps = self%gaps + 1
+            self%gap_starts(self%gaps) = self%used - words
+            self%gap_ends(self%gaps) = self%used
+         end if
+      end if
       if (self%searching) call note(self, name, part(self%used - words, .false., 2, [m, n]))
    end subroutine take_matrix
 
@@ -126,14 +152,16 @@ contains
    type(c_ptr) function reserve(self, words) result(address)
       type(arena), intent(inout) :: self
       integer(int64), intent(in) :: words
+      integer(int64) :: first
 
-      if (words >= line_words) self%used = line_words*((self%used + line_words - 1)/line_words)
+      first = self%used
+      if (words >= line_words) first = iand(first + (line_words - 1), -int(line_words, int64))
+      self%used = first + words
       address = c_null_ptr
+      if (.not. associated(self%memory)) return
+      if (self%used > size(self%memory, kind=int64)) return
       ! An empty part points at the first word, since it may lie past the last.
-      if (associated(self%memory)) then
-         address = c_loc(self%memory(merge(self%used, 0_int64, words > 0) + 1))
-      end if
-      self%used = self%used + words
+      address = c_loc(self%memory(merge(first, 0_int64, words > 0) + 1))
    end function reserve
 
    subroutine note(self, name, place)

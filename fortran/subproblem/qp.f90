@@ -7,10 +7,10 @@
 !! Values, sides, limits, x and the metric's scale may change freely in between. Of any other change
 !! it must be told: `piece_changed`, `row_changed`, `metric_changed`, `add_to_metric`.
 module nonsmooth_qp
-   use nonsmooth_kinds, only: is_finite
+   use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_qp_changes, only: piece_changed, row_changed, metric_changed, give_column, &
                                    add_to_metric
-   use nonsmooth_qp_entering, only: highest_piece
+   use nonsmooth_qp_entering, only: first_piece, highest_piece
    use nonsmooth_qp_products, only: is_equality, renew_stale_columns
    use nonsmooth_qp_published_solve, only: solve_as_published
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, both_sides, &
@@ -33,15 +33,19 @@ contains
       type(qp_problem), intent(in) :: problem
       type(qp_settings), intent(in) :: settings
       type(qp_settings) :: careful
-      type(qp_row) :: highest
+      type(qp_row) :: first
       logical :: finished
 
       qp%s%additions = 0
       qp%s%removals = 0
       qp%s%status = qp_solved
       qp%entries = 0
-      highest = highest_piece(problem)
-      if (highest%item == 0) then
+      if (settings%published) then
+         first = first_piece(problem)
+      else
+         first = highest_piece(problem)
+      end if
+      if (first%item == 0) then
          call clear(qp)
          qp%direction = 0
          qp%aggregate = 0
@@ -53,12 +57,13 @@ contains
 
       call renew_stale_columns(qp, problem)
       finished = .false.
-      if (settings%published) call solve_as_published(qp, problem, settings, finished)
+      if (settings%published) call solve_as_published(qp, problem, settings, first, finished)
       if (.not. finished) then
          careful = settings
          careful%published = .false.
          careful%x_is_feasible = settings%x_is_feasible .and. .not. settings%published
-         call solve_warm(qp, problem, careful, highest)
+         if (settings%published) first = highest_piece(problem)
+         call solve_warm(qp, problem, careful, first)
       end if
       call report(qp, problem)
    end subroutine solve_qp
@@ -67,6 +72,7 @@ contains
    subroutine report(qp, problem)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
+      logical :: finite(2)
       integer :: r, j
 
       qp%weights = 0
@@ -83,15 +89,33 @@ contains
             qp%bound_multipliers(j - qp%bound_item(0)) = -qp%signs(r)*qp%u(r)
          end if
       end do
-      qp%direction = problem%metric%scale*qp%direction
-      qp%slopes(:problem%pieces) = problem%metric%scale*qp%slopes(:problem%pieces)
+      call rescale(qp%n, qp%direction, finite(1))
+      call rescale(problem%pieces, qp%slopes, finite(2))
       qp%s%level = problem%metric%scale*qp%s%z + qp%s%shift
       if (qp%s%status == qp_infeasible) return
-      if (is_finite(qp%s%level) .and. all(is_finite(qp%direction)) &
-          .and. all(is_finite(qp%slopes(:problem%pieces)))) return
+      if (is_finite(qp%s%level) .and. all(finite)) return
       qp%s%status = qp_failed
       qp%direction = 0
       call metric_changed(qp)
+
+   contains
+
+      subroutine rescale(n, v, finite)
+         integer, intent(in) :: n
+         real(wp), intent(inout) :: v(n)
+         logical, intent(out) :: finite
+         real(wp) :: scale, zero  ! which a product with NaN or infinity spoils
+         integer :: i
+
+         scale = problem%metric%scale
+         zero = 0
+         do i = 1, n
+            v(i) = scale*v(i)
+            zero = zero + 0*v(i)
+         end do
+         finite = zero == 0
+      end subroutine rescale
+
    end subroutine report
 
 end module nonsmooth_qp

@@ -5,7 +5,7 @@ module nonsmooth_published_minimax
    use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_arena, only: arena
    use nonsmooth_factored_bfgs, only: set_diagonal, update_rules, updated
-   use nonsmooth_kernels, only: add_scaled, copy, dot, norm
+   use nonsmooth_kernels, only: add_scaled, columns_finite, copy, dot, largest_size, norm
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_qp, only: qp_problem, qp_settings, qp_solved
    use nonsmooth_recursive_qp, only: largest_piece, recursive_qp
@@ -64,7 +64,8 @@ contains
       integer, intent(in) :: n, pieces, rows
       logical, intent(in) :: bounded
 
-      call self%lay_out(memory, n, pieces, rows, bounded)
+      call self%lay_out(memory, n, pieces, rows, bounded, &
+                        cache_gram=pieces <= 4*n + 32 .and. rows == 0 .and. .not. bounded)
       call c_f_pointer(memory%record(storage_size(self%rules)), self%rules)
       call c_f_pointer(memory%record(storage_size(self%now)), self%now)
       call memory%take(self%values, pieces)
@@ -109,7 +110,7 @@ contains
 
          now%gradients = now%gradients + 1
          call copy(pieces, self%values)
-         if (is_finite(f) .and. all(is_finite(problem%gradients))) then
+         if (is_finite(f) .and. columns_finite(problem%gradients)) then
             call arrive(self, problem, x, f)
          else
             call copy(x, self%centre)
@@ -249,7 +250,7 @@ contains
          now%removals = now%removals + qp%s%removals
          now%reductions = qp%s%additions
          if (qp%s%status /= qp_solved) return
-         now%largest_component = maxval(abs(qp%aggregate))
+         now%largest_component = largest_size(qp%aggregate)
          if (is_stationary(now%largest_component, now%f, rules%gradient_tolerance)) then
             call end_with(self, small_gradient)
             return

@@ -3,10 +3,10 @@
 !!
 !! The caller poses the problem at the centre, searches along the direction, and says when to stop.
 module nonsmooth_recursive_qp
-   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_factored_bfgs, only: update_metric, update_rules
-   use nonsmooth_kernels, only: add_scaled, copy
+   use nonsmooth_kernels, only: add_scaled, all_finite, copy
    use nonsmooth_metric, only: factored_metric
    use nonsmooth_qp, only: qp_problem, qp_settings, qp_solver, lower_side, metric_changed, &
                            solve_qp, upper_side
@@ -31,14 +31,18 @@ module nonsmooth_recursive_qp
 
 contains
 
-   subroutine lay_out(self, memory, n, pieces, rows, bounded)
+   subroutine lay_out(self, memory, n, pieces, rows, bounded, cache_gram)
       class(recursive_qp), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n, pieces, rows
       logical, intent(in) :: bounded
+      !> Every gradient changes from one solve to the next, so only a cold QP gains by it.
+      logical, intent(in), optional :: cache_gram
+      logical :: caches
 
-      ! Every gradient changes from one solve to the next, so a Gram matrix would not last.
-      call self%qp%lay_out(memory, n, pieces, rows, bounded, cache_gram=.false.)
+      caches = .false.
+      if (present(cache_gram)) caches = cache_gram
+      call self%qp%lay_out(memory, n, pieces, rows, bounded, caches)
       call memory%take(self%factors, n, n)
       call memory%take(self%centre, n, "centre")
       call memory%take(self%direction, n)
@@ -105,10 +109,10 @@ contains
    !> The objective: the largest of f (upper side), -f (lower side) or both. If a piece is not
    !! finite, neither is the result.
    pure real(wp) function largest_piece(pieces, sides) result(f)
-      real(wp), intent(in) :: pieces(:)
+      real(wp), contiguous, intent(in) :: pieces(:)
       integer, intent(in) :: sides
 
-      if (.not. all(is_finite(pieces))) then
+      if (.not. all_finite(pieces)) then
          f = sum(abs(pieces))
       else if (sides == upper_side) then
          f = maxval(pieces)
@@ -121,7 +125,7 @@ contains
 
    pure subroutine combine(problem, weights, row_multipliers, gradient)
       type(qp_problem), intent(in) :: problem
-      real(wp), intent(in) :: weights(:), row_multipliers(:)
+      real(wp), contiguous, intent(in) :: weights(:), row_multipliers(:)
       real(wp), contiguous, intent(out) :: gradient(:)
       integer :: j
 

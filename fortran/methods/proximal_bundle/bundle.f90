@@ -53,11 +53,12 @@ contains
       self%capacity = capacity
       self%is_quadratic = is_quadratic
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      call memory%take(self%gradients, n, capacity)
+      call memory%take(self%gradients, n, capacity, unset=.true.)
       call memory%take(self%values, capacity)
       call memory%take(self%distances, capacity)
       call memory%take(self%norms, capacity)
-      call memory%take(self%matrices, packed_size(merge(n, 0, is_quadratic)), capacity)
+      call memory%take(self%matrices, packed_size(merge(n, 0, is_quadratic)), capacity, &
+                       unset=.true.)
       call memory%take(self%damping, capacity)
       call memory%take(self%sides, capacity)
       call memory%take(self%ages, capacity)
@@ -151,12 +152,10 @@ contains
 
       t = step%t_left
       if (t == 0) return
+      call move_along(self%s%used, self%sides, self%qp%slopes, self%values, self%distances)
+      if (.not. self%is_quadratic) return
       do j = 1, self%s%used
-         if (self%sides(j) == no_side) cycle
-         self%values(j) = self%values(j) + t*self%qp%slopes(j)
-         self%distances(j) = self%distances(j) + t*length
-         if (.not. self%is_quadratic) cycle
-         if (self%damping(j) == 0) cycle
+         if (self%sides(j) == no_side .or. self%damping(j) == 0) cycle
          call multiply_packed(self%matrices(:, j), self%qp%direction, self%image)
          rise = t**2*dot(self%qp%direction, self%image)/2
          linear_value = self%values(j)
@@ -166,7 +165,23 @@ contains
          end if
          call add_scaled(self%damping(j)*t, self%image, self%gradients(:, j))
       end do
-      if (self%is_quadratic) call metric_changed(self%qp)
+      call metric_changed(self%qp)
+
+   contains
+
+      pure subroutine move_along(m, sides, slopes, values, distances)
+         integer, intent(in) :: m, sides(m)
+         real(wp), intent(in) :: slopes(m)
+         real(wp), intent(inout) :: values(m), distances(m)
+         integer :: j
+
+         do j = 1, m
+            if (sides(j) == no_side) cycle
+            values(j) = values(j) + t*slopes(j)
+            distances(j) = distances(j) + t*length
+         end do
+      end subroutine move_along
+
    end subroutine transport
 
    !> The mean of the damped matrices, with the weights of the last subproblem.

@@ -43,7 +43,8 @@ contains
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%problem%values, cuts%capacity)
       call memory%take(self%problem%row_values, rows)
-      call memory%take(self%factors, cuts%qp%n, merge(cuts%qp%n, 0, cuts%is_quadratic))
+      call memory%take(self%factors, cuts%qp%n, merge(cuts%qp%n, 0, cuts%is_quadratic), &
+                       unset=.true.)
       self%problem%gradients => cuts%gradients
       self%problem%sides => cuts%sides
       self%problem%order => cuts%ages
@@ -60,17 +61,32 @@ contains
       real(wp), contiguous, target, intent(in) :: x(:)
       real(wp), intent(in) :: locality  !! ETA; 0 will do for a convex function
       integer, intent(in) :: exponent
-      integer :: j
 
       self%problem%pieces = cuts%s%used
-      self%problem%region = region
       self%problem%x => x
       self%problem%metric%scale = 1/self%s%weight
-      call region%evaluate_rows(x, self%problem%row_values)
-      do j = 1, cuts%s%used
-         self%problem%values(j) = -max(abs(cuts%values(j) - cuts%s%f), &
-                                       locality*cuts%distances(j)**exponent)
-      end do
+      if (.not. (region%is_whole_space() .and. self%problem%region%is_whole_space())) then
+         self%problem%region = region
+         call region%evaluate_rows(x, self%problem%row_values)
+      end if
+      call lower_cuts(cuts%s%used, cuts%s%f, cuts%values, cuts%distances, self%problem%values)
+
+   contains
+
+      pure subroutine lower_cuts(m, f, values, distances, lowered)
+         integer, intent(in) :: m
+         real(wp), intent(in) :: f, values(m), distances(m)
+         real(wp), intent(out) :: lowered(m)
+
+         if (exponent == 2) then
+            lowered = -max(abs(values - f), locality*distances**2)
+         else if (exponent == 1) then
+            lowered = -max(abs(values - f), locality*distances)
+         else
+            lowered = -max(abs(values - f), locality*distances**exponent)
+         end if
+      end subroutine lower_cuts
+
    end subroutine pose
 
    !> d, p and the cuts' weights are left in cuts%qp.

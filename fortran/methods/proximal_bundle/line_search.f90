@@ -32,7 +32,7 @@ module nonsmooth_line_search
       real(wp) :: trial_f = 0, trial_slope = 0
       integer :: null_steps = 0  !! in a row, this one included
    contains
-      procedure :: is_centred, cut_value
+      procedure, non_overridable :: is_centred, cut_value
    end type step_taken
 
    type :: line_search
@@ -41,11 +41,11 @@ module nonsmooth_line_search
       real(wp) :: f, length  !! at the centre; of d
       real(wp) :: predicted  !! the model's slope
       real(wp) :: slope  !! that of the centre's subgradient if it is known, else the model's
-      real(wp) :: low, high, high_f  !! the bracket
-      real(wp) :: earlier_high, earlier_high_f  !! its upper end before the last trial
-      integer :: trials, failures
+      real(wp) :: low = 0, high, high_f = 0  !! the bracket
+      real(wp) :: earlier_high = 0, earlier_high_f = 0  !! its upper end before the last trial
+      integer :: trials = 0, failures = 0
       logical :: is_first  !! of the run
-      logical :: first_trial_sufficed
+      logical :: first_trial_sufficed = .false.
    end type line_search
 
 contains
@@ -73,10 +73,15 @@ contains
       real(wp), intent(in) :: last_slope  !! of the last subgradient, along the new d
       logical, intent(in) :: is_first
 
-      search = line_search(step_taken(t_right=first_step, f=previous%f), previous, previous%f, &
-                           length, predicted, merge(last_slope, predicted, previous%is_centred()), &
-                           low=0, high=first_step, high_f=0, earlier_high=0, earlier_high_f=0, &
-                           trials=0, failures=0, is_first=is_first, first_trial_sufficed=.false.)
+      search%step%t_right = first_step
+      search%step%f = previous%f
+      search%previous = previous
+      search%f = previous%f
+      search%length = length
+      search%predicted = predicted
+      search%slope = merge(last_slope, predicted, previous%t_left == previous%t_right)
+      search%high = first_step
+      search%is_first = is_first
    end subroutine begin_search
 
    !> Take F and its slope at search%step%t_right; then end the search or choose the next trial.

@@ -78,7 +78,7 @@ contains
       associate (cuts => self%cuts, rules => self%rules, m => self%cuts%s%used)
          change = abs(f_before - cuts%s%f)/max(abs(cuts%s%f), 1.0_wp)
          if (change /= 0) self%last_change = change
-         vanishing = rules%tolg**2*maxval(cuts%norms(:m), cuts%sides(:m) /= no_side)
+         vanishing = rules%tolg**2*longest_subgradient(m, cuts%norms, cuts%sides)
          if (self%last_change <= rules%tolf .or. change > 1) vanishing = 0
          if (cuts%is_quadratic) then
             call unpack_symmetric(self%matrix, self%direction%factors)
@@ -97,6 +97,17 @@ contains
          if (cuts%is_quadratic) call cuts%combine_matrices(self%matrix)
       end associate
    end subroutine find_direction
+
+   pure real(wp) function longest_subgradient(m, norms, sides) result(longest)
+      integer, intent(in) :: m, sides(m)
+      real(wp), intent(in) :: norms(m)
+      integer :: j
+
+      longest = 0
+      do j = 1, m
+         if (sides(j) /= no_side) longest = max(longest, norms(j))
+      end do
+   end function longest_subgradient
 
    !> The QP meets the bounds only within its tolerance, and its rounding leaves a small step along
    !! those that are active. A search along that remainder could find nothing.
@@ -135,7 +146,7 @@ contains
          call cuts%take_aggregate(s%aggregate_value + extrapolation(self, step%t_left), &
                                   s%aggregate_distance, self%matrix)
          slot = cuts%free_slot()
-         if (slot == 0) slot = cuts%oldest(cuts%ages > 0)
+         if (slot == 0) slot = aggregate_slot + minloc(cuts%ages(aggregate_slot + 1:), 1)
          cuts%sides(slot) = no_side
          call cuts%transport(step, s%length)
          call cuts%add_cut(slot, step, s%length, g, hessian)

@@ -2,86 +2,98 @@
 module nonsmooth_vm_bundle
    use nonsmooth_kinds, only: wp
    use nonsmooth_first_step, only: overtaking_step, step_after_null_step, step_at_fresh_centre
-   use nonsmooth_kernels, only: multiply_transposed
+   use nonsmooth_kernels, only: copy, multiply_transposed, offset_products
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
-   public :: store_point, measure_bundle, guess_step
+   public :: store_point, guess_step
 
 contains
 
    !> A full bundle drops its oldest point with the trial's subgradient, or else its oldest.
-   subroutine store_point(vm, x, f, g, trial_g)
+   subroutine store_point(vm, x, f, g, trial_g, centre_has_moved)
       type(vm_solver), intent(inout) :: vm
       real(wp), contiguous, intent(in) :: x(:), g(:), trial_g(:)
       real(wp), intent(in) :: f
-      integer :: j, slot
+      logical, intent(in) :: centre_has_moved
+      integer :: slot
 
       if (vm%s%stored < size(vm%values)) then
          vm%s%stored = vm%s%stored + 1
          slot = vm%s%stored
       else
-         slot = 0
-         do j = 1, vm%s%stored
-            if (any(vm%subgradients(:, j) /= trial_g)) cycle
-            if (slot == 0) slot = j
-            if (vm%stamps(j) < vm%stamps(slot)) slot = j
-         end do
-         if (slot == 0) slot = minloc(vm%stamps, 1)
+         slot = leaving(size(x), vm%s%stored, vm%subgradients, vm%stamps, trial_g)
       end if
-      vm%points(:, slot) = x
-      vm%subgradients(:, slot) = g
+      call copy(x, vm%points(:, slot))
+      call copy(g, vm%subgradients(:, slot))
       vm%values(slot) = f
       vm%stamps(slot) = vm%s%evaluations
-      vm%errors(slot) = locality_at_centre(vm, x, f, g)
+      call measure(vm, merge(1, slot, centre_has_moved), merge(vm%s%stored, slot, centre_has_moved))
    end subroutine store_point
 
-   !> The centre has moved.
-   subroutine measure_bundle(vm)
+   pure integer function leaving(n, m, subgradients, stamps, trial_g) result(slot)
+      integer, intent(in) :: n, m, stamps(m)
+      real(wp), intent(in) :: subgradients(n, m), trial_g(n)
+      integer :: j, oldest
+
+      slot = 0
+      oldest = 1
+      do j = 1, m
+         if (stamps(j) < stamps(oldest)) oldest = j
+         if (subgradients(1, j) /= trial_g(1)) cycle
+         if (any(subgradients(:, j) /= trial_g)) cycle
+         if (slot == 0) slot = j
+         if (stamps(j) < stamps(slot)) slot = j
+      end do
+      if (slot == 0) slot = oldest
+   end function leaving
+
+   !> The locality measures of some points. Their slopes serve as scratch.
+   subroutine measure(vm, first, last)
       type(vm_solver), intent(inout) :: vm
-      integer :: j
+      integer, intent(in) :: first, last
 
-      do j = 1, vm%s%stored
-         vm%errors(j) = locality_at_centre(vm, vm%points(:, j), vm%values(j), vm%subgradients(:, j))
-      end do
-   end subroutine measure_bundle
+      call fill(size(vm%x), size(vm%values), vm%points, vm%subgradients, vm%values, vm%errors, &
+                vm%slopes)
 
-   pure real(wp) function locality_at_centre(vm, x, f, g) result(measure)
-      type(vm_solver), intent(in) :: vm
-      real(wp), contiguous, intent(in) :: x(:), g(:)
-      real(wp), intent(in) :: f
-      real(wp) :: offset, rise, square
-      integer :: i
+   contains
 
-      rise = 0
-      square = 0
-      !$omp simd private(offset) reduction(+:rise, square)
-      do i = 1, size(x)
-         offset = vm%x(i) - x(i)
-         rise = rise + g(i)*offset
-         square = square + offset**2
-      end do
-      measure = vm%locality_of(vm%s%f - f - rise, sqrt(square))
-   end function locality_at_centre
+      subroutine fill(n, m, points, subgradients, values, errors, squares)
+         integer, value :: n, m
+         real(wp), intent(in) :: points(n, m), subgradients(n, m), values(m)
+         real(wp), intent(inout) :: errors(m), squares(m)
+         integer :: j
+
+         call offset_products(n, last - first + 1, subgradients(1, first), points(1, first), vm%x, &
+                              errors(first), squares(first))
+         errors(first:last) = abs(vm%s%f - values(first:last) - errors(first:last))
+         if (vm%is_convex() .or. vm%settings%locality == 0) return
+         do j = first, last
+            errors(j) = vm%locality_of(errors(j), sqrt(squares(j)))
+         end do
+      end subroutine fill
+
+   end subroutine measure
 
    !> Set the first step length along the direction, and the hint for the scaling of H.
    subroutine guess_step(vm)
       type(vm_solver), intent(inout) :: vm
       real(wp) :: least_slope
 
-      associate (s => vm%s, slopes => vm%slopes(:vm%s%stored), errors => vm%errors(:vm%s%stored))
-         call multiply_transposed(vm%subgradients, vm%direction, slopes)
+      associate (s => vm%s, m => vm%s%stored)
          s%t = min(1.0_wp, s%longest_t)
          s%hint = -1
-         if (s%slope == 0) return
+         if (s%slope == 0 .or. m == 0) return
+         call multiply_transposed(vm%subgradients, vm%direction, vm%slopes(:m))
          least_slope = 0
          if (s%null_steps == 0) then
-            s%t = step_at_fresh_centre(slopes, errors, s%slope, s%t)
+            call step_at_fresh_centre(m, vm%slopes, vm%errors, s%slope, vm%lines, s%t)
          else
-            s%t = step_after_null_step(slopes, errors, s%slope, s%t, vm%is_convex())
+            call step_after_null_step(m, vm%slopes, vm%errors, s%slope, vm%is_convex(), vm%lines, &
+                                      s%t)
             if (.not. vm%is_convex()) least_slope = s%slope/2
          end if
-         s%hint = overtaking_step(slopes, errors, s%slope, least_slope)
+         s%hint = overtaking_step(m, vm%slopes, vm%errors, s%slope, least_slope)
       end associate
    end subroutine guess_step
 

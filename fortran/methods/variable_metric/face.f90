@@ -46,7 +46,7 @@ contains
       call memory%take(self%order, "face_order")
       call memory%take(self%additions, "face_additions")
       call memory%take(self%removals, "face_removals")
-      call memory%take(self%metric, n, n, "face_metric")
+      call memory%take(self%metric, n, n, "face_metric", unset=.true.)
       call memory%take(self%basis, n, merge(n, 0, rows > 0))
       call memory%take(self%items, n)
       call memory%take(self%sides, n + 1 + rows)
@@ -60,23 +60,29 @@ contains
 
       self%order = self%n
       self%sides = 0
-      self%basis = 0
       do i = 1, self%n
          self%items(i) = -i
-         if (self%region%rows > 0) self%basis(i, i) = 1
       end do
+      call set_to_identity(size(self%basis, 2), self%n, self%basis)
       call self%reset_metric()
    end subroutine open_up
 
    subroutine reset_metric(self)
       class(face), intent(inout) :: self
+
+      call set_to_identity(self%order, self%n, self%metric)
+   end subroutine reset_metric
+
+   pure subroutine set_to_identity(order, n, matrix)
+      integer, intent(in) :: order, n
+      real(wp), intent(out) :: matrix(n, order)
       integer :: j
 
-      do j = 1, self%order
-         self%metric(j, j) = 1
-         self%metric(j + 1:self%order, j) = 0
+      matrix = 0
+      do j = 1, order
+         matrix(j, j) = 1
       end do
-   end subroutine reset_metric
+   end subroutine set_to_identity
 
    pure integer function side_of(self, item)
       class(face), intent(in) :: self
@@ -94,10 +100,12 @@ contains
 
       if (self%region%rows > 0) then
          call multiply_transposed(self%basis, v, reduced)
-      else
+      else if (self%region%bounded) then
          do k = 1, size(reduced)
             reduced(k) = v(-self%items(k))
          end do
+      else
+         reduced = v
       end if
    end subroutine reduce
 
@@ -110,10 +118,12 @@ contains
 
       if (self%region%rows > 0) then
          call multiply(self%basis, reduced, v)
-      else
+      else if (self%region%bounded) then
          do k = 1, size(reduced)
             v(-self%items(k)) = reduced(k)
          end do
+      else
+         v = reduced
       end if
       do k = self%order + 1, self%n
          if (self%items(k) < 0) v(-self%items(k)) = 0

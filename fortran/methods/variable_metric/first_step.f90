@@ -18,22 +18,30 @@ module nonsmooth_first_step
 contains
 
    !> The model is the greatest of the lines and the parabola p (t - t**2/2).
-   pure real(wp) function step_at_fresh_centre(slopes, errors, p, start) result(t)
-      real(wp), intent(in) :: slopes(:), errors(:), p, start
+   pure subroutine step_at_fresh_centre(m, slopes, errors, p, unused, t)
+      integer, intent(in) :: m
+      real(wp), intent(in) :: slopes(m), errors(m), p
+      real(wp), intent(out) :: unused(2, m)  !! scratch for the lines that may still come in
+      real(wp), intent(inout) :: t  !! from the first guess to the step
       real(wp), parameter :: least_discriminant = 1.0e-6_wp, short_move = 1.0e-4_wp
-      logical :: unused(size(slopes)), held(2)
+      logical :: held(2)
       type(line) :: pieces(2), latest
-      real(wp) :: level, next
-      integer :: round, side
+      real(wp) :: level, next, start
+      integer :: round, side, admitted, j
       logical :: found
 
-      t = start
+      start = t
       if (all(slopes - errors <= p/2)) return
-      unused = (1 - slopes/p)**2 + 2*errors/p > least_discriminant
+      admitted = 0
+      do j = 1, m
+         if (.not. (1 - slopes(j)/p)**2 + 2*errors(j)/p > least_discriminant) cycle
+         admitted = admitted + 1
+         unused(:, admitted) = [slopes(j), errors(j)]
+      end do
       held = .false.
       level = p*(t - t**2/2)
-      do round = 1, size(slopes)
-         call take_highest(slopes, errors, t, level, unused, latest, found)
+      do round = 1, m
+         call take_highest(admitted, unused, t, level, latest, found)
          if (.not. found .or. latest%slope == 0) exit
          if (round == 1 .and. latest%slope < 0 .and. start < 1) exit
          side = merge(1, 2, latest%slope < 0)
@@ -50,25 +58,33 @@ contains
          t = next
          level = latest%slope*t - latest%error
       end do
-   end function step_at_fresh_centre
+   end subroutine step_at_fresh_centre
 
    !> The model is the greatest of the lines and p t, less p t**2/2 unless f is convex.
-   pure real(wp) function step_after_null_step(slopes, errors, p, start, convex) result(t)
-      real(wp), intent(in) :: slopes(:), errors(:), p, start
+   pure subroutine step_after_null_step(m, slopes, errors, p, convex, unused, t)
+      integer, intent(in) :: m
+      real(wp), intent(in) :: slopes(m), errors(m), p
       logical, intent(in) :: convex
+      real(wp), intent(out) :: unused(2, m)
+      real(wp), intent(inout) :: t
       real(wp), parameter :: short_move = 1.0e-3_wp
-      logical :: unused(size(slopes)), found, falling
+      logical :: found, falling
       type(line) :: pieces(2), latest
-      real(wp) :: level, next, previous
-      integer :: round
+      real(wp) :: level, next, previous, start
+      integer :: round, admitted, j
 
-      t = start
+      start = t
       next = merge(start, 1.0_wp, convex)
-      unused = slopes*next - errors > p*next
+      admitted = 0
+      do j = 1, m
+         if (.not. slopes(j)*next - errors(j) > p*next) cycle
+         admitted = admitted + 1
+         unused(:, admitted) = [slopes(j), errors(j)]
+      end do
       pieces = line(p, 0)
       level = p*t
-      do round = 1, size(slopes)
-         call take_highest(slopes, errors, t, level, unused, latest, found)
+      do round = 1, m
+         call take_highest(admitted, unused, t, level, latest, found)
          if (.not. found) exit
          if (convex) then
             falling = latest%slope <= 0
@@ -90,34 +106,42 @@ contains
          if (abs(t - previous) < short_move) exit
          level = latest%slope*t - latest%error
       end do
-   end function step_after_null_step
+   end subroutine step_after_null_step
 
    !> Where the first of the lines steeper than `least_slope` overtakes p t; -1 if there is none.
-   pure real(wp) function overtaking_step(slopes, errors, p, least_slope) result(t)
-      real(wp), intent(in) :: slopes(:), errors(:), p, least_slope
+   pure real(wp) function overtaking_step(m, slopes, errors, p, least_slope) result(t)
+      integer, intent(in) :: m
+      real(wp), intent(in) :: slopes(m), errors(m), p, least_slope
       integer :: j
 
       t = -1
-      do j = 1, size(slopes)
+      do j = 1, m
          if (.not. slopes(j) > least_slope) cycle
          if (t < 0 .or. errors(j) < t*(slopes(j) - p)) t = errors(j)/(slopes(j) - p)
       end do
    end function overtaking_step
 
    !> Use up the unused line that is highest at t, if it lies above `level` there.
-   pure subroutine take_highest(slopes, errors, t, level, unused, highest, found)
-      real(wp), intent(in) :: slopes(:), errors(:), t, level
-      logical, intent(inout) :: unused(:)
+   pure subroutine take_highest(admitted, unused, t, level, highest, found)
+      integer, intent(in) :: admitted
+      real(wp), intent(inout) :: unused(2, admitted)  !! slopes and errors
+      real(wp), intent(in) :: t, level
       type(line), intent(out) :: highest
       logical, intent(out) :: found
-      integer :: j
+      real(wp) :: top
+      integer :: j, place
 
-      j = maxloc(slopes*t - errors, 1, mask=unused)
-      found = j > 0
-      if (found) found = slopes(j)*t - errors(j) > level
+      top = level
+      place = 0
+      do j = 1, admitted
+         if (.not. unused(1, j)*t - unused(2, j) > top) cycle
+         top = unused(1, j)*t - unused(2, j)
+         place = j
+      end do
+      found = place > 0
       if (.not. found) return
-      unused(j) = .false.
-      highest = line(slopes(j), errors(j))
+      highest = line(unused(1, place), unused(2, place))
+      unused(:, place) = [0.0_wp, huge(t)]
    end subroutine take_highest
 
    pure logical function coincide(pieces, p)

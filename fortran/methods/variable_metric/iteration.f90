@@ -6,8 +6,8 @@
 !! The caller owns the loop and its limits: `begin_iteration`, then `take_trial` while it is wanted.
 module nonsmooth_vm_iteration
    use nonsmooth_kinds, only: wp, is_finite
-   use nonsmooth_kernels, only: all_finite, copy, dot, norm
-   use nonsmooth_vm_bundle, only: guess_step, measure_bundle, store_point
+   use nonsmooth_kernels, only: all_finite, copy, dot, largest_size, norm
+   use nonsmooth_vm_bundle, only: guess_step, store_point
    use nonsmooth_vm_state, only: broken_down, convex_811, iteration_over, never_finite, &
                                  stagnated, stationary, trial_wanted, vm_solver
    use nonsmooth_vm_updates, only: find_direction, first_correction, learn_from_descent, &
@@ -56,7 +56,7 @@ contains
 
       associate (g => vm%face_g(:vm%face%order))
          call vm%face%reduce(vm%aggregate, g)
-         largest_slope = max(maxval(abs(g)), 0.0_wp)
+         largest_slope = largest_size(g)
       end associate
    end function largest_slope
 
@@ -80,7 +80,10 @@ contains
          if (passes_own_test(vm)) return
 
          s%longest_t = vm%settings%max_step/max(s%length, sqrt(tiny(s%length)))
-         call vm%face%longest_step(vm%x, vm%direction, s%longest_t, s%blocking)
+         s%blocking = 0
+         if (is_constrained(vm)) then
+            call vm%face%longest_step(vm%x, vm%direction, s%longest_t, s%blocking)
+         end if
          if (s%longest_t <= shortest_t .and. s%blocking /= 0) then
             call hold_constraints(vm, .true.)
             event = iteration_over
@@ -155,25 +158,26 @@ contains
          end if
          if (descent) then
             call move_centre(vm, vm%trial, f, g)
-            call store_point(vm, vm%anchor_x, s%anchor_f, vm%anchor_g, g)
+            call store_point(vm, vm%anchor_x, s%anchor_f, vm%anchor_g, g, centre_has_moved=.true.)
             call settle_at_centre(vm)
             if (vm%is_convex()) call renew_correction(vm)
             call scale_if_due(vm, scaled)
             if (.not. scaled) call learn_from_descent(vm)
             if (.not. vm%is_convex()) call plan_push(vm, scaled)
-            if (s%blocking /= 0 .or. vm%face%region%rows == 0) call hold_constraints(vm, blocked)
+            if (s%blocking /= 0 .or. (vm%face%region%bounded .and. vm%face%region%rows == 0)) then
+               call hold_constraints(vm, blocked)
+            end if
             if (s%pushing .and. vm%settings%published .and. vm%face%region%rows > 0) then
                ! Under linear constraints Algorithm 811 loses d, and so evaluates the centre again.
                vm%direction = 0
                s%length = 0
             end if
          else
-            call store_point(vm, vm%trial, f, g, g)
+            call store_point(vm, vm%trial, f, g, g, centre_has_moved=s%passed > 0)
             call learn_from_null_step(vm, g, locality)
             s%null_steps = s%null_steps + 1
             s%pushing = .false.
          end if
-         if (descent .or. s%passed > 0) call measure_bundle(vm)
       end associate
    end subroutine end_iteration
 
@@ -183,6 +187,10 @@ contains
       real(wp) :: threshold
       logical :: released
 
+      if (vm%face%order == vm%face%n) then
+         call vm%face%reduce(vm%aggregate, vm%face_g)
+         return
+      end if
       threshold = vm%settings%release_share*largest_slope(vm)
       call vm%face%release(vm%aggregate, threshold, released)
       if (.not. released) return
@@ -248,16 +256,28 @@ contains
       integer, intent(out) :: event
       integer :: i
 
-      do i = 1, size(vm%x)
-         vm%trial(i) = vm%x(i) + (vm%s%t - vm%s%passed)*vm%direction(i)
-      end do
+      call step_from(size(vm%x), vm%x, vm%s%t - vm%s%passed, vm%direction, vm%trial)
       if (is_blocked(vm) .and. vm%s%blocking < 0) then  ! land on the bound exactly
          i = -vm%s%blocking
          vm%trial(i) = merge(vm%face%region%lower(i), vm%face%region%upper(i), vm%direction(i) < 0)
       end if
-      call vm%face%region%clip(vm%trial)
+      if (vm%face%region%bounded) call vm%face%region%clip(vm%trial)
       event = trial_wanted
    end subroutine ask_for_trial
+
+   pure subroutine step_from(n, x, t, d, trial)
+      integer, value :: n
+      real(wp), intent(in) :: x(n), t, d(n)
+      real(wp), intent(out) :: trial(n)
+
+      trial = x + t*d
+   end subroutine step_from
+
+   pure logical function is_constrained(vm)
+      type(vm_solver), intent(in) :: vm
+
+      is_constrained = vm%face%region%bounded .or. vm%face%region%rows > 0
+   end function is_constrained
 
    pure logical function is_blocked(vm)
       type(vm_solver), intent(in) :: vm
@@ -345,6 +365,11 @@ contains
       type(vm_solver), intent(inout) :: vm
       real(wp), contiguous, intent(in) :: g(:)
 
+      if (.not. is_constrained(vm)) then
+         call subtract(vm%trial, vm%x, vm%move)
+         call subtract(g, vm%g, vm%change)
+         return
+      end if
       call subtract(vm%trial, vm%x, vm%work)
       call vm%face%reduce(vm%work, vm%move(:vm%face%order))
       call subtract(g, vm%g, vm%work)

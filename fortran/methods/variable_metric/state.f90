@@ -84,6 +84,7 @@ module nonsmooth_vm_state
       real(wp), pointer, contiguous :: points(:, :) => null(), subgradients(:, :) => null()
       real(wp), pointer, contiguous :: values(:) => null(), errors(:) => null(), slopes(:) => null()
       integer, pointer, contiguous :: stamps(:) => null()  !! the evaluation at which each came
+      real(wp), pointer, contiguous :: lines(:, :) => null()  !! scratch: two numbers for each
    contains
       procedure, non_overridable :: lay_out, is_convex, locality_of
    end type vm_solver
@@ -114,11 +115,12 @@ contains
       call memory%take(self%image, n)
       call memory%take(self%face_work, n)
       call memory%take(self%work, n)
-      call memory%take(self%points, n, bundle_size - 1)
-      call memory%take(self%subgradients, n, bundle_size - 1)
+      call memory%take(self%points, n, bundle_size - 1, unset=.true.)
+      call memory%take(self%subgradients, n, bundle_size - 1, unset=.true.)
       call memory%take(self%values, bundle_size - 1)
       call memory%take(self%errors, bundle_size - 1)
       call memory%take(self%slopes, bundle_size - 1)
+      call memory%take(self%lines, 2, bundle_size - 1)
       call memory%take(self%stamps, bundle_size - 1)
    end subroutine lay_out
 

@@ -72,15 +72,11 @@ contains
       real(wp), contiguous, intent(in) :: trial_g(:)
       real(wp), intent(in) :: locality  !! of the trial point
       real(wp) :: weights(2), curvature, slope
-      integer :: i
 
       associate (s => vm%s, v => vm%image(:vm%face%order), u => vm%change(:vm%face%order), &
                  g => vm%face_g(:vm%face%order))
          weights = blend(vm, locality)
-         do i = 1, size(trial_g)
-            vm%aggregate(i) = weights(1)*vm%g(i) + weights(2)*trial_g(i) &
-                              + (1 - sum(weights))*vm%aggregate(i)
-         end do
+         call mix(size(trial_g), weights, vm%g, trial_g, vm%aggregate)
          s%aggregate_error = weights(2)*locality + (1 - sum(weights))*s%aggregate_error
          if (vm%is_convex()) s%updated = .false.
          if (.not. pair_is_usable(vm)) return
@@ -101,6 +97,14 @@ contains
       end associate
    end subroutine learn_from_null_step
 
+   pure subroutine mix(n, weights, g, trial_g, aggregate)
+      integer, value :: n
+      real(wp), intent(in) :: weights(2), g(n), trial_g(n)
+      real(wp), intent(inout) :: aggregate(n)
+
+      aggregate = weights(1)*g + weights(2)*trial_g + (1 - sum(weights))*aggregate
+   end subroutine mix
+
    !> The weights of the centre's and the trial's subgradient that make the next w least.
    !! It leaves H times the change of subgradient in vm%image.
    function blend(vm, locality) result(weights)
@@ -112,9 +116,12 @@ contains
       associate (k => vm%face%order)
          associate (u => vm%change(:k), hu => vm%image(:k), d => vm%face_d(:k), &
                     e => vm%face_work(:k), he => vm%work(:k))
-            call vm%face%reduce(vm%g, e)
-            call add_scaled(-1.0_wp, vm%face_g(:k), e)
-            gains(1) = dot(d, e) + vm%s%aggregate_error
+            gains(1) = vm%s%aggregate_error
+            if (vm%s%null_steps > 0) then
+               call vm%face%reduce(vm%g, e)
+               call add_scaled(-1.0_wp, vm%face_g(:k), e)
+               gains(1) = gains(1) + dot(d, e)
+            end if
             gains(2) = gains(1) + dot(d, u) - locality
             if (vm%s%null_steps == 0) then  ! the aggregate is the centre's subgradient
                call multiply_symmetric(vm%face%metric, u, hu)

@@ -3,11 +3,11 @@ module nonsmooth_qp_entering
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_qp_products, only: item_limits
-   use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, no_side, &
-                                 upper_side
+   use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, both_sides, &
+                                 lower_side, no_side, upper_side
    implicit none
    private
-   public :: first_piece, highest_piece, published_choice, worst_piece, worst_constraint
+   public :: first_piece, highest_piece, choose_as_published, find_worst_piece, worst_constraint
    public :: sides_of, most_entries
 
    !> An item that has entered this often in one solve is cycling on rounding errors, and is barred.
@@ -23,26 +23,31 @@ contains
       if (associated(problem%sides)) sides_of = problem%sides(piece)
    end function sides_of
 
-   pure logical function comes_before(problem, piece, other)
-      type(qp_problem), intent(in) :: problem
-      integer, intent(in) :: piece, other
-
-      comes_before = other == 0
-      if (other > 0 .and. associated(problem%order)) then
-         comes_before = problem%order(piece) < problem%order(other)
-      end if
-   end function comes_before
-
    !> The published start: the first piece in use, by its lower side if it has one.
    pure type(qp_row) function first_piece(problem) result(row)
       type(qp_problem), intent(in) :: problem
+      integer :: first
+
+      first = min(problem%pieces, 1)
+      if (associated(problem%sides)) then
+         first = first_in_use(problem%pieces, problem%sides, problem%order)
+      end if
+      if (first > 0) row = qp_row(first, merge(1, -1, btest(sides_of(problem, first), 0)))
+   end function first_piece
+
+   pure integer function first_in_use(m, sides, order) result(first)
+      integer, intent(in) :: m, sides(m)
+      integer, intent(in), optional :: order(m)
       integer :: j
 
-      do j = 1, problem%pieces
-         if (sides_of(problem, j) == no_side .or. .not. comes_before(problem, j, row%item)) cycle
-         row = qp_row(j, merge(1, -1, iand(sides_of(problem, j), lower_side) /= 0))
+      first = 0
+      do j = 1, m
+         if (sides(j) == no_side) cycle
+         if (first == 0) first = j
+         if (.not. present(order)) exit
+         if (order(j) < order(first)) first = j
       end do
-   end function first_piece
+   end function first_in_use
 
    !> The side that is highest at d = 0. Its value is -row%slack.
    pure type(qp_row) function highest_piece(problem) result(row)
@@ -62,62 +67,96 @@ contains
    end function highest_piece
 
    !> The most violated side of a piece, if it is violated by more than `allowed`.
-   pure type(qp_row) function worst_piece(qp, problem, allowed, second_sides) result(row)
+   pure subroutine find_worst_piece(qp, problem, allowed, second_sides, row)
       type(qp_solver), intent(in) :: qp
       type(qp_problem), intent(in) :: problem
       real(wp), intent(in) :: allowed
       logical, intent(in) :: second_sides  !! examine pieces that have their other side in the set
-      real(wp) :: per_scale, slack, sign
-      logical :: all_upper
-      integer :: j, side
+      type(qp_row), intent(out) :: row
+      integer :: sides_seen
 
-      per_scale = 1/problem%metric%scale
-      all_upper = .not. associated(problem%sides)
       row%slack = -allowed
-      do side = merge(upper_side, lower_side, all_upper), upper_side
-         sign = merge(1, -1, side == lower_side)
-         do j = 1, problem%pieces
-            slack = qp%s%z + sign*qp%slopes(j) + (sign*problem%values(j) + qp%s%shift)*per_scale
-            if (.not. slack <= row%slack) cycle
-            if (iand(sides_of(problem, j), side) == 0 .or. iand(qp%active(j), side) /= 0) cycle
-            if (qp%active(j) /= 0 .and. .not. second_sides) cycle
-            if (qp%entries(j) >= most_entries) cycle
-            if (slack == row%slack) then
-               if (row%item == 0) cycle
-               if (associated(problem%order)) then
-                  if (.not. comes_before(problem, j, row%item)) cycle
-               else if (j >= row%item) then
+      call examine_side(upper_side, -1.0_wp, row, sides_seen, qp%slopes, problem%values, &
+                        qp%active, qp%entries, problem%sides, problem%order)
+      if (iand(sides_seen, lower_side) == 0) return
+      call examine_side(lower_side, 1.0_wp, row, sides_seen, qp%slopes, problem%values, &
+                        qp%active, qp%entries, problem%sides, problem%order)
+
+   contains
+
+      !> On a tie the earlier piece wins, and of one piece the lower side.
+      pure subroutine examine_side(side, sign, row, seen, slopes, values, active, entries, sides, &
+                                   order)
+         integer, intent(in) :: side
+         real(wp), intent(in) :: sign
+         type(qp_row), intent(inout) :: row
+         integer, intent(out) :: seen  !! the union of the pieces' sides
+         real(wp), intent(in) :: slopes(problem%pieces), values(problem%pieces)
+         integer, intent(in) :: active(problem%pieces), entries(problem%pieces)
+         integer, intent(in), optional :: sides(problem%pieces), order(problem%pieces)
+         real(wp) :: per_scale, slack, worst, z, shift
+         integer :: j, item
+
+         per_scale = 1/problem%metric%scale
+         z = qp%s%z
+         shift = qp%s%shift
+         worst = row%slack
+         item = row%item
+         seen = upper_side
+         do j = 1, size(slopes)
+            if (present(sides)) seen = ior(seen, sides(j))
+            slack = z + sign*slopes(j) + (sign*values(j) + shift)*per_scale
+            if (.not. slack <= worst) cycle
+            if (present(sides)) then
+               if (iand(sides(j), side) == 0) cycle
+            end if
+            if (active(j) /= 0) then
+               if (iand(active(j), side) /= 0 .or. .not. second_sides) cycle
+            end if
+            if (entries(j) >= most_entries) cycle
+            if (slack == worst) then
+               if (item == 0) cycle
+               if (present(order)) then
+                  if (order(j) > order(item)) cycle
+               else if (j > item) then
                   cycle
                end if
             end if
-            row = qp_row(j, sign, slack)
+            item = j
+            worst = slack
+            row%sign = sign
          end do
-      end do
-   end function worst_piece
+         row%item = item
+         row%slack = worst
+      end subroutine examine_side
+
+   end subroutine find_worst_piece
 
    !> PLQDF1's rule: the most negative slack, unnormalized, beyond an absolute tolerance. Ties go to
    !! pieces, then constraints, then bounds. The second side of an absolute piece, which PLQDF1 as
    !! published overlooks, is examined last, so that its path is otherwise the same.
-   pure type(qp_row) function published_choice(qp, problem, settings) result(row)
+   pure subroutine choose_as_published(qp, problem, settings, row)
       type(qp_solver), intent(in) :: qp
       type(qp_problem), intent(in) :: problem
       type(qp_settings), intent(in) :: settings
+      type(qp_row), intent(out) :: row
       type(qp_row) :: candidate
       real(wp) :: allowed, limit
       integer :: item
 
       allowed = settings%eps9*max(1/problem%metric%scale, abs(qp%s%z))
-      row = worst_piece(qp, problem, allowed, second_sides=.false.)
-      do item = qp%row_item(1), size(qp%active)
+      call find_worst_piece(qp, problem, allowed, .false., row)
+      do item = qp%max_pieces + 1, size(qp%active)
          call examine(qp, problem, item, candidate, limit)
          if (candidate%item == 0) cycle
          if (candidate%slack*problem%metric%scale >= -settings%eps9*max(1.0_wp, abs(limit))) cycle
          if (row%item == 0 .or. candidate%slack < row%slack) row = candidate
       end do
-      if (row%item == 0 .and. qp%s%z < 0 .and. associated(problem%sides)) then
-         row = worst_piece(qp, problem, allowed, second_sides=.true.)
+      if (row%item /= 0 .or. .not. (qp%s%z < 0 .and. associated(problem%sides))) return
+      if (any(problem%sides(:problem%pieces) == both_sides)) then
+         call find_worst_piece(qp, problem, allowed, .true., row)
       end if
-   end function published_choice
+   end subroutine choose_as_published
 
    !> The constraint or bound that is violated most for its size, beyond rounding.
    pure type(qp_row) function worst_constraint(qp, problem, slacks) result(row)

@@ -1,7 +1,8 @@
 !> The QP's access to its data: constant terms, products of normals, and the cached Gram matrix.
 module nonsmooth_qp_products
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_columns, column_products, dot, multiply, multiply_transposed
+   use nonsmooth_kernels, only: add_columns, column_products, combine_columns, dot, multiply, &
+                                multiply_transposed
    use nonsmooth_metric, only: root_metric
    use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, column_unknown
    implicit none
@@ -62,18 +63,25 @@ contains
       is_equality = lower == upper
    end function is_equality
 
+   !> The solver has no room for constraints or bounds.
+   pure logical function has_only_pieces(qp)
+      type(qp_solver), intent(in) :: qp
+
+      has_only_pieces = size(qp%active) == qp%max_pieces
+   end function has_only_pieces
+
    !> The number of working rows that are pieces.
    pure integer function count_pieces(qp)
       type(qp_solver), intent(in) :: qp
 
-      count_pieces = count(qp%items(:qp%s%size) <= qp%max_pieces)
+      count_pieces = qp%s%size
+      if (.not. has_only_pieces(qp)) count_pieces = count(qp%items(:qp%s%size) <= qp%max_pieces)
    end function count_pieces
 
    !> Give the known columns of the Gram matrix their entries for the pieces that have changed.
    subroutine renew_stale_columns(qp, problem)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
-      logical :: needed
       integer :: i, j, m
 
       if (.not. qp%caches_gram) return
@@ -81,16 +89,15 @@ contains
       qp%columns(qp%s%pieces_seen + 1:m) = column_stale
       qp%s%pieces_seen = m
       if (.not. associated(problem%gradients)) qp%columns(:m) = column_known
-      needed = any(qp%columns == column_known)
+      if (.not. any(qp%columns == column_known)) then
+         qp%columns(:m) = column_unknown
+         return
+      end if
       do j = 1, m
          if (qp%columns(j) /= column_stale) cycle
-         qp%columns(j) = column_unknown
-         if (.not. needed) cycle
          call form_image(qp, problem, j)
          call fill_column(qp, problem, j)
-         do i = 1, m
-            qp%gram(j, i) = qp%gram(i, j)
-         end do
+         call mirror_column(qp%gram, j, m)
          do i = qp%max_pieces + 1, size(qp%columns)
             if (qp%active(i) == 0) qp%columns(i) = column_unknown
             if (qp%columns(i) /= column_known) cycle
@@ -98,6 +105,16 @@ contains
          end do
       end do
    end subroutine renew_stale_columns
+
+   pure subroutine mirror_column(gram, j, m)
+      real(wp), contiguous, intent(inout) :: gram(:, :)
+      integer, value :: j, m
+      integer :: i
+
+      do i = 1, m
+         gram(j, i) = gram(i, j)
+      end do
+   end subroutine mirror_column
 
    !> With these, the steps that bring in pieces need no pass over the metric.
    subroutine know_constraint_columns(qp, problem)
@@ -164,6 +181,10 @@ contains
          call fill_column(qp, problem, item)
       end if
       square = qp%gram(item, item)
+      if (has_only_pieces(qp)) then
+         call gather(size(q), sign, qp%signs, qp%items, qp%gram(:, item), q)
+         return
+      end if
       do r = 1, size(q)
          if (qp%items(r) <= qp%max_pieces) then
             q(r) = sign*qp%signs(r)*qp%gram(qp%items(r), item)
@@ -176,6 +197,16 @@ contains
          end if
       end do
    end subroutine entering_products
+
+   pure subroutine gather(k, sign, signs, items, column, q)
+      integer, value :: k
+      real(wp), intent(in) :: sign, signs(k)
+      real(wp), contiguous, intent(in) :: column(:)
+      integer, intent(in) :: items(k)
+      real(wp), intent(out) :: q(k)
+
+      q = sign*signs*column(items)
+   end subroutine gather
 
    pure real(wp) function item_product(qp, problem, item, v)
       type(qp_solver), intent(in) :: qp
@@ -257,15 +288,18 @@ contains
    subroutine slopes_from_gram(qp, problem)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
-      integer :: r, k
 
-      k = qp%s%size
-      do r = 1, k
-         qp%gathered(r) = qp%signs(r)*qp%u(r)
-      end do
-      qp%slopes(:problem%pieces) = 0
-      call add_columns(qp%gram, qp%items(:k), qp%gathered(:k), qp%slopes(:problem%pieces))
+      call multiply_each(qp%s%size, 1.0_wp, qp%signs, qp%u, qp%gathered)
+      call combine_columns(qp%gram, qp%s%size, qp%items, qp%gathered, problem%pieces, qp%slopes)
    end subroutine slopes_from_gram
+
+   pure subroutine multiply_each(k, sign, signs, u, factors)
+      integer, value :: k
+      real(wp), intent(in) :: sign, signs(k), u(k)
+      real(wp), intent(out) :: factors(k)
+
+      factors = sign*signs*u
+   end subroutine multiply_each
 
    !> The aggregate, d and all slopes from the multipliers.
    subroutine form_direction(qp, problem)
@@ -280,8 +314,14 @@ contains
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
 
-      qp%aggregate = 0
-      call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
+      if (has_only_pieces(qp)) then
+         call multiply_each(qp%s%size, -1.0_wp, qp%signs, qp%u, qp%gathered)
+         call combine_columns(problem%gradients, qp%s%size, qp%items, qp%gathered, qp%n, &
+                              qp%aggregate)
+      else
+         qp%aggregate = 0
+         call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
+      end if
       call problem%metric%apply_unscaled(qp%aggregate, qp%direction, qp%work)
       qp%direction = -qp%direction
    end subroutine direction_from_multipliers
@@ -291,7 +331,7 @@ contains
       type(qp_problem), intent(in) :: problem
 
       call multiply_transposed(problem%gradients, qp%direction, qp%slopes(:problem%pieces))
-      call problem%region%evaluate_rows(qp%direction, qp%row_slopes)
+      if (qp%max_rows > 0) call problem%region%evaluate_rows(qp%direction, qp%row_slopes)
    end subroutine slopes_from_direction
 
    !> The slacks of the working rows, from the slopes. But for rounding they are zero.

@@ -49,9 +49,6 @@ module nonsmooth_qp_types
       !! independent of units, and refines its answer.
       logical :: published = .false.
       real(wp) :: eta0 = 1.0e-15_wp, eta9 = 1.0e60_wp, eps7 = 1.0e-10_wp, eps9 = 1.0e-8_wp
-      !> Published rules only: keep PLQDF1's defect of losing a row that it has found dependent
-      !! after a full step. Otherwise the solve is finished under the other rules.
-      logical :: loses_dependent_rows = .false.
       !> A piece may be violated by this share of the model's decrease.
       real(wp) :: tolerance = 1.0e-10_wp
       !> d = 0 is feasible, so an apparent inconsistency is rounding and is passed over.
@@ -148,11 +145,11 @@ contains
       call memory%take(self%signs, most)
       call memory%take(self%u, most)
       call memory%take(self%lengths, most)
-      call memory%take(self%factor, padded(most), most)
+      call memory%take(self%factor, padded(most), most, unset=.true.)
       call memory%take(self%y, most)
       call memory%take(self%active, pieces + rows + bounds)
       call memory%take(self%entries, pieces + rows + bounds)
-      call memory%take(self%gram, padded(pieces), cached)
+      call memory%take(self%gram, padded(pieces), cached, unset=.true.)
       call memory%take(self%columns, cached)
       call memory%take(self%changes, cached, 2)
       call memory%take(self%q, most)

@@ -4,7 +4,7 @@ module nonsmooth_qp_warm_solve
    use nonsmooth_kernels, only: add_scaled
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_qp_changes, only: metric_changed, suggest_row
-   use nonsmooth_qp_entering, only: most_entries, sides_of, worst_constraint, worst_piece
+   use nonsmooth_qp_entering, only: find_worst_piece, most_entries, sides_of, worst_constraint
    use nonsmooth_qp_products, only: direction_from_multipliers, &
                                     count_pieces, form_direction, item_limits, &
                                     know_constraint_columns, slopes_from_direction, &
@@ -173,7 +173,7 @@ contains
       if (present(list)) then
          row = worst_listed(qp, problem, allowed, list)
       else
-         row = worst_piece(qp, problem, allowed, second_sides=.true.)
+         call find_worst_piece(qp, problem, allowed, second_sides=.true., row=row)
       end if
    end function violated_row
 

@@ -1,27 +1,34 @@
 !> The QP's working set and its factor: rows come in, leave, and get their multipliers.
 module nonsmooth_qp_working_set
    use nonsmooth_kinds, only: wp, eps, is_finite
-   use nonsmooth_cholesky, only: append_row, remove_row
-   use nonsmooth_kernels, only: add_scaled, dot, solve_lower, solve_lower_transposed
+   use nonsmooth_cholesky, only: remove_row
+   use nonsmooth_kernels, only: add_scaled, dot, largest_size, solve_lower, solve_lower_transposed
    use nonsmooth_qp_products, only: constant_term, count_pieces, entering_products, is_equality
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, upper_side
    implicit none
    private
    public :: clear, start_with, remove, rebuild, solve_for_ones, piece_length, fitting_eta
    public :: correct_multipliers, restore_dual_feasibility, most_negative, bring_in
-   public :: row_added, row_passed_over, row_lost, row_inconsistent, row_breaks_down
+   public :: row_added, row_passed_over, row_dependent, row_inconsistent
 
    ! How `bring_in` ends.
    integer, parameter :: row_added = 0
    integer, parameter :: row_passed_over = 1  !! its violation is below what the factor resolves
-   integer, parameter :: row_lost = 2  !! published rules: dependent after a full step
+   integer, parameter :: row_dependent = 2  !! published rules: dependent after a full step
    integer, parameter :: row_inconsistent = 3
-   integer, parameter :: row_breaks_down = 4  !! published rules: a full step into a full set
 
    !> A squared pivot is a difference of squares; below this share of them it is rounding.
    real(wp), parameter :: pivot_noise = 8*eps
    !> A row with a wrong sign stays if it has no more than this share in the aggregate's terms.
    real(wp), parameter :: force_noise = 16*eps
+   !> With so few working rows, a call of a kernel would cost more than its work.
+   integer, parameter :: few_rows = 8
+
+   !> A row beside the working set: w = inverse(factor) times its products with the members.
+   type :: projection
+      real(wp) :: whole, remainder  !! its squared length, before and after w is taken out
+      real(wp) :: along = 0, ones = 0  !! y'w and y'y
+   end type projection
 
 contains
 
@@ -44,27 +51,40 @@ contains
       call clear(qp)
       call entering_products(qp, problem, row%item, row%sign, qp%q(:0), square)
       qp%s%eta = merge(square, 1/problem%metric%scale, square > 0 .and. .not. published)
-      call append(qp, row, 1.0_wp, square, square + qp%s%eta)
+      call append(qp, row, 1.0_wp, square, square + qp%s%eta, along=0.0_wp)
       qp%s%z = -square - constant_term(qp, problem, row%item, row%sign)
       qp%s%additions = qp%s%additions + 1
    end subroutine start_with
 
    !> Add a row whose solved products are in qp%w.
-   subroutine append(qp, row, multiplier, square, pivot_squared)
+   subroutine append(qp, row, multiplier, square, pivot_squared, along)
       type(qp_solver), intent(inout) :: qp
       type(qp_row), intent(in) :: row
       real(wp), intent(in) :: multiplier, square, pivot_squared
-      integer :: k
+      real(wp), intent(in) :: along  !! y'w
 
-      k = qp%s%size + 1
-      call append_row(qp%factor, qp%w(:k - 1), sqrt(pivot_squared))
-      qp%y(k) = (flag(qp, row%item) - dot(qp%w(:k - 1), qp%y(:k - 1)))/qp%factor(k, k)
-      qp%items(k) = row%item
-      qp%signs(k) = row%sign
-      qp%u(k) = multiplier
-      qp%lengths(k) = sqrt(max(square, 0.0_wp))
+      qp%s%size = qp%s%size + 1
+      call fill_last(qp%s%size, size(qp%factor, 1), qp%factor, qp%w, qp%y, qp%items, qp%signs, &
+                     qp%u, qp%lengths)
       qp%active(row%item) = ior(qp%active(row%item), side(row%sign))
-      qp%s%size = k
+
+   contains
+
+      subroutine fill_last(k, lead, factor, w, y, items, signs, u, lengths)
+         integer, value :: k, lead
+         real(wp), intent(inout) :: factor(lead, k), y(k), signs(k), u(k), lengths(k)
+         real(wp), intent(in) :: w(k - 1)
+         integer, intent(inout) :: items(k)
+
+         factor(k, :k - 1) = w
+         factor(k, k) = sqrt(pivot_squared)
+         y(k) = (flag(qp, row%item) - along)/factor(k, k)
+         items(k) = row%item
+         signs(k) = row%sign
+         u(k) = multiplier
+         lengths(k) = sqrt(max(square, 0.0_wp))
+      end subroutine fill_last
+
    end subroutine append
 
    subroutine remove(qp, position)
@@ -91,7 +111,8 @@ contains
       type(qp_problem), intent(in) :: problem
       real(wp), intent(in), optional :: eta  !! if given, it is used, and no row is left out
       type(qp_row) :: row
-      real(wp) :: square, whole, pivot_squared
+      type(projection) :: seen
+      real(wp) :: square
       integer :: r, j, k, before
 
       ! The products wait in the upper triangle, which the factor does not use.
@@ -112,13 +133,13 @@ contains
          do j = 1, k
             qp%q(j) = qp%factor(qp%listed(j), r)
          end do
-         call project(qp, row%item, square, whole, pivot_squared)
+         call project(qp, row%item, square, seen)
          if (present(eta)) then
-            pivot_squared = max(pivot_squared, eps*whole)
-         else if (.not. pivot_squared > 16*pivot_noise*whole) then
+            seen%remainder = max(seen%remainder, eps*seen%whole)
+         else if (.not. seen%remainder > 16*pivot_noise*seen%whole) then
             cycle
          end if
-         call append(qp, row, (qp%u(r)), square, pivot_squared)
+         call append(qp, row, (qp%u(r)), square, seen%remainder, seen%along)
          qp%listed(k + 1) = r
       end do
    end subroutine rebuild
@@ -161,24 +182,90 @@ contains
       call solve_lower(qp%factor, qp%y(:qp%s%size), unit=.false.)
    end subroutine solve_for_ones
 
-   !> From a row's products in qp%q: w, and its squared length before and after projection.
-   subroutine project(qp, item, square, whole, remainder)
+   !> From a row's products in qp%q, to w.
+   subroutine project(qp, item, square, seen)
       type(qp_solver), intent(inout) :: qp
       integer, intent(in) :: item
       real(wp), intent(in) :: square
-      real(wp), intent(out) :: whole, remainder
-      real(wp) :: added
-      integer :: r, k
+      type(projection), intent(out) :: seen
+      real(wp) :: added, taken
 
-      k = qp%s%size
       added = qp%s%eta*flag(qp, item)
-      do r = 1, k
-         qp%w(r) = qp%q(r) + merge(added, 0.0_wp, qp%items(r) <= qp%max_pieces)
-      end do
-      call solve_lower(qp%factor, qp%w(:k), unit=.false.)
-      whole = square + added
-      remainder = whole - dot(qp%w(:k), qp%w(:k))
+      call substitute(qp%s%size, size(qp%factor, 1), qp%factor, qp%items, qp%q, qp%y, qp%w)
+      seen%whole = square + added
+      seen%remainder = seen%whole - taken
+
+   contains
+
+      subroutine substitute(k, lead, factor, items, q, y, w)
+         integer, value :: k, lead
+         real(wp), intent(in) :: factor(lead, k), q(k), y(k)
+         integer, intent(in) :: items(k)
+         real(wp), intent(out) :: w(k)
+         real(wp) :: next
+         integer :: r, j
+
+         if (k > few_rows) then
+            w = q + merge(added, 0.0_wp, items <= qp%max_pieces)
+            call solve_lower(factor, w, unit=.false.)
+            taken = dot(w, w)
+            seen%along = dot(y, w)
+            seen%ones = dot(y, y)
+            return
+         end if
+         taken = 0
+         do r = 1, k
+            next = q(r)
+            if (items(r) <= qp%max_pieces) next = next + added
+            do j = 1, r - 1
+               next = next - factor(r, j)*w(j)
+            end do
+            w(r) = next*(1/factor(r, r))
+            taken = taken + w(r)**2
+            seen%along = seen%along + y(r)*w(r)
+            seen%ones = seen%ones + y(r)**2
+         end do
+      end subroutine substitute
+
    end subroutine project
+
+   !> t = inverse(factor') (w + rise y), and its largest size.
+   pure subroutine find_rates(k, lead, factor, w, y, rise, t, largest)
+      integer, value :: k, lead
+      real(wp), intent(in) :: factor(lead, k), w(k), y(k), rise
+      real(wp), intent(out) :: t(k), largest
+      real(wp) :: next
+      integer :: r, j
+
+      if (k > few_rows) then
+         t = w + rise*y
+         call solve_lower_transposed(factor, t, unit=.false.)
+         largest = largest_size(t)
+         return
+      end if
+      largest = 0
+      do r = k, 1, -1
+         next = w(r) + rise*y(r)
+         do j = k, r + 1, -1
+            next = next - factor(j, r)*t(j)
+         end do
+         t(r) = next*(1/factor(r, r))
+         largest = max(largest, abs(t(r)))
+      end do
+   end subroutine find_rates
+
+   !> u = u - step t.
+   pure subroutine take_step(k, step, t, u)
+      integer, value :: k
+      real(wp), intent(in) :: step, t(k)
+      real(wp), intent(inout) :: u(k)
+
+      if (k > few_rows) then
+         call add_scaled(-step, t, u)
+      else
+         u = u - step*t
+      end if
+   end subroutine take_step
 
    !> Change u and z so that the working slacks, given in qp%t, vanish and the weights sum to 1.
    !! The change of u is left in qp%t.
@@ -249,7 +336,9 @@ contains
       type(qp_settings), intent(in) :: settings
       type(qp_row), intent(in) :: row
       integer, intent(out) :: outcome
-      real(wp) :: square, whole, remainder, excess, rise, gain, noise
+      real(wp), parameter :: least_share = 1.0e-12_wp  !! of the entering row; less is rounding
+      type(projection) :: seen
+      real(wp) :: square, remainder, excess, rise, gain, noise, least
       real(wp) :: slack, multiplier, full_step, partial_step, step, infinite
       integer :: k, r, blocker, pieces
 
@@ -260,8 +349,8 @@ contains
       pieces = count_pieces(qp)
       outcome = row_added
       do k = qp%s%size, 0, -1
-         call project(qp, row%item, square, whole, remainder)
-         if (k == size(qp%items)) remainder = 0
+         call project(qp, row%item, square, seen)
+         remainder = merge(0.0_wp, seen%remainder, k == size(qp%items))
          if (pieces == 0) then  ! the row has taken all the weight, and only the level moves
             qp%s%z = qp%s%z - slack
             multiplier = 1
@@ -270,24 +359,23 @@ contains
          end if
 
          ! Per unit of the multiplier u falls by t, z grows by `rise` and the slack by `gain`.
-         excess = flag(qp, row%item) - dot(qp%y(:k), qp%w(:k))
-         rise = excess/dot(qp%y(:k), qp%y(:k))
-         do r = 1, k
-            qp%t(r) = qp%w(r) + rise*qp%y(r)
-         end do
-         call solve_lower_transposed(qp%factor, qp%t(:k), unit=.false.)
+         excess = flag(qp, row%item) - seen%along
+         rise = excess/seen%ones
+         call find_rates(k, size(qp%factor, 1), qp%factor, qp%w, qp%y, rise, qp%t, least)
          gain = excess*rise + remainder
 
          full_step = infinite
          if (settings%published) then
-            noise = settings%eps7*whole
+            least = settings%eta0*least
+            noise = settings%eps7*seen%whole
             if (gain > noise) full_step = min(-slack/gain, infinite)
          else
-            noise = rounding_of_pivot(qp, whole)
+            least = least_share*sqrt(seen%whole)
+            noise = rounding_of_pivot(qp, seen%whole)
             if (remainder > noise) full_step = -slack/gain
          end if
-         call find_blocker(qp, problem, settings, whole, pieces == 1 .and. &
-                           row%item > qp%max_pieces, blocker, partial_step)
+         call find_blocker(qp, problem, settings, k, qp%u, qp%t, least, &
+                           pieces == 1 .and. row%item > qp%max_pieces, blocker, partial_step)
          step = min(full_step, partial_step)
          if (.not. step < infinite) then
             outcome = row_inconsistent
@@ -299,12 +387,12 @@ contains
             return
          end if
 
-         call add_scaled(-step, qp%t(:k), qp%u(:k))
+         call take_step(k, step, qp%t, qp%u)
          multiplier = multiplier + step
          qp%s%z = qp%s%z + step*rise
          if (full_step <= partial_step) then
             if (remainder > noise) exit
-            outcome = merge(row_breaks_down, row_lost, k == qp%n + 1)
+            outcome = row_dependent
             return
          end if
          if (full_step < infinite) slack = (1 - step/full_step)*slack
@@ -316,7 +404,7 @@ contains
          qp%s%removals = qp%s%removals + 1
       end do
 
-      call append(qp, row, multiplier, square, remainder)
+      call append(qp, row, multiplier, square, remainder, seen%along)
       qp%s%additions = qp%s%additions + 1
       if (qp%s%size == 1) qp%s%z = -square - constant_term(qp, problem, row%item, row%sign)
    end subroutine bring_in
@@ -335,32 +423,27 @@ contains
    end function rounding_of_pivot
 
    !> The first working inequality whose multiplier falls to 0 along -t, and the step to it.
-   pure subroutine find_blocker(qp, problem, settings, whole, spare_pieces, blocker, step)
+   pure subroutine find_blocker(qp, problem, settings, k, u, t, least, spare_pieces, blocker, step)
       type(qp_solver), intent(in) :: qp
       type(qp_problem), intent(in) :: problem
       type(qp_settings), intent(in) :: settings
-      real(wp), intent(in) :: whole
+      integer, value :: k
+      real(wp), intent(in) :: u(k), t(k)
+      real(wp), intent(in) :: least  !! a smaller element of t is rounding
       logical, intent(in) :: spare_pieces
       integer, intent(out) :: blocker
       real(wp), intent(out) :: step
-      real(wp), parameter :: least_share = 1.0e-12_wp  !! of the entering row; less is rounding
-      real(wp) :: least, root_eta, size_of_t
+      real(wp) :: size_of_t
       integer :: r
 
-      root_eta = sqrt(qp%s%eta)
-      if (settings%published) then
-         least = settings%eta0*maxval(abs(qp%t(:qp%s%size)))
-      else
-         least = least_share*sqrt(whole)
-      end if
       blocker = 0
       step = huge(step)
-      do r = 1, qp%s%size
+      do r = 1, k
          ! Most rows fail this test, which needs no division.
-         if (.not. max(qp%u(r), 0.0_wp) < step*qp%t(r)) cycle
-         size_of_t = qp%t(r)
+         if (.not. max(u(r), 0.0_wp) < step*t(r)) cycle
+         size_of_t = t(r)
          if (.not. settings%published) then
-            size_of_t = size_of_t*(qp%lengths(r) + flag(qp, qp%items(r))*root_eta)
+            size_of_t = size_of_t*(qp%lengths(r) + flag(qp, qp%items(r))*sqrt(qp%s%eta))
          end if
          if (.not. size_of_t > least) cycle
          if (qp%items(r) <= qp%max_pieces) then
@@ -368,9 +451,9 @@ contains
          else if (is_equality(qp, problem, qp%items(r))) then
             cycle
          end if
-         if (max(qp%u(r), 0.0_wp)/qp%t(r) < step) then
+         if (max(u(r), 0.0_wp)/t(r) < step) then
             blocker = r
-            step = max(qp%u(r), 0.0_wp)/qp%t(r)
+            step = max(u(r), 0.0_wp)/t(r)
          end if
       end do
    end subroutine find_blocker
