@@ -4,6 +4,7 @@ It is the least largest eigenvalue of a symmetric matrix whose entries are free 
 graph and 1 elsewhere. At the minimum that eigenvalue is multiple, and so has a kink.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import nonsmooth
@@ -13,19 +14,27 @@ tails = np.arange(n)
 heads = (tails + 1) % n
 
 
-def largest_eigenvalue(entries):
+def spectrum(entries):
     matrix = np.ones((n, n))
     matrix[tails, heads] = matrix[heads, tails] = entries
-    values, vectors = np.linalg.eigh(matrix)
+    return np.linalg.eigh(matrix)
+
+
+def largest_eigenvalue(entries):
+    values, vectors = spectrum(entries)
     top = vectors[:, -1]
     return values[-1], 2 * top[tails] * top[heads]
 
 
-start = np.random.default_rng(0).normal(size=n)
-result = nonsmooth.minimize(largest_eigenvalue, start, jac=True)
+path = [np.random.default_rng(0).normal(size=n)]
+result = nonsmooth.minimize(largest_eigenvalue, path[0], jac=True, callback=path.append)
 closed_form = n * np.cos(np.pi / n) / (1 + np.cos(np.pi / n))  # Lovász (1979)
 
 print(f"nonsmooth   {result.fun:.7f}, in {result.nfev} evaluations")
 print(f"closed form {closed_form:.7f}")
 assert result.success
 np.testing.assert_allclose(result.fun, closed_form, rtol=1e-6)
+
+plt.plot([spectrum(entries).eigenvalues for entries in path])
+plt.gca().set(xlabel="iterations", ylabel="eigenvalues")
+plt.savefig("eigenvalues.png")

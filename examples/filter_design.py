@@ -1,5 +1,6 @@
 """An equiripple low-pass filter by `minimax`, compared with the Remez exchange algorithm."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.signal import remez
 
@@ -22,3 +23,12 @@ print(f"{np.count_nonzero(result.weights)} frequencies attain it")
 print(f"the taps differ from those of remez by at most {abs(ours - theirs).max():.1e}")
 assert result.success
 np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+grid = np.linspace(0, 0.5, 1000)
+response = np.cos(2 * np.pi * np.outer(grid, np.arange(taps // 2 + 1))) @ result.x
+active = result.weights != 0
+plt.plot(grid, response, label="response")
+plt.plot(frequencies[active], cosines[active] @ result.x, "o", ms=4, label="the ripple is attained")
+plt.xlabel("frequency, in cycles per sample")
+plt.legend()
+plt.savefig("filter.png")

@@ -4,6 +4,7 @@ The problem is to minimize costs @ x over x in {0, 1} with covers @ x >= 1. With
 row, the columns can be chosen one by one. The best bound equals that of the LP relaxation.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import linprog
 
@@ -33,3 +34,10 @@ assert result.success
 assert (covers @ cover).min() > 1 - 1e-4
 np.testing.assert_allclose(-result.fun, lp.fun, rtol=1e-6)
 np.testing.assert_allclose(costs @ cover, lp.fun, rtol=1e-4)
+
+plt.plot(result.history.nfev, -result.history.fun, ".", color="C1", ms=4, label="trial prices")
+plt.step(result.history.nfev, -result.history.best, where="post", label="best bound")
+plt.axhline(lp.fun, color="black", ls=":", label="LP relaxation")
+plt.gca().set(xlabel="evaluations", ylabel="lower bound", ylim=(0.7 * lp.fun, 1.03 * lp.fun))
+plt.legend()
+plt.savefig("bound.png")

@@ -29,7 +29,7 @@ class Common:
     nit, nfv, nfg, nfh : int
         Iterations, and evaluations of f, of the gradient and of the Hessian.
     ndecf, nres, nred, nrem, nadd : int
-        Factorizations, restarts, reductions of a step, and the QP's removals and additions.
+        Factorizations, restarts, reductions in the last search, and changes of the active set.
 
     Examples
     --------
