@@ -113,7 +113,7 @@ contains
          call go_on_verifying(run)
       else if (run%status == running) then
          call look_for_proof(run, passed)
-         if (passed) call run%finish(success)
+         if (passed) call go_on_verifying(run)
       end if
    end subroutine oversee
 

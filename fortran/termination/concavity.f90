@@ -3,7 +3,7 @@ module nonsmooth_concavity
    use nonsmooth_kinds, only: wp
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, radius_measure, scales
-   use nonsmooth_termination_constants, only: concavity_share
+   use nonsmooth_termination_constants, only: concavity_share, noise_spread
    implicit none
    private
    public :: compare_heights, compare_with_cut, compare_all_cuts
@@ -16,10 +16,21 @@ contains
       real(wp), intent(in) :: heights(:)  !! of some cuts, at a point
       real(wp), intent(in) :: values(:)  !! of those cuts, at their own points
       real(wp), intent(in) :: f  !! at that point
+      real(wp) :: excess, magnitude
+      logical :: is_shown
+      integer :: j
 
-      if (.not. any(heights - f > scale%limits(error_measure) &
-                    + concavity_share*(abs(f) + abs(values)) &
-                    .and. concavity_share*(values - f) < scale%f_scale)) return
+      is_shown = .false.
+      do j = 1, size(heights)
+         excess = heights(j) - f - concavity_share*(abs(f) + abs(values(j)))
+         if (.not. excess > scale%rounding) cycle
+         if (.not. concavity_share*(values(j) - f) < scale%f_scale) cycle
+         magnitude = max(abs(f), abs(values(j)), scale%f_scale)
+         scale%s%concavity = max(scale%s%concavity, excess/magnitude)
+         is_shown = is_shown .or. excess > max(scale%limits(error_measure), &
+                                               noise_spread*scale%s%proved_noise)
+      end do
+      if (.not. is_shown) return
       scale%nonconvex = 1
       scale%limits(radius_measure) = scale%radius_limit(.true.)
    end subroutine compare_heights

@@ -30,6 +30,12 @@ module nonsmooth_termination_constants
    !! variables, and ever less up to the second.
    integer, parameter :: balanced_variables(2) = [64, 256]
 
+   !> Noise may be this many times as large as was proved. A cut further above f shows concavity.
+   real(wp), parameter :: noise_spread = 10
+   !> The most noise, over the size of f, that is taken for such when there are subgradients: if f
+   !! is otherwise convex, and if not. More is a discontinuity, or a point where f is not Lipschitz.
+   real(wp), parameter :: most_noise(2) = [1.0e-1_wp, 1.0e-4_wp]
+
    !> A cut lies above f if it does so by the error limit, and by this share of the values.
    real(wp), parameter :: concavity_share = 1.0e-10_wp
 

@@ -10,11 +10,13 @@ module nonsmooth_judge
    use nonsmooth_concavity, only: compare_heights, compare_with_cut
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_evaluation, only: evaluation
+   use nonsmooth_noise, only: noise_watch
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
    use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
    use nonsmooth_stationarity, only: cut_error, cut_radius, stationarity_test
+   use nonsmooth_termination_constants, only: noise_allowance
    use nonsmooth_verification, only: seek_proof, verification
    implicit none
    private
@@ -32,6 +34,7 @@ module nonsmooth_judge
       type(scales), private :: scale
       type(stationarity_test), private :: test
       type(snapshot), private :: untested
+      type(noise_watch), pointer, private :: watch => null()
       type(progress), pointer, private :: steps => null()
       type(verification), pointer, private :: ending => null()
    contains
@@ -56,6 +59,7 @@ contains
       call run%scale%lay_out(memory, run%sizes%n)
       call run%test%lay_out(memory)
       call run%untested%lay_out(memory, run)
+      call c_f_pointer(memory%record(storage_size(run%watch)), run%watch)
       call c_f_pointer(memory%record(storage_size(run%steps)), run%steps)
       call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
    end subroutine lay_out_judge
@@ -73,6 +77,7 @@ contains
       type(evaluation), intent(in) :: answer
       !> With many variables a comparison is no longer cheap beside an iteration.
       integer, parameter :: many = 200, period = 7
+      logical :: is_due
 
       if (answer%has_subgradient) then
          if (answer%is_best) call run%scale%note_best(run%f, run%g, run%x)
@@ -82,12 +87,14 @@ contains
             call run%scale%note_subgradient(run%g, run%best_x)
          end if
       end if
+      is_due = run%sizes%n <= many .or. run%steps%idle > 1 .or. mod(run%evaluations, period) == 0
+      associate (former => answer%former_best, newest => run%cuts%newest)
+         if (is_due .and. answer%has_subgradient .and. all(former /= [0, newest])) then
+            call compare_with_cut(run%scale, run, former, newest)
+            call run%watch%compare(run, run%scale, former)
+         end if
+      end associate
       if (is_finite(run%best_f)) call run%scale%choose_limits(run, run%best_f)
-      if (run%scale%nonconvex /= 0 .or. .not. answer%has_subgradient) return
-      if (run%sizes%n > many .and. mod(run%evaluations, period) /= 0) return
-      if (all([answer%former_best, run%cuts%newest] > 0)) then
-         call compare_with_cut(run%scale, run, answer%former_best, run%cuts%newest)
-      end if
    end subroutine observe
 
    !> f has counted as 0 for some steps. That is reason enough for the verification.
@@ -348,10 +355,11 @@ contains
    !> A method's own cuts are held to the tolerance. The rest of the error limit is for the probes.
    pure type(verdict) function last_verdict(run) result(shares)
       class(judged_run), intent(in) :: run
+      real(wp) :: errors
 
       associate (measures => run%test%measures, limits => run%scale%limits)
-         shares%error = measures(error_measure) &
-                        /min(limits(error_measure), max(run%tolerance(), 3*run%rounding()))
+         errors = max(run%tolerance(), noise_allowance*max(run%rounding(), run%scale%cut_error))
+         shares%error = measures(error_measure)/min(limits(error_measure), errors)
          shares%slope = measures(slope_measure)/max(limits(slope_measure), tiny(1.0_wp))
          shares%radius = measures(radius_measure)/limits(radius_measure)
       end associate

@@ -7,17 +7,18 @@ module nonsmooth_scales
    use nonsmooth_arena, only: arena
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
-                                              least_imbalance, least_resolution, noise_allowance, &
-                                              rounding_share, zero_credit, zero_share, &
-                                              zero_unit_share
+                                              least_imbalance, least_resolution, most_noise, &
+                                              noise_allowance, noise_spread, rounding_share, &
+                                              zero_credit, zero_share, zero_unit_share
    implicit none
    private
    public :: scales, error_measure, slope_measure, radius_measure, imbalance_limit
-   public :: by_tol, by_atol, by_rounding, by_zero, by_noise
+   public :: by_tol, by_atol, by_rounding, by_zero, by_noise, by_differences
 
    integer, parameter :: error_measure = 1, slope_measure = 2, radius_measure = 3
    !> What sets the accuracy. Python has the same numbers.
    integer, parameter :: by_tol = 0, by_atol = 1, by_rounding = 2, by_zero = 3, by_noise = 4
+   integer, parameter :: by_differences = 5
 
    type :: scale_scalars
       real(wp) :: tolerance  !! the decrease of f that is no longer worth a step
@@ -28,6 +29,8 @@ module nonsmooth_scales
       real(wp) :: extent  !! of the probes that have found f flat, in the variables' units
       logical :: is_zero  !! f counts as 0
       integer :: zeros  !! trials since then
+      real(wp) :: proved_noise  !! by the trial points
+      real(wp) :: concavity  !! the most that a cut has been above f, over the size of f
       real(wp) :: rise  !! the least by which a trial was above the best value
    end type scale_scalars
 
@@ -39,11 +42,16 @@ module nonsmooth_scales
       real(wp), pointer, contiguous :: limits(:) => null()
       real(wp), pointer :: rounding => null()  !! of f at the best point
       real(wp), pointer :: noise => null()  !! the error of f, where that is known to be more
+      !> From finite differences: the noise that they have found, and abs(f) there; and the least
+      !! error of their cuts.
+      real(wp), pointer :: sampled_noise => null(), sampled_at => null(), cut_error => null()
+      integer, pointer :: is_blind => null()  !! 1: the values near the best point prove nothing
       integer, pointer :: limited_by => null()
       integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
    contains
       procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
       procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit, set_extent
+      procedure, non_overridable :: note_noise
    end type scales
 
 contains
@@ -62,6 +70,10 @@ contains
       call memory%take(self%rounding, "rounding")
       call memory%take(self%noise, "noise")
       call memory%take(self%limited_by, "limited_by")
+      call memory%take(self%sampled_noise, "sampled_noise")
+      call memory%take(self%sampled_at, "sampled_at")
+      call memory%take(self%cut_error, "cut_error")
+      call memory%take(self%is_blind, "is_blind")
    end subroutine lay_out
 
    !> The share of the weighted subgradients that may be left in a variable. 1 asks nothing.
@@ -86,11 +98,12 @@ contains
    end function radius_limit
 
    !> Where f is flat, x is not determined any better, and cuts from that far count as near.
+   !! That needs an f which has been seen to vary by more than its errors.
    subroutine set_extent(self, extent)
       class(scales), intent(inout) :: self
       real(wp), intent(in) :: extent
 
-      self%s%extent = extent
+      self%s%extent = merge(extent, 0.0_wp, self%s%tolerance < self%f_scale)
       self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
    end subroutine set_extent
 
@@ -101,6 +114,22 @@ contains
       self%s%zeros = merge(self%s%zeros + 1, 0, self%s%is_zero)
       if (self%s%rise == 0) self%s%rise = max(f - best_f, 0.0_wp)
    end subroutine note_value
+
+   !> What had looked like concavity may have been this noise.
+   subroutine note_noise(self, noise, f, is_credible)
+      class(scales), intent(inout) :: self
+      real(wp), intent(in) :: noise, f
+      logical, intent(out) :: is_credible
+      logical :: is_concave
+
+      associate (s => self%s, magnitude => max(abs(f), self%f_scale))
+         is_concave = s%concavity*magnitude > noise_spread*noise
+         is_credible = noise <= most_noise(merge(2, 1, is_concave))*magnitude
+         if (.not. is_credible .or. noise <= max(s%proved_noise, self%rounding)) return
+         s%proved_noise = noise
+         if (.not. is_concave .and. self%cut_error == 0) self%nonconvex = 0
+      end associate
+   end subroutine note_noise
 
    !> A convex function's slopes shrink no faster than its values, so they fade at that rate.
    subroutine note_best(self, f, g, x)
@@ -113,6 +142,7 @@ contains
 
       if (abs(f) < fading*self%s%level .and. f /= 0) then
          self%largest_slopes = self%largest_slopes*(abs(f)/self%s%level)
+         self%s%proved_noise = self%s%proved_noise*(abs(f)/self%s%level)
          self%s%level = 0
       end if
       self%s%level = max(self%s%level, abs(f))
@@ -154,7 +184,7 @@ contains
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: f
       real(wp), parameter :: coarsest = 1.0e-2_wp  !! relative accuracy that still locates x
-      real(wp) :: variation, zero, errors(by_tol:by_noise)
+      real(wp) :: variation, zero, errors(by_tol:by_differences)
 
       associate (s => self%s)
          variation = max(abs(run%first_f - f), s%widest)
@@ -162,8 +192,11 @@ contains
          zero = zero_share*min(variation, 1.0_wp)
          self%f_scale = min(abs(f), variation)
          self%rounding = rounding_share*(abs(f) + s%terms)
-         self%noise = max(self%noise, run%stated_noise)
-         errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise]
+         self%noise = min(s%concavity*abs(f), noise_spread*s%proved_noise)
+         if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
+         self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
+         if (run%stated_noise > 0) self%noise = run%stated_noise
+         errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, self%cut_error]
          zero = max(zero, maxval(errors(by_atol:)))
          s%is_zero = abs(f) <= noise_allowance*zero
          if (s%is_zero) then
@@ -174,11 +207,11 @@ contains
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
          s%tolerance = max(maxval(errors), sqrt(tiny(f)))
          s%relative = run%tol
-         if (s%tolerance < coarsest*self%f_scale) then
-            s%relative = max(run%tol, s%tolerance/self%f_scale)
+         if (s%tolerance < self%f_scale) then
+            s%relative = max(run%tol, min(s%tolerance/self%f_scale, coarsest))
          end if
 
-         errors = errors*[error_allowance, 1.0_wp, spread(noise_allowance, 1, 3)]
+         errors = errors*[error_allowance, 1.0_wp, spread(noise_allowance, 1, 4)]
          self%limited_by = maxloc(errors, 1) - 1
          self%limits(error_measure) = max(maxval(errors), s%tolerance)
          self%limits(slope_measure) = sqrt(max(s%tolerance, run%tol*self%f_scale)) &

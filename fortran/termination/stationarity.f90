@@ -94,7 +94,8 @@ contains
          call add_constraints(self, run, scale, residual)
          self%measures(slope_measure) = sum(abs(residual)*scale%x_scale)
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
-                  .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps)
+                  .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps) &
+                  .and. scale%is_blind == 0
          if (in_full) call weigh_imbalance(self, run, scale, residual)
          if (in_full) passed = passed .and. self%imbalance <= self%most_imbalance
          ! Far cuts count only for a convex f.

@@ -28,10 +28,11 @@ module nonsmooth_ending
 contains
 
    !> The run must hold the weights of the last QP.
-   subroutine advise(self, run, predicted, moves, advice, strictness)
+   subroutine advise(self, run, predicted, step, moves, advice, strictness)
       class(ending), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: predicted  !! the decrease over the QP's step
+      real(wp), intent(in) :: step(:)
       logical, intent(in) :: moves  !! that step is not lost in rounding
       integer, intent(out) :: advice
       real(wp), intent(in) :: strictness  !! the slope must be this far within its limit
@@ -51,6 +52,9 @@ contains
          if (is_flat) advice = solve_again
       else if (moves .and. predicted > worth_trying*run%tolerance()) then
          advice = try_step
+      else if (moves .and. self%pull > 0 .and. predicted > run%rounding()) then
+         ! A longer step's cut would be too far away to count.
+         if (growth*run%step_radius(step) > 1) advice = try_step
       end if
    end subroutine advise
 

@@ -322,7 +322,8 @@ contains
 
       associate (model => self%model, finale => self%s%finale)
          pull = finale%pull
-         call finale%advise(run, model%s%decrease, any(run%x /= model%centre), advice, strictness)
+         call finale%advise(run, model%s%decrease, model%step, any(run%x /= model%centre), advice, &
+                            strictness)
          decided = advice == has_ended .or. advice == try_step
          shares = run%last_verdict()
          if (shares%error > 1) call model%renew_values(run%cuts)

@@ -281,7 +281,7 @@ contains
             passed = .false.
             if (self%cuts%is_quadratic .and. probe == 1) call run%seek_certificate(passed)
             if (.not. passed) call publish_weights(self, run)
-            call self%s%finale%advise(run, self%s%predicted, moves, advice, strictness=1.0_wp)
+            call self%s%finale%advise(run, self%s%predicted, d, moves, advice, strictness=1.0_wp)
             if (advice == has_ended) return
             if (advice == try_step) exit
             if (advice /= lengthen) cycle
