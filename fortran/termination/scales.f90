@@ -196,7 +196,8 @@ contains
          if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
          self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
          if (run%stated_noise > 0) self%noise = run%stated_noise
-         errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, self%cut_error]
+         errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
+                   self%cut_error]
          zero = max(zero, maxval(errors(by_atol:)))
          s%is_zero = abs(f) <= noise_allowance*zero
          if (s%is_zero) then
