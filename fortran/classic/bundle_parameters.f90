@@ -17,6 +17,8 @@ module nonsmooth_classic_bundle_parameters
       type(search_rules) :: search
    end type bundle_parameters
 
+   type(search_rules), parameter :: usual = search_rules()
+
    ! The places in IPAR and RPAR, as in the reports. MET is MOS in PNEW.
    integer, parameter :: met = 1, mes = 2, mtesx = 3, mtesf = 4, mit = 5, mfv = 6, iprnt = 7
    integer, parameter :: tolx = 1, tolf = 2, tolb = 3, tolg = 4, told = 5, tols = 6, tolp = 7
@@ -84,7 +86,6 @@ contains
       integer, intent(in) :: edition
       integer, intent(inout) :: ipar(:)
       real(wp), intent(inout) :: rpar(:)
-      type(search_rules), parameter :: usual = search_rules()
 
       call default_to(ipar(met), 1)
       call default_to(ipar(mes), merge(4, 2, edition == toms811))
