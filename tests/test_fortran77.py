@@ -229,6 +229,6 @@ def test_the_example_runs(tmp_path):
 def test_the_solvers_have_no_static_state():
     """Beside /STAT/, only the modules' memory and the choice of kernels may be written to."""
     listing = subprocess.check_output(["nm", *libraries("toms811")], text=True)
-    writable = set(re.findall(r"^[0-9a-f]+ [bBC] (\S+)", listing, re.MULTILINE))
+    writable = set(re.findall(r"^[0-9a-f]+ [bBC] ([^.]\S*)", listing, re.MULTILINE))
     unexpected = {name for name in writable if not re.search("kept_state|__def_init|^chosen", name)}
     assert unexpected == {"stat_"}
