@@ -3,7 +3,8 @@ module nonsmooth_evaluation
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_cuts, only: objective
    use nonsmooth_feasibility, only: adopt_slacks, choose_units, constraints_are_finite, excess_of, &
-                                    penalty_of, violation_at_trial, violation_of
+                                    note_violated_sides, penalty_of, violation_at_trial, &
+                                    violation_of
    use nonsmooth_kernels, only: all_finite, columns_finite, copy
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_run, only: run_state
@@ -28,12 +29,15 @@ contains
       logical :: finite
 
       answer%former_best = run%cuts%best
-      if (asked(run, need_pieces)) run%f = largest_piece(run)
-      finite = answer_is_finite(run)
+      if (asked(run, need_pieces) .and. .not. is_withheld(run)) run%f = largest_piece(run)
+      finite = answer_is_finite(run) .and. .not. is_withheld(run)
       run%failures = merge(0, run%failures + 1, finite)
       run%at_edge = merge(1, 0, run%f > huge(run%f))
       if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
-      if (asked(run, need_value + need_pieces)) then
+      if (asked(run, need_constraints)) call note_violated_sides(run)
+      if (is_withheld(run)) then
+         call keep_if_best(run, answer%is_best)
+      else if (asked(run, need_value + need_pieces)) then
          run%evaluations = run%evaluations + 1
          call keep_if_best(run, answer%is_best)
          call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
@@ -107,6 +111,8 @@ contains
          improved = .true.
       else if (run%started == 0 .and. all(run%x == run%best_x)) then  ! the method starts again
          improved = is_finite(run%f)
+      else if (violation == 0 .and. run%best_f /= run%best_f) then
+         improved = is_finite(run%f)
       else if (violation == 0 .and. run%best_violation == 0) then
          improved = run%f + penalty_of(run, run%constraints) &
                     < run%best_f + penalty_of(run, run%best_constraints)
@@ -120,7 +126,7 @@ contains
 
       run%best_f = run%f
       run%best_violation = violation
-      run%best_source = run%evaluations
+      run%best_source = max(run%evaluations, 1)
       call copy(run%x, run%best_x)
       call widen(run%reach, run%x)
       call copy(run%pieces, run%best_pieces)
@@ -153,6 +159,12 @@ contains
          if (violation_at_trial(run) > 0) run%failures = 1
       end if
    end subroutine note_constraint_jacobian
+
+   pure logical function is_withheld(run)
+      class(run_state), intent(in) :: run
+
+      is_withheld = run%withheld /= 0 .and. asked(run, need_value + need_pieces)
+   end function is_withheld
 
    pure logical function asked(run, needs)
       class(run_state), intent(in) :: run

@@ -7,12 +7,15 @@ module nonsmooth_feasibility
    implicit none
    private
    public :: excess_of, nearer_side, limit_of, violation_of, penalty_of
+   public :: terms_at_trial, rounding_at_trial, unit_at_trial, note_violated_sides, is_barrier
    public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units, constraints_are_finite
 
    !> A constraint holds if it is violated by at most this share of the terms in its value...
    real(wp), parameter :: slack_share = 1.0e-10_wp
    !> ...and by at most this much in the caller's own units, unless rounding alone does more.
    real(wp), parameter :: largest_slack = 1.0e-8_wp
+   !> Noise may violate it by this many times its level.
+   real(wp), parameter :: noise_slack = 4
 
 contains
 
@@ -48,6 +51,27 @@ contains
 
       limit = merge(run%constraint_upper(k), run%constraint_lower(k), side > 0)
    end function limit_of
+
+   subroutine note_violated_sides(run)
+      class(run_state), intent(inout) :: run
+
+      where (.not. run%constraints >= run%constraint_lower)
+         run%violated_sides = ibset(run%violated_sides, 0)
+      end where
+      where (.not. run%constraints <= run%constraint_upper)
+         run%violated_sides = ibset(run%violated_sides, 1)
+      end where
+   end subroutine note_violated_sides
+
+   !> Whether one side of constraint k is known to exclude any point. The lower limit 0 of a square
+   !! or an absolute value excludes none, although its cuts bar the way across 0.
+   pure logical function is_barrier(run, k, side)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: k, side
+
+      is_barrier = btest(run%violated_sides(k), merge(1, 0, side > 0)) &
+                   .or. run%constraint_lower(k) == run%constraint_upper(k)
+   end function is_barrier
 
    !> The greatest violation of a nonlinear constraint in its unit; 0 if all are within their slack.
    pure real(wp) function violation_of(run, values) result(violation)
@@ -87,18 +111,35 @@ contains
       end if
    end function scaled_excess
 
-   !> The slack of constraint k, from its gradient at the trial point.
-   pure real(wp) function slack_at_trial(run, k) result(slack)
+   !> The size of the terms in the value of constraint k, from its gradient at the trial point.
+   pure real(wp) function terms_at_trial(run, k) result(terms)
       class(run_state), intent(in) :: run
       integer, intent(in) :: k
-      real(wp) :: limit, terms, rounding
+      real(wp) :: limit
 
       limit = limit_of(run, k, nearer_side(run, k, run%constraints(k)))
       terms = sum(abs(run%constraint_jacobian(:, k)*run%x))
       if (is_limit(limit)) terms = terms + abs(limit)
+   end function terms_at_trial
+
+   !> The error of that value, from rounding or noise.
+   pure real(wp) function rounding_at_trial(run, k) result(rounding)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: k
+
+      rounding = max(8*eps*terms_at_trial(run, k), noise_slack*run%constraint_noise(k))
+      if (.not. is_finite(rounding)) rounding = 0
+   end function rounding_at_trial
+
+   !> By how much constraint k may be violated at the trial point.
+   pure real(wp) function slack_at_trial(run, k) result(slack)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: k
+
       ! Terms that vanish at the point still leave the rounding errors of the way there.
-      rounding = 8*eps*max(terms, sum(abs(run%constraint_jacobian(:, k))*run%reach))
-      slack = max(min(slack_share*terms, largest_slack), rounding)
+      slack = max(min(slack_share*terms_at_trial(run, k), largest_slack), &
+                  rounding_at_trial(run, k), &
+                  8*eps*sum(abs(run%constraint_jacobian(:, k))*run%reach))
       if (.not. is_finite(slack)) slack = 0
    end function slack_at_trial
 
@@ -115,18 +156,20 @@ contains
 
    !> A constraint's unit is its distance from its limit plus its change over a step as long as x.
    !! The gradient alone would not do: that of a ball vanishes at the centre.
+   pure real(wp) function unit_at_trial(run, k) result(unit)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: k
+
+      unit = abs(excess_of(run, k, run%constraints(k))) &
+             + merge(norm2(run%x), 1.0_wp, any(run%x /= 0))*norm2(run%constraint_jacobian(:, k))
+      if (.not. (unit > 0 .and. unit < huge(unit))) unit = 1
+   end function unit_at_trial
+
    subroutine choose_units(run)
       class(run_state), intent(inout) :: run
-      real(wp) :: unit, length
       integer :: k
 
-      length = norm2(run%x)
-      if (length == 0) length = 1
-      do k = 1, run%sizes%nonlinear
-         unit = abs(excess_of(run, k, run%constraints(k))) &
-                + length*norm2(run%constraint_jacobian(:, k))
-         if (unit > 0 .and. unit < huge(unit)) run%constraint_unit(k) = unit
-      end do
+      run%constraint_unit = [(unit_at_trial(run, k), k=1, run%sizes%nonlinear)]
    end subroutine choose_units
 
    !> Twice what f gains, by the present multipliers, from the violations in `values`. Added to f,

@@ -57,6 +57,12 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: pieces(:) => null(), jacobian(:, :) => null()  !! (n, pieces)
       real(wp), pointer, contiguous :: constraints(:) => null()
       real(wp), pointer, contiguous :: constraint_jacobian(:, :) => null()  !! (n, nonlinear)
+      !> Where they are more than rounding: each value's error, and each gradient's over its size.
+      real(wp), pointer, contiguous :: constraint_noise(:) => null()
+      real(wp), pointer, contiguous :: constraint_jacobian_error(:) => null()
+      !> 1: f was not called, since x violates a constraint that is to be kept. It counts as
+      !! undefined there, but as no evaluation.
+      integer, pointer :: withheld => null()
       !> The answers in a row that were not finite. If it is not 0, the method should step back.
       integer, pointer :: failures => null()
       integer, pointer :: at_edge => null()  !! 1 if f was infinite at the last of them
@@ -83,6 +89,8 @@ module nonsmooth_run
       !> How far each nonlinear constraint may be violated at a point that counts as feasible, and
       !! the unit in which greater violations are compared: see `nonsmooth_feasibility`.
       real(wp), pointer, contiguous :: constraint_slack(:) => null(), constraint_unit(:) => null()
+      !> Bit 0: a point below the lower limit has been seen; bit 1: one above the upper limit.
+      integer, pointer, contiguous :: violated_sides(:) => null()
 
       ! The certificate. Multipliers are positive on an upper limit and negative on a lower one.
       type(cut_store) :: cuts, constraint_cuts
@@ -112,6 +120,7 @@ contains
          call memory%take(self%request, "request")
          call memory%take(self%withdrawn, "withdrawn")
          call memory%take(self%f, "f")
+         call memory%take(self%withheld, "withheld")
          call memory%take(self%failures, "failures")
          call memory%take(self%at_edge, "at_edge")
          call memory%take(self%status, "status")
@@ -135,6 +144,8 @@ contains
          call memory%take(self%jacobian, n, pieces, "jacobian")
          call memory%take(self%constraints, nonlinear, "constraints")
          call memory%take(self%constraint_jacobian, n, nonlinear, "constraint_jacobian")
+         call memory%take(self%constraint_noise, nonlinear, "constraint_noise")
+         call memory%take(self%constraint_jacobian_error, nonlinear, "constraint_jacobian_error")
          call memory%take(self%first_x, n, "first_x")
          call memory%take(self%best_x, n, "best_x")
          call memory%take(self%best_pieces, pieces, "best_pieces")
@@ -142,6 +153,7 @@ contains
          call memory%take(self%reach, n, "reach")
          call memory%take(self%constraint_slack, nonlinear, "constraint_slack")
          call memory%take(self%constraint_unit, nonlinear, "constraint_unit")
+         call memory%take(self%violated_sides, nonlinear, "violated_sides")
          call self%cuts%lay_out(memory, n, max(self%needs%cuts, slots), "cut_")
          call self%constraint_cuts%lay_out(memory, n, max(self%needs%constraint_cuts, &
                                                           min(nonlinear, 4)*slots), "con_")

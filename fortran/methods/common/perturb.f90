@@ -11,18 +11,22 @@ module nonsmooth_perturb
 contains
 
    !> Set run%x, moved in an irregular way by up to this share of each variable's size.
-   subroutine perturb(run, share)
+   subroutine perturb(run, share, origin)
       class(run_state), intent(inout) :: run
       real(wp), intent(in) :: share
+      real(wp), intent(in), optional :: origin(:)  !! in place of the best point
       real(wp), parameter :: golden = 0.6180339887498949_wp
-      real(wp) :: usual, length
+      real(wp) :: sizes(run%sizes%n), usual, length
       logical :: inside
       integer :: i
 
-      usual = merge(maxval(run%reach), 1.0_wp, any(run%reach > 0))
+      run%x = run%best_x
+      if (present(origin)) run%x = origin
+      sizes = max(abs(run%x), run%reach)
+      usual = merge(maxval(sizes), 1.0_wp, any(sizes > 0))
       do i = 1, run%sizes%n
-         length = share*merge(run%reach(i), usual, run%reach(i) > 0)
-         run%x(i) = run%best_x(i) + length*(modulo(golden*(i + run%iterations), 1.0_wp) - 0.5_wp)
+         length = share*merge(sizes(i), usual, sizes(i) > 0)
+         run%x(i) = run%x(i) + length*(modulo(golden*(i + run%iterations), 1.0_wp) - 0.5_wp)
       end do
       call move_to_nearest_point(run%region, run%x, inside)
       if (.not. inside) call run%finish(stalled)

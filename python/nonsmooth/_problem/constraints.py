@@ -9,10 +9,11 @@ import numpy as np
 from .. import _driver
 from .._core.checks import Array, finite, function, matrix, numbers, unknown
 from .._core.methods import LIMITED_MEMORY, Takes
-from .._core.state import Sizes, State
+from .._core.state import Need, Sizes, State
+from .._core.warn import warn
+from .constraint_function import ConstraintFunction
+from .domain import Domain, Limits
 from .functions import VectorFunction
-
-Limits = tuple[Array, Array]
 
 _DICT_KEYS = ("type", "fun", "jac", "args")
 _DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
@@ -39,6 +40,18 @@ def _limits(name: str, lower: Any, upper: Any, count: int) -> Limits:
             f" limit {upper[i]}"
         )
     return lower, upper
+
+
+def _kept_limits(name: str, given: Any, limits: Limits) -> Limits | None:
+    """Those that `keep_feasible` asks for, with infinities in the other rows."""
+    flags = numbers(f"{name}.keep_feasible", getattr(given, "keep_feasible", False), "biu", "bool")
+    if not flags.any():
+        return None
+    if 1 not in (flags.size, limits[0].size) and flags.size != limits[0].size:
+        raise ValueError(
+            f"{name}.keep_feasible has {flags.size} elements, but there are {limits[0].size} rows"
+        )
+    return np.where(flags.ravel(), limits[0], -np.inf), np.where(flags.ravel(), limits[1], np.inf)
 
 
 def convert_bounds(bounds: Any, n: int) -> Limits | None:
@@ -71,7 +84,7 @@ class Linear:
 @dataclass
 class Nonlinear:
     name: str
-    function: VectorFunction
+    function: ConstraintFunction
     limits: tuple[Any, Any]
     rows: slice | None = None  # known once the function has been called
 
@@ -83,6 +96,7 @@ class Constraints:
         """`library` is the objective's for automatic differentiation, if it has one."""
         self.n, self.rows, self._library = n, 0, library
         self.bounds = convert_bounds(bounds, n)
+        self.domain = Domain(self.bounds)
         self.kinds = Takes.BOUNDS_ONLY
         self.linear: list[Linear] = []
         self.nonlinear: list[Nonlinear] = []
@@ -104,10 +118,18 @@ class Constraints:
             return self._add_nonlinear(name, fun, jac, args, _DICT_LIMITS[kind])
         if hasattr(given, "lb") and hasattr(given, "ub"):
             if hasattr(given, "A"):
-                return self._add_linear(name, given.A, given.lb, given.ub)
+                linear = self._add_linear(name, given.A, given.lb, given.ub)
+                if kept := _kept_limits(name, given, linear.limits):
+                    normals = linear.normals
+                    normals = normals.tocsr() if hasattr(normals, "tocsr") else normals
+                    self.domain.rows.append((name, normals, kept))
+                return linear
             if hasattr(given, "fun"):
                 jac = getattr(given, "jac", None)
-                return self._add_nonlinear(name, given.fun, jac, (), (given.lb, given.ub))
+                curved = self._add_nonlinear(name, given.fun, jac, (), (given.lb, given.ub))
+                if kept := _kept_limits(name, given, curved.limits):
+                    self._keep_nonlinear(curved, *kept)
+                return curved
         raise TypeError(
             f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict, not {given!r}"
         )
@@ -134,12 +156,22 @@ class Constraints:
             self.kinds |= Takes.NONLINEAR_EQUALITIES
         if (lower < upper).any():
             self.kinds |= Takes.NONLINEAR_INEQUALITIES
-        vector = VectorFunction(fun, jac, args, f"{name}.")
+        vector = ConstraintFunction(fun, jac, args, f"{name}.")
         self.confine(vector)
         if self._library and vector.by_differences:
             vector.try_library(self._library)
         self.nonlinear.append(Nonlinear(name, vector, (lower, upper)))
         return self.nonlinear[-1]
+
+    def _keep_nonlinear(self, constraint: Nonlinear, lower: Array, upper: Array) -> None:
+        if (is_equality := lower == upper).any():
+            warn(
+                f"{constraint.name}: keep_feasible cannot keep a nonlinear equality. It holds at"
+                " the result, but fun is called at points that violate it."
+            )
+        if not is_equality.all():
+            limits = np.where(is_equality, -np.inf, lower), np.where(is_equality, np.inf, upper)
+            self.domain.curved.append((constraint.name, constraint.function, limits))
 
     def confine(self, function: VectorFunction) -> None:
         """Keep the extra points that its derivative needs within the bounds."""
@@ -162,7 +194,23 @@ class Constraints:
             constraint.limits = _limits(constraint.name, *constraint.limits, count)
             constraint.rows = slice(total, total + count)
             total += count
+        for name, vector, (lower, _) in self.domain.curved:
+            if lower.size not in (1, vector.size):
+                raise ValueError(
+                    f"{name}.keep_feasible has {lower.size} elements, but there are {vector.size}"
+                    " rows"
+                )
         return total
+
+    def answer(self, state: State, x: Array, request: int) -> None:
+        """Write what a request wants of the nonlinear constraints."""
+        for c in self.nonlinear:
+            if request & Need.CONSTRAINTS:
+                state["constraints"][c.rows] = c.function.values(x)
+            if request & Need.CONSTRAINT_JACOBIAN:
+                state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
+                if c.function.by_differences:
+                    state["constraint_jacobian_error"][c.rows] = c.function.jacobian_error
 
     def write(self, state: State) -> None:
         if self.bounds is not None:

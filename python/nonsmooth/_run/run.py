@@ -51,6 +51,7 @@ class Run:
         self.method = choose(method, start.size, constraints.kinds)
         self.settings = checked_options(self.method, options)
         self.hess, self.pieces = hess, pieces
+        self.keeps_feasible = bool(constraints.domain)
         self.payloads = Payloads()
         self.request = self.jacobians = 0
         self.journals: list[Array] = []
@@ -96,18 +97,14 @@ class Run:
         state, request, x = self.state, self.request, self.x
         if request & Need.HESSIAN and self.hess is not None:
             state["hessian"] = matrix("the value of hess", self.hess(x.copy()), (x.size, x.size))
-        if self.pieces is not None:
+        if self.pieces is not None and not (request & Need.PIECES and self._withholds()):
             if request & Need.PIECES:
                 state["pieces"] = self.pieces.values(x)
             if request & Need.JACOBIAN:
                 state["jacobian"] = self.pieces.jacobian(x, state)
                 self.jacobians += 1
             state["evaluations"] = self.pieces.calls - bool(request & Need.PIECES)
-        for c in self.constraints.nonlinear:
-            if request & Need.CONSTRAINTS:
-                state["constraints"][c.rows] = c.function.values(x)
-            if request & Need.CONSTRAINT_JACOBIAN:
-                state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
+        self.constraints.answer(state, x, request)
         self.request = _driver.step(state.memory)
 
     def tell(self, f: float, g: ArrayLike, payload: Any = None) -> None:
@@ -133,7 +130,7 @@ class Run:
         if not self._until_emptying:
             self._until_emptying = _JOURNAL_PERIOD
             self.empty_journal()
-        if self.request != _VALUE:
+        if self.request != _VALUE or self.keeps_feasible:
             self.serve()
 
     def _subgradient(self, g: ArrayLike) -> Array | float:
@@ -147,10 +144,22 @@ class Run:
         return vector
 
     def serve(self) -> None:
-        """Answer the requests that need no value of f."""
-        while self.request and not self.request & _VALUE:
+        """Answer the requests that need no value of f, or may not have one."""
+        while self.request and (not self.request & _VALUE or self._withholds()):
             self.advance()
             self.payloads.merge(self.state)
+
+    def _withholds(self) -> bool:
+        """If `keep_feasible` forbids a call of f at the trial point, tell the driver so."""
+        if not self.keeps_feasible:
+            return False
+        domain = self.constraints.domain
+        if domain.rows:
+            domain.pull_inside(self.x)
+        self.state["withheld"] = is_forbidden = domain.forbids(self.x)
+        if is_forbidden:
+            self._f[0] = np.nan
+        return is_forbidden
 
     def halt(self, status: Status) -> None:
         _driver.halt(self.state.memory, status)
