@@ -8,6 +8,7 @@ subdir('subproblem')
 subdir('termination')
 subdir('methods')
 subdir('driver')
+subdir('regression')
 
 core = static_library(
   'nonsmooth_core',

@@ -22,7 +22,7 @@ f2py_runtime = static_library(
 )
 f2py = [py, '-m', 'numpy.f2py', '--quiet', '@INPUT@', '--build-dir', '@OUTDIR@']
 
-foreach name : ['driver', 'probe']
+foreach name : ['driver', 'probe', 'regression']
   py.extension_module(
     '_' + name,
     custom_target(input: name + '.pyf', output: '_@0@module.c'.format(name), command: f2py),

@@ -29,6 +29,7 @@ core_sources += files(
   'cpu.c',
   'kernels.f90',
   'kinds.f90',
+  'selection.f90',
   'sparse.f90',
   'symmetric.f90',
 )

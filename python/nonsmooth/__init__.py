@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from ._core.status import Status
 from ._minimax import minimax
 from ._minimize import minimize
+from ._quantile_regression import quantile_regression
 from ._result.result import Result
 from ._solver import Solver
 from ._subgradient import SubgradientCheck, check_subgradient
@@ -14,6 +15,7 @@ from ._sum import sum_of
 if _TYPE_CHECKING:
     from . import classic as classic
     from . import problems as problems
+    from . import sklearn as sklearn
 
 __all__ = [
     "Result",
@@ -23,6 +25,7 @@ __all__ = [
     "check_subgradient",
     "minimax",
     "minimize",
+    "quantile_regression",
     "sum_of",
 ]
 
@@ -31,6 +34,6 @@ def __getattr__(name: str) -> object:
     """The subpackages and the version are looked up when they are first used."""
     if name == "__version__":
         return _import_module("importlib.metadata").version(__name__)
-    if name not in ("classic", "problems"):
+    if name not in ("classic", "problems", "sklearn"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return _import_module(f".{name}", __name__)

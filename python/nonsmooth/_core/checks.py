@@ -101,11 +101,12 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> str:
 def extra(module: str, purpose: str, name: str) -> ModuleType:
     """Import an optional dependency, which the extra `name` installs."""
     library = module.partition(".")[0]
+    package = {"sklearn": "scikit-learn"}.get(library, library)
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"{purpose} needs {library}. Install it with `pip install {library}`, or in a clone of"
+            f"{purpose} needs {package}. Install it with `pip install {package}`, or in a clone of"
             f' nonsmooth with `pip install ".[{name}]"`.',
             name=library,
         ) from error

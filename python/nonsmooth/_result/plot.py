@@ -50,7 +50,7 @@ def _path(result: Any, fun: Function, ax: Any) -> None:
 
 
 def plot(result: Any, fun: Function | None, ax: Any) -> Any:
-    if not result.history.fun.size:
+    if "history" not in result or not result.history.fun.size:
         raise ValueError("there is nothing to draw: the run made no evaluation")
     if fun is not None:
         function("fun", fun)

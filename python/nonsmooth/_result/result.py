@@ -88,7 +88,9 @@ class Result(Record):
         lines = {
             "status": getattr(self.status, "name", self.status),
             "message": textwrap.fill(self.message, 78).replace("\n", "\n" + " " * 10),
-            "fun": f"{self.fun:.10g}",
+            "fun": np.array2string(self.fun, 78, 10, threshold=10, prefix=" " * 10)
+            if np.ndim(self.fun)
+            else f"{self.fun:.10g}",
             "x": np.array2string(self.x, 78, 6, threshold=10, prefix=" " * 10),
             **({"maxcv": f"{self.maxcv:.3g}"} if self.get("maxcv") else {}),
             **{name: self[name] for name in ("method", "nit", "nfev") if name in self},
