@@ -21,7 +21,7 @@ module nonsmooth_polyhedron
       real(wp), pointer, contiguous :: normals(:, :) => null()  !! (n, rows); for region/ alone
       real(wp), pointer, contiguous :: row_lower(:) => null(), row_upper(:) => null()
       logical :: is_sparse = .false.  !! `compressed` stands for `normals`, and cannot be changed
-      type(sparse_rows) :: compressed  !! for region/ alone
+      type(sparse_rows) :: compressed = sparse_rows()  !! for region/ alone
    contains
       procedure, non_overridable :: is_whole_space, clip, evaluate_rows, contains_point
       procedure, non_overridable :: keep_rows_in, set_rows, copy_rows, set_row, get_row
