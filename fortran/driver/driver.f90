@@ -5,11 +5,11 @@ module nonsmooth_driver
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_divergence, only: has_diverged
-   use nonsmooth_evaluation, only: evaluation, take_answer
+   use nonsmooth_evaluation, only: evaluation, take_answer, take_aside
    use nonsmooth_feasibility, only: violation_of
-   use nonsmooth_judge, only: cuts_for_verification, final_verdict, is_verifying, judged_run, &
-                              lay_out_judge, look_for_proof, observe, undo_verdict, rests_at_zero, &
-                              verify
+   use nonsmooth_judge, only: cuts_for_verification, final_verdict, inquire_into_noise, &
+                              is_inquiring, is_verifying, judged_run, lay_out_judge, &
+                              look_for_proof, observe, undo_verdict, rests_at_zero, verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
@@ -60,9 +60,6 @@ contains
    subroutine advance(run, solver)
       type(judged_run), intent(inout) :: run
       class(method), intent(inout) :: solver
-      type(cut_store) :: stores(2)
-      type(evaluation) :: answer
-      logical :: is_probe
 
       run%cuts%merges = 0
       if (run%status /= running) return
@@ -71,6 +68,23 @@ contains
          if (run%status == running) call vet_request(run)
          return
       end if
+
+      if (is_inquiring(run)) then
+         call take_aside(run)
+         call go_on_inquiring(run)
+      else
+         call take_step(run, solver)
+      end if
+      if (run%status == running) call vet_request(run)
+      if (run%status /= running) call conclude(run)
+   end subroutine advance
+
+   subroutine take_step(run, solver)
+      type(judged_run), intent(inout) :: run
+      class(method), intent(inout) :: solver
+      type(cut_store) :: stores(2)
+      type(evaluation) :: answer
+      logical :: is_probe
 
       ! A method sees only the slots that it has asked for.
       is_probe = is_verifying(run)
@@ -95,9 +109,23 @@ contains
       run%constraint_cuts = stores(2)
 
       if (.not. is_probe) call oversee(run)
-      if (run%status == running) call vet_request(run)
-      if (run%status /= running) call conclude(run)
-   end subroutine advance
+   end subroutine take_step
+
+   subroutine go_on_inquiring(run)
+      type(judged_run), intent(inout) :: run
+      logical :: has_found
+
+      call inquire_into_noise(run, has_found)
+      if (is_inquiring(run) .or. run%status == running) return
+      if (has_found .and. run%status == stalled .and. cuts_for_verification(run%sizes%n) == 0) then
+         run%x = run%best_x
+         run%status = running
+         run%request = run%full_request()
+         run%started = 0
+      else
+         call oversee(run)
+      end if
+   end subroutine go_on_inquiring
 
    !> After a method's step. A claim of success is verified, and so is a stall, which may only be
    !! for want of evidence.
@@ -106,15 +134,15 @@ contains
       logical :: passed
 
       if (run%best_violation > 0 .or. run%cuts%count == 0) return
-      if (cuts_for_verification(run%sizes%n) == 0) return
-      if (run%status == success .or. (run%status == stalled .and. run%failures == 0)) then
-         call go_on_verifying(run)
-      else if (run%status == running .and. rests_at_zero(run)) then
-         call go_on_verifying(run)
-      else if (run%status == running) then
+      if (run%status == running .and. cuts_for_verification(run%sizes%n) > 0) then
          call look_for_proof(run, passed)
-         if (passed) call go_on_verifying(run)
+         if (passed .or. rests_at_zero(run)) call run%finish(success)
       end if
+      if (all(run%status /= [running, success, stalled])) return
+      if (run%failures > 0 .and. run%status /= success) return
+      call inquire_into_noise(run, passed)
+      if (run%status == running .or. cuts_for_verification(run%sizes%n) == 0) return
+      call go_on_verifying(run)
    end subroutine oversee
 
    subroutine go_on_verifying(run)

@@ -23,6 +23,8 @@ module nonsmooth_cuts
       !> For an aggregate, a bound on its members' mean distance from its point, in the variables'
       !! units as they were at each merge; otherwise 0.
       real(wp), pointer, contiguous :: spreads(:) => null()
+      !> How far a cut from finite differences may be off, beyond the least that any of them is.
+      real(wp), pointer, contiguous :: errors(:) => null()
       !> Those of f are nonnegative with sum 1. Those of a constraint have a multiplier's sign.
       real(wp), pointer, contiguous :: weights(:) => null()
       integer, pointer, contiguous :: owners(:) => null()  !! `objective`, or a constraint's number
@@ -59,6 +61,7 @@ contains
       call memory%take(self%subgradients, n, capacity, "subgradients")
       call memory%take(self%values, capacity, "values")
       call memory%take(self%spreads, capacity, "spreads")
+      call memory%take(self%errors, capacity, "errors")
       call memory%take(self%weights, capacity, "weights")
       call memory%take(self%owners, capacity, "owners")
       call memory%take(self%sources, capacity, "sources")
@@ -91,6 +94,7 @@ contains
       self%subgradients => self%subgradients(:, :capacity)
       self%values => self%values(:capacity)
       self%spreads => self%spreads(:capacity)
+      self%errors => self%errors(:capacity)
       self%weights => self%weights(:capacity)
       self%owners => self%owners(:capacity)
       self%sources => self%sources(:capacity)
@@ -160,6 +164,7 @@ contains
       self%subgradients(:, slot) = subgradient
       self%values(slot) = value
       self%spreads(slot) = 0
+      self%errors(slot) = 0
       self%weights(slot) = 0
       self%owners(slot) = owner
       self%sources(slot) = source
@@ -180,6 +185,7 @@ contains
                           - share*(1 - share)*crossed
       self%spreads(into) = (1 - share)*self%spreads(into) + share*self%spreads(from) &
                            + 2*share*(1 - share)*distance
+      self%errors(into) = (1 - share)*self%errors(into) + share*self%errors(from)
       self%sources(into) = aggregate_source
       if (self%best == into) self%best = 0
       self%merges = self%merges + 1

@@ -12,7 +12,7 @@ module nonsmooth_evaluation
                                need_jacobian, need_pieces, need_value
    implicit none
    private
-   public :: evaluation, take_answer, keep_constraint_cuts
+   public :: evaluation, take_answer, take_aside, keep_constraint_cuts
 
    !> What an answer has brought.
    type :: evaluation
@@ -55,6 +55,18 @@ contains
       end if
    end subroutine take_answer
 
+   !> Count a value that the method has not asked for. The cuts and the best point stay.
+   subroutine take_aside(run)
+      class(run_state), intent(inout) :: run
+
+      run%cuts%newest = 0
+      if (is_withheld(run)) return
+      if (asked(run, need_pieces)) run%f = largest_piece(run)
+      run%evaluations = run%evaluations + 1
+      call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
+                           run%stationarity, run%x)
+   end subroutine take_aside
+
    subroutine take_highest_gradient(run)
       class(run_state), intent(inout) :: run
 
@@ -91,6 +103,7 @@ contains
          if (cuts%next == 0) cuts%newest = cuts%least_useful()
          cuts%next = 0
          call cuts%put(cuts%newest, objective, run%evaluations, run%x, run%f, run%g)
+         cuts%errors(cuts%newest) = run%trial_error
          if (improved) cuts%best = cuts%newest
       end associate
    end subroutine keep_cut

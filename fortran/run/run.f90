@@ -53,6 +53,7 @@ module nonsmooth_run
       integer, pointer :: request => null()
       real(wp), pointer, contiguous :: x(:) => null()
       real(wp), pointer :: f => null()  !! after need_pieces the driver sets it
+      real(wp), pointer :: trial_error => null()  !! of the cut that f and g make: see `cut_store`
       real(wp), pointer, contiguous :: g(:) => null(), hessian(:, :) => null()
       real(wp), pointer, contiguous :: pieces(:) => null(), jacobian(:, :) => null()  !! (n, pieces)
       real(wp), pointer, contiguous :: constraints(:) => null()
@@ -120,6 +121,7 @@ contains
          call memory%take(self%request, "request")
          call memory%take(self%withdrawn, "withdrawn")
          call memory%take(self%f, "f")
+         call memory%take(self%trial_error, "trial_error")
          call memory%take(self%withheld, "withheld")
          call memory%take(self%failures, "failures")
          call memory%take(self%at_edge, "at_edge")

@@ -3,7 +3,7 @@ module nonsmooth_concavity
    use nonsmooth_kinds, only: wp
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, radius_measure, scales
-   use nonsmooth_termination_constants, only: concavity_share, noise_spread
+   use nonsmooth_termination_constants, only: concavity_share, noise_allowance, noise_spread
    implicit none
    private
    public :: compare_heights, compare_with_cut, compare_all_cuts
@@ -11,10 +11,11 @@ module nonsmooth_concavity
 contains
 
    !> The one test. Values far above the best have rounding errors to match, and prove nothing.
-   subroutine compare_heights(scale, heights, values, f)
+   subroutine compare_heights(scale, heights, values, errors, f)
       type(scales), intent(inout) :: scale
       real(wp), intent(in) :: heights(:)  !! of some cuts, at a point
       real(wp), intent(in) :: values(:)  !! of those cuts, at their own points
+      real(wp), intent(in) :: errors(:)  !! by which they are known to be uncertain
       real(wp), intent(in) :: f  !! at that point
       real(wp) :: excess, magnitude
       logical :: is_shown
@@ -22,7 +23,8 @@ contains
 
       is_shown = .false.
       do j = 1, size(heights)
-         excess = heights(j) - f - concavity_share*(abs(f) + abs(values(j)))
+         excess = heights(j) - f - noise_allowance*errors(j) &
+                  - concavity_share*(abs(f) + abs(values(j)))
          if (.not. excess > scale%rounding) cycle
          if (.not. concavity_share*(values(j) - f) < scale%f_scale) cycle
          magnitude = max(abs(f), abs(values(j)), scale%f_scale)
@@ -52,7 +54,7 @@ contains
          associate (cuts => run%cuts)
             if (cuts%spreads(point) > 0) return
             call compare_heights(scale, [cuts%value_at(cut, cuts%points(:, point))], &
-                                 cuts%values(cut:cut), cuts%values(point))
+                                 cuts%values(cut:cut), cuts%errors(cut:cut), cuts%values(point))
          end associate
       end subroutine one_way
 

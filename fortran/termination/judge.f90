@@ -10,9 +10,10 @@ module nonsmooth_judge
    use nonsmooth_concavity, only: compare_heights, compare_with_cut
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_evaluation, only: evaluation
-   use nonsmooth_noise, only: noise_watch
+   use nonsmooth_noise, only: noise_inquiry
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
+   use nonsmooth_scales, only: by_noise, error_measure, imbalance_limit, radius_measure, scales, &
+                               slope_measure
    use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
    use nonsmooth_stationarity, only: cut_error, cut_radius, stationarity_test
@@ -23,7 +24,7 @@ module nonsmooth_judge
    public :: judged_run, verdict
    ! For the driver.
    public :: lay_out_judge, cuts_for_verification, observe, is_verifying, verify, final_verdict
-   public :: rests_at_zero, look_for_proof, undo_verdict
+   public :: is_inquiring, inquire_into_noise, rests_at_zero, look_for_proof, undo_verdict
 
    !> Each measure of the last test over its limit.
    type :: verdict
@@ -34,13 +35,13 @@ module nonsmooth_judge
       type(scales), private :: scale
       type(stationarity_test), private :: test
       type(snapshot), private :: untested
-      type(noise_watch), pointer, private :: watch => null()
+      type(noise_inquiry), private :: inquiry
       type(progress), pointer, private :: steps => null()
       type(verification), pointer, private :: ending => null()
    contains
       ! What a method may know.
       procedure, non_overridable :: tolerance, rounding, f_scale, x_scale, largest_slopes
-      procedure, non_overridable :: slope_limit, is_nonconvex, renew_x_scale
+      procedure, non_overridable :: slope_limit, is_nonconvex, is_noisy, renew_x_scale
       procedure, non_overridable :: error_of, radius_of, radius_error, step_radius
       procedure, non_overridable :: idle_steps, restarts, last_gain
       ! What it reports.
@@ -59,7 +60,7 @@ contains
       call run%scale%lay_out(memory, run%sizes%n)
       call run%test%lay_out(memory)
       call run%untested%lay_out(memory, run)
-      call c_f_pointer(memory%record(storage_size(run%watch)), run%watch)
+      call run%inquiry%lay_out(memory, run%sizes%n)
       call c_f_pointer(memory%record(storage_size(run%steps)), run%steps)
       call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
    end subroutine lay_out_judge
@@ -87,11 +88,10 @@ contains
             call run%scale%note_subgradient(run%g, run%best_x)
          end if
       end if
-      is_due = run%sizes%n <= many .or. run%steps%idle > 1 .or. mod(run%evaluations, period) == 0
+      is_due = run%sizes%n <= many .or. mod(run%evaluations, period) == 0
       associate (former => answer%former_best, newest => run%cuts%newest)
          if (is_due .and. answer%has_subgradient .and. all(former /= [0, newest])) then
             call compare_with_cut(run%scale, run, former, newest)
-            call run%watch%compare(run, run%scale, former)
          end if
       end associate
       if (is_finite(run%best_f)) call run%scale%choose_limits(run, run%best_f)
@@ -104,6 +104,26 @@ contains
 
       rests_at_zero = run%scale%s%zeros == rest .and. run%first_f > run%scale%limits(error_measure)
    end function rests_at_zero
+
+   pure logical function is_inquiring(run)
+      type(judged_run), intent(in) :: run
+
+      is_inquiring = run%inquiry%s%is_active
+   end function is_inquiring
+
+   !> Begin an inquiry if there is reason to, or take its last probe and go on.
+   subroutine inquire_into_noise(run, has_found)
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: has_found
+
+      has_found = .false.
+      if (is_inquiring(run)) then
+         call run%inquiry%take_probe(run, run%scale, has_found)
+         if (has_found) call run%scale%choose_limits(run, run%best_f)
+      else
+         call run%inquiry%begin(run, run%scale, run%steps%idle)
+      end if
+   end subroutine inquire_into_noise
 
    pure logical function is_verifying(run)
       type(judged_run), intent(in) :: run
@@ -168,7 +188,7 @@ contains
    pure real(wp) function tolerance(run)
       class(judged_run), intent(in) :: run
 
-      tolerance = run%scale%s%tolerance
+      tolerance = run%scale%tolerance
    end function tolerance
 
    !> The error of f at the best point, from rounding or noise.
@@ -182,7 +202,7 @@ contains
    pure real(wp) function f_scale(run)
       class(judged_run), intent(in) :: run
 
-      f_scale = max(run%scale%f_scale, run%scale%s%tolerance/sqrt(run%tol))
+      f_scale = max(run%scale%f_scale, run%scale%tolerance/sqrt(run%tol))
    end function f_scale
 
    !> The variables' units at the last test or `renew_x_scale`. Only read them.
@@ -213,6 +233,13 @@ contains
 
       is_nonconvex = run%scale%nonconvex /= 0
    end function is_nonconvex
+
+   !> Noise or finite differences set the tolerance.
+   pure logical function is_noisy(run)
+      class(judged_run), intent(in) :: run
+
+      is_noisy = run%scale%limited_by >= by_noise .and. imbalance_limit(run%sizes%n) < 1
+   end function is_noisy
 
    !> The limits are always up to date. The variables' units cost a pass, and are renewed on demand.
    subroutine renew_x_scale(run)
@@ -308,7 +335,9 @@ contains
       class(judged_run), intent(inout) :: run
       real(wp), intent(in) :: heights(:)
 
-      call compare_heights(run%scale, heights, run%cuts%values(:size(heights)), run%f)
+      associate (m => size(heights))
+         call compare_heights(run%scale, heights, run%cuts%values(:m), run%cuts%errors(:m), run%f)
+      end associate
    end subroutine report_heights
 
    !> A further subgradient at the best point.
@@ -358,7 +387,7 @@ contains
       real(wp) :: errors
 
       associate (measures => run%test%measures, limits => run%scale%limits)
-         errors = max(run%tolerance(), noise_allowance*max(run%rounding(), run%scale%cut_error))
+         errors = max(run%tolerance(), noise_allowance*max(run%rounding(), run%scale%least_error))
          shares%error = measures(error_measure)/min(limits(error_measure), errors)
          shares%slope = measures(slope_measure)/max(limits(slope_measure), tiny(1.0_wp))
          shares%radius = measures(radius_measure)/limits(radius_measure)

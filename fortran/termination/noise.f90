@@ -1,71 +1,210 @@
-!> Noticing that the values of f are inexact, from the trial points themselves.
+!> Finding out whether a cut lies above f because the values are inexact.
 !!
-!! Inexact values mislead a method, so it shortens its steps. A wrong subgradient or a concave f
-!! then misleads less in proportion, while noise stays as large. That tells them apart.
+!! Along the segment from the best point to that cut's point, the cut's excess over f falls to 0. If
+!! f is concave, or the subgradient wrong, it does so gradually. With noise, few digits or a loosely
+!! solved subproblem it jumps, and bisection finds the jump. The method sees none of these probes.
 module nonsmooth_noise
-   use nonsmooth_kinds, only: wp
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_arena, only: arena
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: scales
+   use nonsmooth_scales, only: error_measure, scales
+   use nonsmooth_status, only: need_pieces, need_value, running
+   use nonsmooth_termination_constants, only: most_noise, noise_spread
    implicit none
    private
-   public :: noise_watch
+   public :: noise_inquiry
 
-   integer, parameter :: remembered = 8
+   !> A change of f is a jump if it is this many times what the largest slopes allow...
+   real(wp), parameter :: beyond_slopes = 3
+   !> ...within this share of the segment, over which a wrong subgradient would make little of it.
+   real(wp), parameter :: narrow = 1.0_wp/32
+   real(wp), parameter :: last_digits = 1.0e-12_wp  !! of x, which a repetition changes
+   integer, parameter :: most_probes = 30
 
-   !> The last changes of f, and the most that the slopes allowed for each.
-   type :: noise_watch
-      real(wp) :: sizes(remembered) = 0, bounds(remembered) = 0
+   type :: inquiry_scalars
+      logical :: is_active
+      integer :: slot  !! of the cut; 0 for a repetition of the best point
+      integer :: probes
+      real(wp) :: excess  !! of the cut at the best point
+      real(wp) :: most  !! the change of f over the whole segment that the slopes allow
+      real(wp) :: ends(2), excesses(2)  !! of the part of it that is left
+      real(wp) :: place  !! of this probe
+      integer :: status, request  !! of the run, before
+      integer :: next_idle  !! the idle step before which no inquiry is worth its cost
+      integer :: failures  !! inquiries that have found no noise
+      integer :: bisected, repeated  !! the best points, by their sources, that have been so tested
+   end type inquiry_scalars
+
+   type :: noise_inquiry
+      type(inquiry_scalars), pointer :: s => null()
+      real(wp), pointer, contiguous :: pending(:) => null()  !! the point that the method wants
    contains
-      procedure, non_overridable :: compare
-   end type noise_watch
+      procedure, non_overridable :: lay_out, begin, take_probe
+   end type noise_inquiry
 
 contains
 
-   !> The trial point, and an earlier best point.
-   subroutine compare(self, run, scale, slot)
-      class(noise_watch), intent(inout) :: self
-      class(run_state), intent(in) :: run
-      type(scales), intent(inout) :: scale
-      integer, intent(in) :: slot
-      real(wp), parameter :: beyond = 3, shorter = 10
-      !> No wrong subgradient matters over a step that changes the terms of f by this share.
-      real(wp), parameter :: tiny_step = 1.0e-11_wp
-      real(wp) :: change, here, there, most, noise
-      logical :: is_tiny, is_credible
+   subroutine lay_out(self, memory, n)
+      class(noise_inquiry), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n
 
-      call predict_change(run%x, run%g, run%cuts%points(:, slot), run%cuts%subgradients(:, slot), &
-                          scale%largest_slopes, here, there, most)
-      change = abs(run%f - run%cuts%values(slot))
-      is_tiny = most <= tiny_step*scale%s%widest
-      noise = 0
-      if (change == 0) then  ! f has too few digits to show a change that must be there
-         if ((here > 0) .eqv. (there > 0)) noise = min(abs(here), abs(there))
-      else if (change > beyond*most) then
-         if (is_tiny .or. any(self%bounds > shorter*most .and. self%sizes < beyond*change)) then
-            noise = change - most
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call memory%take(self%pending, n)
+   end subroutine lay_out
+
+   !> After a method's step: ask for a first probe, if there is reason to suspect noise.
+   subroutine begin(self, run, scale, idle)
+      class(noise_inquiry), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(scales), intent(in) :: scale
+      integer, intent(in) :: idle  !! steps without a decrease that mattered
+      logical :: is_ending
+
+      if (scale%least_error > 0 .or. run%stated_noise > 0 .or. scale%s%concavity == 0) return
+      is_ending = run%status /= running
+      if (.not. is_ending .and. iand(run%request, need_value + need_pieces) == 0) return
+      associate (s => self%s)
+         if (idle < 2) s%next_idle = 2*2**min(s%failures, 20)
+         s%slot = 0
+         if (idle >= s%next_idle .or. (is_ending .and. s%bisected /= run%best_source)) then
+            s%next_idle = idle + max(1, idle/2)
+            call choose_cut(s, run, scale, is_ending .or. idle > run%sizes%n + 10)
          end if
+         if (s%slot > 0) then
+            s%bisected = run%best_source
+            s%ends = [0, 1]
+            s%excesses = [s%excess, 0.0_wp]
+            s%place = min(s%excess/s%most, 1.0_wp)*narrow
+         else if (is_ending .and. s%repeated /= run%best_source .and. may_be_luck(run, scale)) then
+            s%repeated = run%best_source
+         else
+            return
+         end if
+         s%is_active = .true.
+         s%probes = 0
+         s%status = run%status
+         s%request = run%request
+      end associate
+      self%pending = run%x
+      run%status = running
+      run%request = merge(need_pieces, need_value, run%sizes%pieces > 0)
+      call place_probe(self%s, run)
+   end subroutine begin
+
+   !> Where f is not Lipschitz, its rounding errors can be far larger than its slopes show, and the
+   !! best value is the luckiest of them.
+   pure logical function may_be_luck(run, scale)
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+
+      may_be_luck = scale%nonconvex /= 0 .and. run%full_request() == need_value &
+                    .and. .not. scale%s%is_zero
+   end function may_be_luck
+
+   !> Of the cuts whose excess could be noise and holds the method up, the steepest.
+   subroutine choose_cut(s, run, scale, is_stuck)
+      type(inquiry_scalars), intent(inout) :: s
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+      logical, intent(in) :: is_stuck  !! otherwise an f that is plainly concave is spared
+      real(wp) :: least, largest, excess, most
+      integer :: j
+
+      associate (magnitude => max(abs(run%best_f), scale%f_scale), cuts => run%cuts)
+         least = max(scale%tolerance*max(1.0_wp, narrow*run%stationarity/run%tol), &
+                     scale%limits(error_measure)*merge(1, 0, run%status /= running .or. scale%noise > 0))
+         if (.not. is_stuck) least = max(least, scale%s%concavity*magnitude/noise_spread)
+         largest = most_noise(1)*magnitude
+         if (scale%s%concavity*magnitude > noise_spread*largest) largest = most_noise(2)*magnitude
+         if (least > min(largest, 2*scale%s%concavity*magnitude)) return
+         do j = 1, cuts%count
+            excess = cuts%value_at(j, run%best_x) - run%best_f
+            if (excess < least .or. excess > largest .or. cuts%spreads(j) > 0) cycle
+            if (excess < 2*scale%s%concavity*magnitude/noise_spread .and. .not. is_stuck) cycle
+            most = sum(scale%largest_slopes*abs(cuts%points(:, j) - run%best_x))
+            if (s%slot > 0 .and. excess*s%most <= s%excess*most) cycle
+            s%slot = j
+            s%excess = excess
+            s%most = max(most, tiny(most))
+         end do
+      end associate
+   end subroutine choose_cut
+
+   subroutine place_probe(s, run)
+      type(inquiry_scalars), intent(in) :: s
+      class(run_state), intent(inout) :: run
+
+      if (s%slot == 0) then
+         run%x = run%best_x*(1 + last_digits)
+      else
+         run%x = run%best_x + s%place*(run%cuts%points(:, s%slot) - run%best_x)
       end if
-      self%sizes = [change, self%sizes(:remembered - 1)]
-      self%bounds = [most, self%bounds(:remembered - 1)]
-      if (noise == 0) return
-      call scale%note_noise(noise, run%best_f, is_credible)
-      if (is_tiny .and. .not. is_credible) scale%is_blind = 1
-   end subroutine compare
+   end subroutine place_probe
 
-   pure subroutine predict_change(x, g, other_x, other_g, slopes, here, there, most)
-      real(wp), contiguous, intent(in) :: x(:), g(:), other_x(:), other_g(:), slopes(:)
-      real(wp), intent(out) :: here, there, most  !! by g, by other_g, and by the slopes
-      integer :: i
+   !> run%f is the value at the probe. At the end, the run is as it was before the first.
+   subroutine take_probe(self, run, scale, has_found)
+      class(noise_inquiry), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(scales), intent(inout) :: scale
+      logical, intent(out) :: has_found
+      real(wp) :: noise
+      logical :: is_over
 
-      here = 0
-      there = 0
-      most = 0
-      !$omp simd reduction(+:here, there, most)
-      do i = 1, size(x)
-         here = here + g(i)*(x(i) - other_x(i))
-         there = there + other_g(i)*(x(i) - other_x(i))
-         most = most + slopes(i)*abs(x(i) - other_x(i))
-      end do
-   end subroutine predict_change
+      associate (s => self%s)
+         s%probes = s%probes + 1
+         noise = 0
+         is_over = .true.
+         if (s%slot == 0) then
+            noise = abs(run%f - run%best_f) - beyond_slopes*last_digits*scale%s%widest
+         else if (is_finite(run%f)) then
+            call bisect(s, run, scale, noise, is_over)
+         end if
+         has_found = noise > scale%tolerance
+         if (has_found) call scale%note_noise(noise, run%best_f, has_found)
+         if (s%slot == 0 .and. noise > scale%tolerance .and. .not. has_found) scale%is_blind = 1
+         if (.not. is_over) then
+            call place_probe(s, run)
+            return
+         end if
+         if (.not. has_found) s%failures = s%failures + 1
+         if (.not. has_found) s%next_idle = 2*s%next_idle
+         if (has_found) s%repeated = run%best_source
+         s%is_active = .false.
+         run%status = s%status
+         run%request = s%request
+      end associate
+      run%x = self%pending
+   end subroutine take_probe
+
+   !> Keep the part of the segment over which the excess changes most.
+   pure subroutine bisect(s, run, scale, noise, is_over)
+      type(inquiry_scalars), intent(inout) :: s
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+      real(wp), intent(out) :: noise
+      logical, intent(out) :: is_over
+      real(wp) :: excess, jump
+      integer :: side
+
+      excess = run%cuts%value_at(s%slot, run%x) - run%f
+      side = minloc(abs(s%excesses - excess), 1)
+      if (s%probes == 1 .and. abs(s%excess - excess) > s%excess/4) side = 2
+      s%ends(side) = s%place
+      s%excesses(side) = excess
+      s%place = sum(s%ends)/2
+      jump = abs(s%excesses(1) - s%excesses(2))
+      noise = 0
+      associate (width => s%ends(2) - s%ends(1))
+         if (width <= narrow .and. jump > beyond_slopes*width*s%most) noise = max(jump, s%excess)
+      end associate
+      ! f has too few digits to show a change that must be there.
+      if (s%probes == 1 .and. run%f == run%best_f .and. run%cuts%best > 0) then
+         if (abs(run%cuts%value_at(run%cuts%best, run%x) - run%f) > scale%rounding) noise = s%excess
+      end if
+      is_over = noise > 0 .or. jump < s%excess/4 .or. s%probes == most_probes
+      if (jump < s%excess/4) noise = 0
+   end subroutine bisect
 
 end module nonsmooth_noise

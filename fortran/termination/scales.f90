@@ -21,7 +21,6 @@ module nonsmooth_scales
    integer, parameter :: by_differences = 5
 
    type :: scale_scalars
-      real(wp) :: tolerance  !! the decrease of f that is no longer worth a step
       real(wp) :: relative  !! that over the unit of f, as far as the radius may follow it
       real(wp) :: terms  !! sum(abs(g*x)) at the best point
       real(wp) :: widest  !! the same with the largest slopes
@@ -29,13 +28,14 @@ module nonsmooth_scales
       real(wp) :: extent  !! of the probes that have found f flat, in the variables' units
       logical :: is_zero  !! f counts as 0
       integer :: zeros  !! trials since then
-      real(wp) :: proved_noise  !! by the trial points
+      real(wp) :: proved_noise  !! by an inquiry
       real(wp) :: concavity  !! the most that a cut has been above f, over the size of f
       real(wp) :: rise  !! the least by which a trial was above the best value
    end type scale_scalars
 
    type :: scales
       type(scale_scalars), pointer :: s => null()
+      real(wp), pointer :: tolerance => null()  !! a decrease of f that is not worth a step
       real(wp), pointer :: f_scale => null()
       real(wp), pointer, contiguous :: x_scale(:) => null()
       real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! of each variable, lately
@@ -44,7 +44,7 @@ module nonsmooth_scales
       real(wp), pointer :: noise => null()  !! the error of f, where that is known to be more
       !> From finite differences: the noise that they have found, and abs(f) there; and the least
       !! error of their cuts.
-      real(wp), pointer :: sampled_noise => null(), sampled_at => null(), cut_error => null()
+      real(wp), pointer :: sampled_noise => null(), sampled_at => null(), least_error => null()
       integer, pointer :: is_blind => null()  !! 1: the values near the best point prove nothing
       integer, pointer :: limited_by => null()
       integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
@@ -65,6 +65,7 @@ contains
       call memory%take(self%largest_slopes, n, "largest_slopes")
       call memory%take(self%x_scale, n, "x_scale")
       call memory%take(self%nonconvex, "nonconvex")
+      call memory%take(self%tolerance, "tolerance")
       call memory%take(self%f_scale, "f_scale")
       call memory%take(self%limits, 3, "limits")
       call memory%take(self%rounding, "rounding")
@@ -72,7 +73,7 @@ contains
       call memory%take(self%limited_by, "limited_by")
       call memory%take(self%sampled_noise, "sampled_noise")
       call memory%take(self%sampled_at, "sampled_at")
-      call memory%take(self%cut_error, "cut_error")
+      call memory%take(self%least_error, "least_error")
       call memory%take(self%is_blind, "is_blind")
    end subroutine lay_out
 
@@ -93,7 +94,10 @@ contains
       logical, intent(in) :: nonconvex
 
       limit = 10*sqrt(self%s%relative)
-      if (nonconvex) limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
+      ! Closer than that, noisy cuts would not differ.
+      if (nonconvex .and. self%limited_by < by_noise) then
+         limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
+      end if
       limit = limit + self%s%extent
    end function radius_limit
 
@@ -103,7 +107,7 @@ contains
       class(scales), intent(inout) :: self
       real(wp), intent(in) :: extent
 
-      self%s%extent = merge(extent, 0.0_wp, self%s%tolerance < self%f_scale)
+      self%s%extent = merge(extent, 0.0_wp, self%tolerance < self%f_scale)
       self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
    end subroutine set_extent
 
@@ -127,7 +131,7 @@ contains
          is_credible = noise <= most_noise(merge(2, 1, is_concave))*magnitude
          if (.not. is_credible .or. noise <= max(s%proved_noise, self%rounding)) return
          s%proved_noise = noise
-         if (.not. is_concave .and. self%cut_error == 0) self%nonconvex = 0
+         if (.not. is_concave) self%nonconvex = 0
       end associate
    end subroutine note_noise
 
@@ -197,7 +201,7 @@ contains
          self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
          if (run%stated_noise > 0) self%noise = run%stated_noise
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
-                   self%cut_error]
+                   self%least_error]
          zero = max(zero, maxval(errors(by_atol:)))
          s%is_zero = abs(f) <= noise_allowance*zero
          if (s%is_zero) then
@@ -206,16 +210,16 @@ contains
             self%f_scale = zero_unit_share*variation
          end if
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
-         s%tolerance = max(maxval(errors), sqrt(tiny(f)))
+         self%tolerance = max(maxval(errors), sqrt(tiny(f)))
          s%relative = run%tol
-         if (s%tolerance < self%f_scale) then
-            s%relative = max(run%tol, min(s%tolerance/self%f_scale, coarsest))
+         if (self%tolerance < self%f_scale) then
+            s%relative = max(run%tol, min(self%tolerance/self%f_scale, coarsest))
          end if
 
          errors = errors*[error_allowance, 1.0_wp, spread(noise_allowance, 1, 4)]
          self%limited_by = maxloc(errors, 1) - 1
-         self%limits(error_measure) = max(maxval(errors), s%tolerance)
-         self%limits(slope_measure) = sqrt(max(s%tolerance, run%tol*self%f_scale)) &
+         self%limits(error_measure) = max(maxval(errors), self%tolerance)
+         self%limits(slope_measure) = sqrt(max(self%tolerance, run%tol*self%f_scale)) &
                                       *sqrt(max(self%f_scale, least_resolution*self%rounding))/3
          self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
       end associate

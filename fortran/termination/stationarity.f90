@@ -34,12 +34,12 @@ contains
       call memory%take(self%most_imbalance, "imbalance_limit")
    end subroutine lay_out
 
-   !> How far a cut of f misses it at the best point.
+   !> How far a cut of f misses it at the best point, or may do so.
    pure real(wp) function cut_error(run, slot) result(error)
       class(run_state), intent(in) :: run
       integer, intent(in) :: slot
 
-      error = abs(run%best_f - run%cuts%value_at(slot, run%best_x))
+      error = max(abs(run%best_f - run%cuts%value_at(slot, run%best_x)), run%cuts%errors(slot))
    end function cut_error
 
    !> How far a constraint's cut misses it at the best point, plus the room left on that side.

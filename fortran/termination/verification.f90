@@ -11,7 +11,6 @@ module nonsmooth_verification
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
-   use nonsmooth_status, only: need_value
    implicit none
    private
    public :: verification, seek_proof, probing, verified, refuted, undecided
@@ -55,36 +54,10 @@ contains
       self%reach = scale%limits(radius_measure)
       call scale%set_extent(self%reach)
       outcome = verified
-      if (may_be_chance(run, scale)) then
-         call plan_repetition(self, run)
-         outcome = probing
-      else
-         call test%apply(run, scale, .true., passed)
-         if (.not. passed) call plan_probe(self, run, scale, test, outcome)
-      end if
+      call test%apply(run, scale, .true., passed)
+      if (.not. passed) call plan_probe(self, run, scale, test, outcome)
       self%is_active = outcome == probing
    end subroutine begin
-
-   !> Cuts that lie above f may come from noise, or from a point where f is not Lipschitz. The best
-   !! value is then partly luck. Smooth pieces, and differences, show that in other ways.
-   pure logical function may_be_chance(run, scale)
-      class(run_state), intent(in) :: run
-      type(scales), intent(in) :: scale
-
-      may_be_chance = scale%nonconvex /= 0 .and. run%full_request() == need_value &
-                      .and. scale%cut_error == 0 .and. .not. scale%s%is_zero
-   end function may_be_chance
-
-   !> A probe that changes only the last few digits of x.
-   subroutine plan_repetition(self, run)
-      type(verification), intent(inout) :: self
-      class(run_state), intent(inout) :: run
-      real(wp), parameter :: share = 1.0e-12_wp
-
-      self%length = 0
-      self%last_f = run%best_f
-      run%x = run%best_x*(1 + share)
-   end subroutine plan_repetition
 
    subroutine take_probe(self, run, scale, test, outcome)
       class(verification), intent(inout) :: self
@@ -105,15 +78,12 @@ contains
       else if (rise <= 2*telling_rise*level) then
          call scale%set_extent(max(scale%s%extent, 3*self%length))
       end if
-      if (self%length > 0) call adapt_reach(self, rise/level)
+      call adapt_reach(self, rise/level)
       self%depth = merge(deepening*self%depth, 1.0_wp, rise < -level/2)
       gain = (self%first_f - run%best_f)/scale%limits(error_measure)
 
       outcome = probing
-      if (scale%is_blind /= 0) then
-         outcome = undecided
-         gain = 0
-      else if (self%depth > real_gain .and. run%best_source /= run%evaluations) then
+      if (self%depth > real_gain .and. run%best_source /= run%evaluations) then
          outcome = refuted  ! the probe is lower but not feasible, which the method can mend
       else if (gain > real_gain .and. self%depth == 1) then
          outcome = undecided
@@ -168,6 +138,7 @@ contains
       run%x = run%best_x + step
       outcome = probing
       if (all(run%x == run%best_x) .or. self%probes > 4*run%sizes%n + 30) outcome = undecided
+      if (scale%is_blind /= 0) outcome = undecided
    end subroutine plan_probe
 
    !> Whether the stored cuts can pass the whole test. If not, the step that they leave open.

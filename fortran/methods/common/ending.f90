@@ -44,7 +44,7 @@ contains
       shares = run%last_verdict()
       is_flat = strictness*shares%slope <= 1
       advice = lengthen
-      if (passed .and. is_flat) then
+      if ((passed .and. is_flat) .or. run%is_noisy()) then
          advice = has_ended
          call run%finish(success)
       else if (shares%radius > 1 .or. shares%error > 1) then

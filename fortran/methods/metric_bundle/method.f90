@@ -346,7 +346,7 @@ contains
          if (self%s%finale%pull > 0) call measure_radii(self, run)
          do j = 1, run%cuts%count
             error = self%s%f - model%values(j)
-            model%levels(j) = -max(error_kept*error, -excess_weight*error, &
+            model%levels(j) = -max(error_kept*error, -excess_weight*error, run%cuts%errors(j), &
                                    locality*model%squares(j))
             if (self%s%finale%pull == 0) cycle
             model%levels(j) = min(model%levels(j), -abs(error), &

@@ -78,6 +78,10 @@ LIMITED_ACCURACY = {
     2: "Rounding errors in f limit the accuracy to {accuracy:.1e}.",
     3: "The minimum is 0, to an accuracy of {accuracy:.1e}.",
     4: "The values have noise of about {noise:.1e}, which limits the accuracy to {accuracy:.1e}.",
+    5: (
+        "The values have errors of about {noise:.1e}, and with finite differences that limits the"
+        " accuracy to {accuracy:.1e}."
+    ),
 }
 AT_THE_EDGE = (
     "The method stalled at the edge of f's domain: every step that promised a decrease gave an"
