@@ -27,7 +27,7 @@ contains
                   - concavity_share*(abs(f) + abs(values(j)))
          if (.not. excess > scale%rounding) cycle
          if (.not. concavity_share*(values(j) - f) < scale%f_scale) cycle
-         magnitude = max(abs(f), abs(values(j)), scale%f_scale)
+         magnitude = max(abs(f), abs(values(j)), scale%s%magnitude, tiny(f))
          scale%s%concavity = max(scale%s%concavity, excess/magnitude)
          is_shown = is_shown .or. excess > max(scale%limits(error_measure), &
                                                noise_spread*scale%s%proved_noise)

@@ -112,9 +112,11 @@ contains
       real(wp) :: least, largest, excess, most
       integer :: j
 
-      associate (magnitude => max(abs(run%best_f), scale%f_scale), cuts => run%cuts)
-         least = max(scale%tolerance*max(1.0_wp, narrow*run%stationarity/run%tol), &
-                     scale%limits(error_measure)*merge(1, 0, run%status /= running .or. scale%noise > 0))
+      associate (magnitude => scale%s%magnitude, cuts => run%cuts)
+         least = scale%tolerance*max(1.0_wp, narrow*run%stationarity/run%tol)
+         if (run%status /= running .or. scale%noise > 0) then
+            least = max(least, scale%limits(error_measure))
+         end if
          if (.not. is_stuck) least = max(least, scale%s%concavity*magnitude/noise_spread)
          largest = most_noise(1)*magnitude
          if (scale%s%concavity*magnitude > noise_spread*largest) largest = most_noise(2)*magnitude
@@ -162,7 +164,7 @@ contains
             call bisect(s, run, scale, noise, is_over)
          end if
          has_found = noise > scale%tolerance
-         if (has_found) call scale%note_noise(noise, run%best_f, has_found)
+         if (has_found) call scale%note_noise(noise, has_found)
          if (s%slot == 0 .and. noise > scale%tolerance .and. .not. has_found) scale%is_blind = 1
          if (.not. is_over) then
             call place_probe(s, run)

@@ -30,6 +30,9 @@ module nonsmooth_scales
       integer :: zeros  !! trials since then
       real(wp) :: proved_noise  !! by an inquiry
       real(wp) :: concavity  !! the most that a cut has been above f, over the size of f
+      real(wp) :: magnitude  !! abs(f), or its unit if f counts as 0
+      real(wp) :: first_rounding
+      logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the least by which a trial was above the best value
    end type scale_scalars
 
@@ -120,13 +123,13 @@ contains
    end subroutine note_value
 
    !> What had looked like concavity may have been this noise.
-   subroutine note_noise(self, noise, f, is_credible)
+   subroutine note_noise(self, noise, is_credible)
       class(scales), intent(inout) :: self
-      real(wp), intent(in) :: noise, f
+      real(wp), intent(in) :: noise
       logical, intent(out) :: is_credible
       logical :: is_concave
 
-      associate (s => self%s, magnitude => max(abs(f), self%f_scale))
+      associate (s => self%s, magnitude => self%s%magnitude)
          is_concave = s%concavity*magnitude > noise_spread*noise
          is_credible = noise <= most_noise(merge(2, 1, is_concave))*magnitude
          if (.not. is_credible .or. noise <= max(s%proved_noise, self%rounding)) return
@@ -209,6 +212,10 @@ contains
             if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
             self%f_scale = zero_unit_share*variation
          end if
+         s%magnitude = max(abs(f), self%f_scale)
+         if (s%first_rounding == 0) s%first_rounding = self%rounding
+         s%has_run_away = coarsest*self%rounding > s%first_rounding &
+                          .and. self%rounding > coarsest**2*max(abs(f), abs(run%first_f))
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
          self%tolerance = max(maxval(errors), sqrt(tiny(f)))
          s%relative = run%tol

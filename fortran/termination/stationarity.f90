@@ -95,7 +95,7 @@ contains
          self%measures(slope_measure) = sum(abs(residual)*scale%x_scale)
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps) &
-                  .and. scale%is_blind == 0
+                  .and. scale%is_blind == 0 .and. .not. scale%s%has_run_away
          if (in_full) call weigh_imbalance(self, run, scale, residual)
          if (in_full) passed = passed .and. self%imbalance <= self%most_imbalance
          ! Far cuts count only for a convex f.
