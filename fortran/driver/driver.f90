@@ -6,7 +6,7 @@ module nonsmooth_driver
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_divergence, only: has_diverged
    use nonsmooth_evaluation, only: evaluation, take_answer, take_aside
-   use nonsmooth_feasibility, only: violation_of
+   use nonsmooth_feasibility, only: is_outside, violation_of
    use nonsmooth_judge, only: cuts_for_verification, final_verdict, inquire_into_noise, &
                               is_inquiring, is_verifying, judged_run, lay_out_judge, &
                               look_for_proof, observe, undo_verdict, rests_at_zero, verify
@@ -181,6 +181,7 @@ contains
       real(wp) :: violation
 
       violation = violation_of(run, run%constraints)
+      if (run%failures > 0 .and. is_outside(run)) violation = max(violation, tiny(violation))
       if (run%failures > 0 .and. (violation == 0 .or. violation == huge(violation))) then
          call run%finish(not_finite)
          return

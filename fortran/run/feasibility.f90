@@ -8,6 +8,7 @@ module nonsmooth_feasibility
    private
    public :: excess_of, nearer_side, limit_of, violation_of, penalty_of
    public :: terms_at_trial, rounding_at_trial, unit_at_trial, note_violated_sides, is_barrier
+   public :: is_outside, multipliers_are_sound, noise_from_constraints
    public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units, constraints_are_finite
 
    !> A constraint holds if it is violated by at most this share of the terms in its value...
@@ -72,6 +73,42 @@ contains
       is_barrier = btest(run%violated_sides(k), merge(1, 0, side > 0)) &
                    .or. run%constraint_lower(k) == run%constraint_upper(k)
    end function is_barrier
+
+   !> No multiplier rests on a side that may exclude nothing. Nor do multipliers that cancel each
+   !! other magnify the errors of inexact gradients until those could hide a slope of f.
+   pure logical function multipliers_are_sound(run, units, slope_limit) result(sound)
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: units(:), slope_limit
+      real(wp), parameter :: most_hidden = 1.0e-3_wp  !! of the slopes of f
+      real(wp) :: hidden, slopes
+      integer :: j
+
+      sound = .true.
+      hidden = 0
+      associate (cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            if (cuts%weights(j) == 0) cycle
+            sound = sound .and. is_barrier(run, cuts%owners(j), merge(1, -1, cuts%weights(j) > 0))
+            hidden = hidden + run%constraint_jacobian_error(cuts%owners(j)) &
+                     *abs(cuts%weights(j))*sum(abs(cuts%subgradients(:, j))*units)
+         end do
+      end associate
+      if (hidden <= slope_limit) return
+      slopes = sum(matmul(abs(run%cuts%subgradients(:, :run%cuts%count)), &
+                          run%cuts%weights(:run%cuts%count))*units)
+      sound = sound .and. hidden <= slopes*max(most_hidden, &
+                                               100*maxval(run%constraint_jacobian_error))
+   end function multipliers_are_sound
+
+   !> The trial point violates an inequality, however slightly. The constraints are finite.
+   pure logical function is_outside(run)
+      class(run_state), intent(in) :: run
+
+      is_outside = any(run%constraint_lower < run%constraint_upper .and. &
+                       (run%constraints < run%constraint_lower &
+                        .or. run%constraints > run%constraint_upper))
+      is_outside = is_outside .and. constraints_are_finite(run)
+   end function is_outside
 
    !> The greatest violation of a nonlinear constraint in its unit; 0 if all are within their slack.
    pure real(wp) function violation_of(run, values) result(violation)
@@ -188,5 +225,19 @@ contains
          end do
       end associate
    end function penalty_of
+
+   !> How uncertain the constraints' noise leaves the minimum of f, by the present multipliers.
+   pure real(wp) function noise_from_constraints(run) result(noise)
+      class(run_state), intent(in) :: run
+      integer :: j
+
+      noise = 0
+      associate (cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            if (cuts%weights(j) == 0) cycle
+            noise = noise + noise_slack*abs(cuts%weights(j))*run%constraint_noise(cuts%owners(j))
+         end do
+      end associate
+   end function noise_from_constraints
 
 end module nonsmooth_feasibility

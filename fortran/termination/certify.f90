@@ -11,7 +11,7 @@ module nonsmooth_certify
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_cholesky, only: add_rank_one
-   use nonsmooth_feasibility, only: nearer_side
+   use nonsmooth_feasibility, only: is_barrier, nearer_side
    use nonsmooth_kernels, only: all_finite, norm, solve_lower, solve_lower_transposed
    use nonsmooth_polyhedron, only: is_limit, no_limit
    use nonsmooth_qp, only: qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
@@ -190,7 +190,7 @@ contains
             associate (own => cuts%owners(:cuts%count) == k, weights => cuts%weights(:cuts%count))
                side = nearer_side(run, k, run%best_constraints(k))
                if (run%constraint_lower(k) < run%constraint_upper(k)) then
-                  call add_cut()
+                  if (is_barrier(run, k, side)) call add_cut()
                else if (sum(weights, own) /= 0) then  ! both signs would combine to no subgradient
                   side = merge(1, -1, sum(weights, own) > 0)
                   call add_cut()

@@ -82,7 +82,7 @@ contains
 
       if (answer%has_subgradient) then
          if (answer%is_best) call run%scale%note_best(run%f, run%g, run%x)
-         call run%scale%note_value(run%f, run%best_f)
+         call run%scale%note_value(run%f, run%first_f)
          ! The slopes at a wild trial point say nothing about the variables' units.
          if (answer%is_best .or. run%f - run%best_f <= abs(run%best_f) + run%scale%f_scale) then
             call run%scale%note_subgradient(run%g, run%best_x)

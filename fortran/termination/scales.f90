@@ -5,6 +5,7 @@ module nonsmooth_scales
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_feasibility, only: noise_from_constraints
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
                                               least_imbalance, least_resolution, most_noise, &
@@ -33,7 +34,7 @@ module nonsmooth_scales
       real(wp) :: magnitude  !! abs(f), or its unit if f counts as 0
       real(wp) :: first_rounding
       logical :: has_run_away  !! to where f is little but rounding errors
-      real(wp) :: rise  !! the least by which a trial was above the best value
+      real(wp) :: rise  !! the first change of f, up or down
    end type scale_scalars
 
    type :: scales
@@ -114,12 +115,12 @@ contains
       self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
    end subroutine set_extent
 
-   subroutine note_value(self, f, best_f)
+   subroutine note_value(self, f, first_f)
       class(scales), intent(inout) :: self
-      real(wp), intent(in) :: f, best_f
+      real(wp), intent(in) :: f, first_f
 
       self%s%zeros = merge(self%s%zeros + 1, 0, self%s%is_zero)
-      if (self%s%rise == 0) self%s%rise = max(f - best_f, 0.0_wp)
+      if (self%s%rise == 0) self%s%rise = abs(f - first_f)
    end subroutine note_value
 
    !> What had looked like concavity may have been this noise.
@@ -203,6 +204,8 @@ contains
          if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
          self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
          if (run%stated_noise > 0) self%noise = run%stated_noise
+         self%noise = max(self%noise, min(noise_from_constraints(run), &
+                                          coarsest*max(abs(f), min(variation, 1.0_wp))))
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
                    self%least_error]
          zero = max(zero, maxval(errors(by_atol:)))

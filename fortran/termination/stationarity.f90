@@ -6,7 +6,7 @@ module nonsmooth_stationarity
    use nonsmooth_arena, only: arena
    use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_cuts, only: cut_store
-   use nonsmooth_feasibility, only: limit_of
+   use nonsmooth_feasibility, only: limit_of, multipliers_are_sound
    use nonsmooth_kernels, only: add_scaled
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
@@ -98,6 +98,9 @@ contains
                   .and. scale%is_blind == 0 .and. .not. scale%s%has_run_away
          if (in_full) call weigh_imbalance(self, run, scale, residual)
          if (in_full) passed = passed .and. self%imbalance <= self%most_imbalance
+         if (in_full .and. passed .and. self%most_imbalance < 1) then
+            passed = multipliers_are_sound(run, scale%x_scale, scale%limits(slope_measure))
+         end if
          ! Far cuts count only for a convex f.
          if (run%needs%watches_concavity .or. .not. passed) return
          if (radius > scale%radius_limit(.true.)) call compare_all_cuts(scale, run)

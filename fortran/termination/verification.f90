@@ -7,7 +7,7 @@ module nonsmooth_verification
    use nonsmooth_certify, only: weigh_cuts
    use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_evaluation, only: keep_constraint_cuts
-   use nonsmooth_feasibility, only: penalty_of
+   use nonsmooth_feasibility, only: is_outside, penalty_of
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
@@ -72,10 +72,13 @@ contains
       if (run%failures == 0) then
          rise = run%f + penalty_of(run, run%constraints)/2 - self%last_f
          call keep_constraint_cuts(run)
+      else if (is_outside(run)) then  ! the constraints' cuts exclude it, wherever f is undefined
+         rise = 2*telling_rise*level
+         call keep_constraint_cuts(run)
       end if
-      if (run%best_source == run%evaluations) then
+      if (run%best_source == run%evaluations .and. run%failures == 0) then
          call scale%set_extent(scale%s%extent + 3*self%length)
-      else if (rise <= 2*telling_rise*level) then
+      else if (rise <= 2*telling_rise*level .and. run%failures == 0) then
          call scale%set_extent(max(scale%s%extent, 3*self%length))
       end if
       call adapt_reach(self, rise/level)

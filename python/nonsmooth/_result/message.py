@@ -22,7 +22,7 @@ def message(state: State) -> str:
         reason = LIMITED_ACCURACY[int(state["limited_by"])]
         details = {"accuracy": accuracy(state), "noise": float(state["noise"])}
         return f"{MESSAGES[status]} {reason.format(**details)}"
-    if status == Status.INFEASIBLE and not state["evaluations"]:
+    if status == Status.INFEASIBLE and not state["best_source"]:
         return EMPTY_POLYHEDRON
     if status == Status.NOT_FINITE and not state["iterations"] and not state["started"]:
         return NOT_FINITE_AT_START
