@@ -1,7 +1,6 @@
 !> The routines that a Fortran 77 program supplies by name. The folder stubs/ has their stand-ins.
 module nonsmooth_classic_user_routines
-   use, intrinsic :: ieee_arithmetic, only: ieee_quiet_nan, ieee_value
-   use, intrinsic :: iso_fortran_env, only: error_unit
+   use, intrinsic :: iso_fortran_env, only: error_unit, int64
    use nonsmooth_kinds, only: wp
    implicit none
    private
@@ -47,9 +46,11 @@ contains
    subroutine report_missing(name, answer)
       character(*), intent(in) :: name
       real(wp), intent(out) :: answer
+      !> With ieee_arithmetic here, every solve would save and restore the FPU's state.
+      integer(int64), parameter :: quiet_nan = int(z'7FF8000000000000', int64)
 
       write (error_unit, "(3a)") "nonsmooth: the program does not define ", name, ", but needs it"
-      answer = ieee_value(answer, ieee_quiet_nan)
+      answer = transfer(quiet_nan, answer)
    end subroutine report_missing
 
 end module nonsmooth_classic_user_routines

@@ -45,10 +45,11 @@ module nonsmooth_kernels
    public :: add_columns, column_products, add_outer, solve_lower, solve_lower_transposed
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
    public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
-   public :: multiply_packed, combine_columns, offset_products, largest_size, short
+   public :: multiply_packed, combine_columns, offset_products, measure_pair, largest_size, short
    public :: update_and_multiply
 
    integer, parameter :: avx2 = 1, avx512 = 2
+   real(wp), parameter :: safe = 1.0e140_wp  !! the square of a length up to this is in range
 
    interface
       !> 0 baseline, 1 AVX2, 2 AVX-512.
@@ -104,7 +105,6 @@ contains
    !> The Euclidean length of x, also where its square would leave the range of the reals.
    pure real(wp) function norm(x)
       real(wp), contiguous, intent(in) :: x(:)
-      real(wp), parameter :: safe = 1.0e140_wp
       real(wp) :: largest
 
       norm = sqrt(dot(x, x))
@@ -113,6 +113,31 @@ contains
          if (largest > 0 .and. largest <= huge(largest)) norm = largest*sqrt(sum((x/largest)**2))
       end if
    end function norm
+
+   !> The inner product of x and y, and the lengths of both, in one pass.
+   pure subroutine measure_pair(n, x, y, product, x_length, y_length)
+      integer, value :: n
+      real(wp), intent(in) :: x(n), y(n)
+      real(wp), intent(out) :: product, x_length, y_length
+      real(wp) :: xx, xy, yy
+      integer :: i
+
+      if (n <= short) then
+         xx = 0; xy = 0; yy = 0
+         do i = 1, n
+            xx = xx + x(i)**2
+            xy = xy + x(i)*y(i)
+            yy = yy + y(i)**2
+         end do
+         product = xy
+         x_length = sqrt(xx)
+         y_length = sqrt(yy)
+         if (max(xx, yy) <= safe**2 .and. min(xx, yy) >= 1/safe**2) return
+      end if
+      product = dot(x, y)
+      x_length = norm(x)
+      y_length = norm(y)
+   end subroutine measure_pair
 
    !> The maximum norm of a finite x. `maxval` takes thrice as long, for its care of NaN.
    pure real(wp) function largest_size(x) result(largest)
@@ -173,9 +198,30 @@ contains
       real(wp), contiguous, intent(inout) :: y(:)
 
       if (size(y) <= short) then
-         y = y + factor*x(:size(y))
-         return
+         call short_add_scaled(size(y), factor, x, y)
+      else
+         call long_add_scaled(factor, x, y)
       end if
+   end subroutine add_scaled
+
+   pure subroutine short_add_scaled(n, factor, x, y)
+      integer, value :: n
+      real(wp), intent(in) :: factor, x(n)
+      real(wp), intent(inout) :: y(n)
+      integer :: i
+
+      do i = 2, n, 2
+         y(i - 1) = y(i - 1) + factor*x(i - 1)
+         y(i) = y(i) + factor*x(i)
+      end do
+      if (btest(n, 0)) y(n) = y(n) + factor*x(n)
+   end subroutine short_add_scaled
+
+   pure subroutine long_add_scaled(factor, x, y)
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(in) :: x(:)
+      real(wp), contiguous, intent(inout) :: y(:)
+
       select case (kernel_level())
       case (avx512)
          call v4_add_scaled(size(y), factor, x, y)
@@ -184,7 +230,7 @@ contains
       case default
          call v1_add_scaled(size(y), factor, x, y)
       end select
-   end subroutine add_scaled
+   end subroutine long_add_scaled
 
    !> y = A x.
    pure subroutine multiply(a, x, y)

@@ -4,7 +4,7 @@
 !! Packed storage lists the lower triangle row by row, which is the upper one column by column.
 module nonsmooth_symmetric
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_scaled, largest_size, multiply_packed, short, solve_lower, &
+   use nonsmooth_kernels, only: add_scaled, multiply_packed, short, solve_lower, &
                                 solve_lower_transposed
    implicit none
    private
@@ -57,11 +57,14 @@ contains
 
       n = size(a, 1)
       bound = least
+      below = 0
       do k = 1, n
-         bound = max(bound, abs(a(k, k)), largest_size(a(k + 1:, k))/n)
+         bound = max(bound, abs(a(k, k)))
+         below = max(below, largest_below(a, k))
       end do
+      bound = max(bound, below/n)
       do k = 1, n
-         below = largest_size(a(k + 1:, k))
+         below = largest_below(a, k)
          pivot = max(abs(a(k, k)), least*max(bound, 1.0_wp), below**2/bound)
          a(k, k) = pivot
          if (below == 0) cycle
@@ -79,6 +82,17 @@ contains
          a(k + 1:, k) = a(k + 1:, k)/pivot
       end do
    end subroutine factorize_modified
+
+   pure real(wp) function largest_below(a, k) result(largest)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      integer, intent(in) :: k
+      integer :: i
+
+      largest = 0
+      do i = k + 1, size(a, 1)
+         largest = max(largest, abs(a(i, k)))
+      end do
+   end function largest_below
 
    !> x = inverse(L D L') x.
    pure subroutine solve_factored(factors, x)

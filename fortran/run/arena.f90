@@ -60,10 +60,19 @@ contains
 
       done = 0
       do k = 1, self%gaps
-         self%memory(done + 1:self%gap_starts(k)) = 0
+         call zero(self%memory(done + 1:self%gap_starts(k)))
          done = self%gap_ends(k)
       end do
-      self%memory(done + 1:self%used) = 0
+      call zero(self%memory(done + 1:self%used))
+
+   contains
+
+      pure subroutine zero(words)
+         real(wp), contiguous, intent(out) :: words(:)
+
+         words = 0
+      end subroutine zero
+
    end subroutine clear
 
    !> Look out for the part with this name, which a null ends if it is shorter than the array.

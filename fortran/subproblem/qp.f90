@@ -10,7 +10,7 @@ module nonsmooth_qp
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_qp_changes, only: piece_changed, row_changed, metric_changed, give_column, &
                                    add_to_metric
-   use nonsmooth_qp_entering, only: first_piece, highest_piece
+   use nonsmooth_qp_entering, only: first_piece, highest_piece, sides_in_use
    use nonsmooth_qp_products, only: is_equality, renew_stale_columns
    use nonsmooth_qp_published_solve, only: solve_as_published
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, both_sides, &
@@ -40,6 +40,7 @@ contains
       qp%s%removals = 0
       qp%s%status = qp_solved
       qp%entries = 0
+      qp%s%sides = sides_in_use(problem)
       if (settings%published) then
          first = first_piece(problem)
       else

@@ -5,7 +5,7 @@ module nonsmooth_published_minimax
    use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_arena, only: arena
    use nonsmooth_factored_bfgs, only: set_diagonal, update_rules, updated
-   use nonsmooth_kernels, only: add_scaled, columns_finite, copy, dot, largest_size, norm
+   use nonsmooth_kernels, only: add_scaled, columns_finite, copy, largest_size, measure_pair
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_qp, only: qp_problem, qp_settings, qp_solved
    use nonsmooth_recursive_qp, only: largest_piece, recursive_qp
@@ -256,9 +256,7 @@ contains
             return
          end if
 
-         slope = dot(qp%aggregate, self%direction)
-         steepness = norm(qp%aggregate)
-         length = norm(self%direction)
+         call measure_pair(size(x), qp%aggregate, self%direction, slope, steepness, length)
          if (.not. (length > 0 .and. slope <= -rules%least_cosine*steepness*length)) return
          longest = min(min(step_range*steepness, rules%longest_step)/length, &
                        feasible_step(self, problem%region))

@@ -6,7 +6,7 @@ module nonsmooth_direction
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_bundle, only: bundle
-   use nonsmooth_kernels, only: dot, norm
+   use nonsmooth_kernels, only: dot, measure_pair
    use nonsmooth_metric, only: factored_metric
    use nonsmooth_polyhedron, only: polyhedron
    use nonsmooth_qp, only: qp_problem, qp_settings, qp_failed, qp_infeasible, solve_qp
@@ -100,9 +100,7 @@ contains
          s%solved = qp%s%status /= qp_failed .and. qp%s%status /= qp_infeasible
          s%additions = s%additions + qp%s%additions
          s%removals = s%removals + qp%s%removals
-         s%length = norm(qp%direction)
-         s%slope = dot(qp%aggregate, qp%direction)
-         s%aggregate_norm = norm(qp%aggregate)
+         call measure_pair(qp%n, qp%aggregate, qp%direction, s%slope, s%aggregate_norm, s%length)
          s%aggregate_value = dot(qp%weights(:m), cuts%values(:m))
          s%aggregate_distance = dot(qp%weights(:m), cuts%distances(:m))
       end associate

@@ -26,15 +26,16 @@ contains
       real(wp), parameter :: least_discriminant = 1.0e-6_wp, short_move = 1.0e-4_wp
       logical :: held(2)
       type(line) :: pieces(2), latest
-      real(wp) :: level, next, start
+      real(wp) :: level, next, start, per_p
       integer :: round, side, admitted, j
       logical :: found
 
       start = t
       if (all(slopes - errors <= p/2)) return
+      per_p = 1/p
       admitted = 0
       do j = 1, m
-         if (.not. (1 - slopes(j)/p)**2 + 2*errors(j)/p > least_discriminant) cycle
+         if (.not. (1 - slopes(j)*per_p)**2 + 2*errors(j)*per_p > least_discriminant) cycle
          admitted = admitted + 1
          unused(:, admitted) = [slopes(j), errors(j)]
       end do

@@ -4,8 +4,8 @@
 module nonsmooth_vm_updates
    use nonsmooth_kinds, only: wp
    use nonsmooth_aggregation, only: aggregate_weights, edge_minimizer
-   use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply_symmetric, &
-                                multiply_two_symmetric, norm, update_and_multiply
+   use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, measure_pair, &
+                                multiply_symmetric, multiply_two_symmetric, update_and_multiply
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
@@ -25,7 +25,7 @@ contains
       type(vm_solver), intent(inout) :: vm
       real(wp) :: square
 
-      square = norm(vm%face_g(:vm%face%order))**2
+      square = dot(vm%face_g(:vm%face%order), vm%face_g(:vm%face%order))
       vm%s%correction = first_correction(vm)/vm%s%evaluations
       if (square > 0) vm%s%correction = vm%s%correction*min(square, max(1/square, 1.0e-3_wp))
       vm%s%guarded = .false.
@@ -40,13 +40,11 @@ contains
       integer :: attempt, i
 
       associate (s => vm%s, g => vm%face_g(:vm%face%order), d => vm%face_d(:vm%face%order))
-         g_length = norm(g)
          do attempt = 1, 2
             if (.not. s%has_product) call multiply_symmetric(vm%face%metric, g, d)
             s%has_product = .false.
             d = -d
-            s%slope = dot(g, d)
-            s%length = norm(d)
+            call measure_pair(size(g), g, d, s%slope, g_length, s%length)
             found = s%slope <= -least_cosine*g_length*s%length .and. s%slope >= -huge(s%slope)
             if (found .or. attempt == 2) exit
             call vm%face%reset_metric()
@@ -196,13 +194,11 @@ contains
 
    pure logical function pair_is_usable(vm) result(usable)
       type(vm_solver), intent(in) :: vm
-      real(wp) :: curvature, least
+      real(wp) :: curvature, least, s_length, u_length
 
-      associate (s => vm%move(:vm%face%order), u => vm%change(:vm%face%order))
-         curvature = dot(s, u)
-         least = vm%s%t*merge(1.0e-5_wp*vm%s%length**2, vm%s%correction, vm%is_convex())
-         usable = curvature > max(least, 1.0e-6_wp*norm(s)*norm(u))
-      end associate
+      call measure_pair(vm%face%order, vm%move, vm%change, curvature, s_length, u_length)
+      least = vm%s%t*merge(1.0e-5_wp*vm%s%length**2, vm%s%correction, vm%is_convex())
+      usable = curvature > max(least, 1.0e-6_wp*s_length*u_length)
    end function pair_is_usable
 
 end module nonsmooth_vm_updates

@@ -8,7 +8,7 @@ module nonsmooth_qp_entering
    implicit none
    private
    public :: first_piece, highest_piece, choose_as_published, find_worst_piece, worst_constraint
-   public :: sides_of, most_entries
+   public :: sides_of, sides_in_use, most_entries
 
    !> An item that has entered this often in one solve is cycling on rounding errors, and is barred.
    integer, parameter :: most_entries = 12
@@ -22,6 +22,13 @@ contains
       sides_of = upper_side
       if (associated(problem%sides)) sides_of = problem%sides(piece)
    end function sides_of
+
+   pure integer function sides_in_use(problem) result(sides)
+      type(qp_problem), intent(in) :: problem
+
+      sides = upper_side
+      if (associated(problem%sides)) sides = iany(problem%sides(:problem%pieces))
+   end function sides_in_use
 
    !> The published start: the first piece in use, by its lower side if it has one.
    pure type(qp_row) function first_piece(problem) result(row)
@@ -73,28 +80,24 @@ contains
       real(wp), intent(in) :: allowed
       logical, intent(in) :: second_sides  !! examine pieces that have their other side in the set
       type(qp_row), intent(out) :: row
-      integer :: sides_seen
 
       row%slack = -allowed
-      call examine_side(upper_side, -1.0_wp, row, sides_seen, qp%slopes, problem%values, &
-                        qp%active, qp%entries, problem%sides, problem%order)
-      if (iand(sides_seen, lower_side) == 0) return
-      call examine_side(lower_side, 1.0_wp, row, sides_seen, qp%slopes, problem%values, &
-                        qp%active, qp%entries, problem%sides, problem%order)
+      call examine_side(upper_side, row, qp%slopes, problem%values, qp%active, qp%entries, &
+                        problem%sides, problem%order)
+      if (iand(qp%s%sides, lower_side) == 0) return
+      call examine_side(lower_side, row, qp%slopes, problem%values, qp%active, qp%entries, &
+                        problem%sides, problem%order)
 
    contains
 
       !> On a tie the earlier piece wins, and of one piece the lower side.
-      pure subroutine examine_side(side, sign, row, seen, slopes, values, active, entries, sides, &
-                                   order)
+      pure subroutine examine_side(side, row, slopes, values, active, entries, sides, order)
          integer, intent(in) :: side
-         real(wp), intent(in) :: sign
          type(qp_row), intent(inout) :: row
-         integer, intent(out) :: seen  !! the union of the pieces' sides
          real(wp), intent(in) :: slopes(problem%pieces), values(problem%pieces)
          integer, intent(in) :: active(problem%pieces), entries(problem%pieces)
          integer, intent(in), optional :: sides(problem%pieces), order(problem%pieces)
-         real(wp) :: per_scale, slack, worst, z, shift
+         real(wp) :: per_scale, slack, worst, z, shift, sign
          integer :: j, item
 
          per_scale = 1/problem%metric%scale
@@ -102,9 +105,8 @@ contains
          shift = qp%s%shift
          worst = row%slack
          item = row%item
-         seen = upper_side
+         sign = merge(1, -1, side == lower_side)
          do j = 1, size(slopes)
-            if (present(sides)) seen = ior(seen, sides(j))
             slack = z + sign*slopes(j) + (sign*values(j) + shift)*per_scale
             if (.not. slack <= worst) cycle
             if (present(sides)) then
@@ -152,8 +154,7 @@ contains
          if (candidate%slack*problem%metric%scale >= -settings%eps9*max(1.0_wp, abs(limit))) cycle
          if (row%item == 0 .or. candidate%slack < row%slack) row = candidate
       end do
-      if (row%item /= 0 .or. .not. (qp%s%z < 0 .and. associated(problem%sides))) return
-      if (any(problem%sides(:problem%pieces) == both_sides)) then
+      if (row%item == 0 .and. qp%s%z < 0 .and. qp%s%sides == both_sides) then
          call find_worst_piece(qp, problem, allowed, .true., row)
       end if
    end subroutine choose_as_published

@@ -66,6 +66,7 @@ module nonsmooth_qp_types
       integer :: size  !! rows in the working set
       integer :: additions, removals  !! full and partial steps of the last solve
       integer :: pieces_seen
+      integer :: sides  !! the union of the pieces' sides in this solve
       logical :: factor_is_current
       logical :: updated  !! the cached products have had rank-one changes
       real(wp) :: level  !! z of the solution
