@@ -37,7 +37,7 @@ unused_arguments = is_gfortran ? ['-Wno-unused-dummy-argument'] : []
 
 # Small solves are mostly calls. These let routines be inlined, and be called without a table.
 add_project_arguments(
-  fortran.get_supported_arguments('-fno-semantic-interposition'),
+  fortran.get_supported_arguments('-fno-semantic-interposition', '-finline-limit=300'),
   language: 'fortran',
 )
 add_project_link_arguments(

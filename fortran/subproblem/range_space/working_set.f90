@@ -346,6 +346,7 @@ contains
       infinite = merge(settings%eta9, huge(1.0_wp), settings%published)
       slack = row%slack
       multiplier = 0
+      remainder = 0
       pieces = count_pieces(qp)
       outcome = row_added
       do k = qp%s%size, 0, -1
