@@ -10,11 +10,12 @@ contains
    !> Reorder the three arrays alike, so that the first `taken` keys are the fewest smallest ones
    !! whose weights add up to `wanted`, and the largest of them comes last. If all the weights
    !! fall short, `taken` is 0. Weights may be infinite.
-   pure subroutine select_by_weight(keys, weights, labels, wanted, taken)
+   pure subroutine select_by_weight(keys, weights, labels, wanted, taken, growth)
       real(wp), contiguous, intent(inout) :: keys(:), weights(:)
       integer, contiguous, intent(inout) :: labels(:)
       real(wp), intent(in) :: wanted
       integer, intent(out) :: taken
+      real(wp), intent(in), optional :: growth  !! the largest key times this counts as weight too
       real(wp) :: missing, pivot, below
       integer :: first, last, i, j, label
 
@@ -40,7 +41,7 @@ contains
             labels(j) = label
          end do
          below = sum(weights(first:j))
-         if (below >= missing) then
+         if (below + grown(first, j) >= missing) then
             last = j
          else
             missing = missing - below
@@ -49,8 +50,15 @@ contains
       end do
       taken = last
       if (last == size(keys) .and. last > 0) then
-         if (weights(last) < missing) taken = 0
+         if (weights(last) + grown(last, last) < missing) taken = 0
       end if
+   contains
+      pure real(wp) function grown(from, to)
+         integer, intent(in) :: from, to
+
+         grown = 0
+         if (present(growth)) grown = growth*maxval(keys(from:to))
+      end function grown
    end subroutine select_by_weight
 
    pure subroutine exchange(a, b)

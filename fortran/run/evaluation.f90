@@ -6,6 +6,7 @@ module nonsmooth_evaluation
                                     note_violated_sides, penalty_of, violation_at_trial, &
                                     violation_of
    use nonsmooth_kernels, only: all_finite, columns_finite, copy
+   use nonsmooth_pieces, only: combined_value, take_combined_gradient
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_run, only: run_state
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_hessian, &
@@ -29,7 +30,7 @@ contains
       logical :: finite
 
       answer%former_best = run%cuts%best
-      if (asked(run, need_pieces) .and. .not. is_withheld(run)) run%f = largest_piece(run)
+      if (asked(run, need_pieces) .and. .not. is_withheld(run)) run%f = combined_value(run)
       finite = answer_is_finite(run) .and. .not. is_withheld(run)
       run%failures = merge(0, run%failures + 1, finite)
       run%at_edge = merge(1, 0, run%f > huge(run%f))
@@ -46,7 +47,7 @@ contains
          answer%is_best = all(run%x == run%best_x)
       end if
       if (.not. asked(run, need_value + need_jacobian)) return
-      if (asked(run, need_jacobian)) call take_highest_gradient(run)
+      if (asked(run, need_jacobian)) call take_combined_gradient(run)
       call keep_cut(run, finite, answer%is_best)
       answer%has_subgradient = finite
       if (finite .and. run%first_slope == 0) then
@@ -61,18 +62,11 @@ contains
 
       run%cuts%newest = 0
       if (is_withheld(run)) return
-      if (asked(run, need_pieces)) run%f = largest_piece(run)
+      if (asked(run, need_pieces)) run%f = combined_value(run)
       run%evaluations = run%evaluations + 1
       call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
                            run%stationarity, run%x)
    end subroutine take_aside
-
-   subroutine take_highest_gradient(run)
-      class(run_state), intent(inout) :: run
-
-      call copy(run%jacobian(:, highest(run)), run%g)
-      if (run%absolute /= 0 .and. run%pieces(highest(run)) < 0) run%g = -run%g
-   end subroutine take_highest_gradient
 
    !> Store the trial's cuts of the constraints that it violates, or that have a multiplier.
    subroutine keep_constraint_cuts(run)
@@ -185,28 +179,6 @@ contains
 
       asked = iand(run%request, needs) /= 0
    end function asked
-
-   pure integer function highest(run)
-      class(run_state), intent(in) :: run
-
-      if (run%absolute /= 0) then
-         highest = maxloc(abs(run%pieces), 1)
-      else
-         highest = maxloc(run%pieces, 1)
-      end if
-   end function highest
-
-   !> It is NaN if any piece is.
-   pure real(wp) function largest_piece(run) result(f)
-      class(run_state), intent(in) :: run
-
-      if (any(run%pieces /= run%pieces)) then
-         f = sum(run%pieces)
-      else
-         f = run%pieces(highest(run))
-         if (run%absolute /= 0) f = abs(f)
-      end if
-   end function largest_piece
 
    pure logical function answer_is_finite(run) result(finite)
       class(run_state), intent(in) :: run

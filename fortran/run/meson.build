@@ -4,6 +4,7 @@ core_sources += files(
   'evaluation.f90',
   'feasibility.f90',
   'journal.f90',
+  'pieces.f90',
   'region_layout.f90',
   'run.f90',
   'status.f90',

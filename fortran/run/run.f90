@@ -21,7 +21,7 @@ module nonsmooth_run
       integer :: bounds  !! 1 if any variable has one, else 0
       integer :: rows  !! linear constraints
       integer :: nonlinear  !! nonlinear constraints
-      integer :: pieces  !! of a minimax problem, else 0
+      integer :: pieces  !! of a minimax problem or a fit, else 0
       integer :: bundle_size  !! 0: the method chooses
    end type run_sizes
 
@@ -33,6 +33,7 @@ module nonsmooth_run
       !! judge looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
+      logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
    end type method_needs
 
    type :: run_state
@@ -47,6 +48,8 @@ module nonsmooth_run
       real(wp), pointer :: stated_noise => null()  !! the error of f, if the caller knows it
       integer, pointer :: max_evaluations => null(), max_iterations => null()
       integer, pointer :: absolute => null()  !! 1: f is the largest absolute value of the pieces
+      !> (pieces, 2), if f is a sum: each piece's factor where it is negative, and where positive.
+      real(wp), pointer, contiguous :: piece_slopes(:, :) => null()
       integer, pointer :: has_hessian => null()  !! 1: the caller can answer need_hessian
 
       ! The trial point, at first the start, and the caller's answers there.
@@ -143,6 +146,8 @@ contains
          call memory%take(self%g, n, "g")
          call memory%take(self%hessian, n, merge(n, 0, self%needs%hessian), "hessian")
          call memory%take(self%pieces, pieces, "pieces")
+         call memory%take(self%piece_slopes, merge(pieces, 0, self%needs%sums_pieces), 2, &
+                          "piece_slopes")
          call memory%take(self%jacobian, n, pieces, "jacobian")
          call memory%take(self%constraints, nonlinear, "constraints")
          call memory%take(self%constraint_jacobian, n, nonlinear, "constraint_jacobian")
