@@ -45,6 +45,9 @@ def test_a_result_serves_as_scipys_and_stays_ours():
         assert type(twin) is Result and twin.keys() == result.keys()
         assert vars(twin).keys() == vars(result).keys()
     assert b"scipy" not in pickle.dumps(result)
+
+
+def test_minimize_polishes_for_differential_evolution():
     evolved = scipy.optimize.differential_evolution(
         value_of(b), [(-5, 5)] * 2, maxiter=2, polish=minimize, rng=0
     )

@@ -80,7 +80,7 @@ def test_basinhopping_finds_the_lowest_kink():
         return abs(np.sin(x)).sum() + 0.1 * abs(x - 2 * np.pi).sum()
 
     local = {"method": nonsmooth.minimize}
-    result = scipy.optimize.basinhopping(fun, [0.2], 15, stepsize=4, minimizer_kwargs=local, rng=0)
+    result = scipy.optimize.basinhopping(fun, [0.2], 15, stepsize=4, minimizer_kwargs=local, seed=0)
     assert_allclose(result.x, 2 * np.pi, atol=1e-5)
 
 
