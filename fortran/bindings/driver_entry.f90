@@ -13,9 +13,9 @@ module nonsmooth_driver_entry
    use nonsmooth_status, only: need_value, running
    implicit none
    private
-   public :: state_words, prepare, locate, step, halt, resume, run_compiled
+   public :: state_words, prepare, locate, step, halt, resume, run_compiled, open_state
 
-   integer, parameter :: size_count = 7  !! components of run_sizes
+   integer, parameter :: size_count = 8  !! components of run_sizes
    integer, parameter :: header_words = 8
 
    type :: header
@@ -156,7 +156,8 @@ contains
    pure type(run_sizes) function named(sizes)
       integer(c_int), intent(in) :: sizes(size_count)
 
-      named = run_sizes(sizes(1), sizes(2), sizes(3), sizes(4), sizes(5), sizes(6), sizes(7))
+      named = run_sizes(sizes(1), sizes(2), sizes(3), sizes(4), sizes(5), sizes(6), sizes(7), &
+                        sizes(8))
    end function named
 
 end module nonsmooth_driver_entry

@@ -27,6 +27,7 @@ foreach name : ['driver', 'probe', 'regression']
     '_' + name,
     custom_target(input: name + '.pyf', output: '_@0@module.c'.format(name), command: f2py),
     name + '_entry.f90',
+    name == 'driver' ? ['term_entry.f90'] : [],
     c_args: f2py_flags + ['-w'],
     link_with: [core, f2py_runtime],
     link_language: 'fortran',

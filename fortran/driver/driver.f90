@@ -15,8 +15,8 @@ module nonsmooth_driver
    use nonsmooth_methods, only: make_method
    use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_run, only: run_sizes
-   use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_value, not_finite, &
-                               running, stalled, success, unbounded
+   use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
+                               not_finite, running, stalled, success, unbounded
    use nonsmooth_verification, only: probing, refuted, verified
    implicit none
    private
@@ -91,8 +91,10 @@ contains
       stores = [run%cuts, run%constraint_cuts]
       if (.not. is_probe) call run%cuts%restrict(run%needs%cuts)
       if (.not. is_probe) call run%constraint_cuts%restrict(run%needs%constraint_cuts)
-      call take_answer(run, answer)
-      call observe(run, answer)
+      if (run%request /= need_subproblem) then
+         call take_answer(run, answer)
+         call observe(run, answer)
+      end if
       if (run%started == 0) then
          call start(run, solver)
       else if (has_diverged(run)) then
@@ -182,7 +184,8 @@ contains
 
       violation = violation_of(run, run%constraints)
       if (run%failures > 0 .and. is_outside(run)) violation = max(violation, tiny(violation))
-      if (run%failures > 0 .and. (violation == 0 .or. violation == huge(violation))) then
+      if (run%failures > 0 .and. (violation == 0 .or. violation == huge(violation)) &
+          .and. .not. run%needs%finds_domain) then
          call run%finish(not_finite)
          return
       end if

@@ -8,6 +8,7 @@ module nonsmooth_methods
    use nonsmooth_minimax_method, only: minimax_method
    use nonsmooth_proximal_method, only: newton_method, proximal_method
    use nonsmooth_run, only: run_sizes
+   use nonsmooth_term_bundle, only: term_bundle
    use nonsmooth_vm_method, only: pvar_method, vmc_method
    implicit none
    private
@@ -15,7 +16,7 @@ module nonsmooth_methods
 
    integer, parameter, public :: metric_bundle_id = 1, limited_memory_id = 2, pbun_id = 3
    integer, parameter, public :: pnew_id = 4, pvar_id = 5, vmc_id = 6, centres_id = 7
-   integer, parameter, public :: minimax_id = 8
+   integer, parameter, public :: minimax_id = 8, term_bundle_id = 9
 
 contains
 
@@ -41,6 +42,8 @@ contains
          allocate (method_of_centres :: solver)
       case (minimax_id)
          allocate (minimax_method :: solver)
+      case (term_bundle_id)
+         allocate (term_bundle :: solver)
       case default
          if (allocated(solver)) deallocate (solver)
       end select

@@ -23,6 +23,7 @@ module nonsmooth_run
       integer :: nonlinear  !! nonlinear constraints
       integer :: pieces  !! of a minimax problem or a fit, else 0
       integer :: bundle_size  !! 0: the method chooses
+      integer :: row_entries = 0  !! of linear constraints that are stored sparse; 0: they are dense
    end type run_sizes
 
    type :: method_needs
@@ -34,6 +35,7 @@ module nonsmooth_run
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
       logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
+      logical :: finds_domain = .false.  !! it can start where f is not finite
    end type method_needs
 
    type :: run_state
@@ -139,7 +141,7 @@ contains
          call memory%take(self%best_violation, "best_violation")
          call memory%take(self%best_source, "best_source")
 
-         call lay_out_region(self%region, memory, n, rows, bounded)
+         call lay_out_region(self%region, memory, n, rows, bounded, self%sizes%row_entries)
          call memory%take(self%constraint_lower, nonlinear, "constraint_lower")
          call memory%take(self%constraint_upper, nonlinear, "constraint_upper")
          call memory%take(self%x, n, "x")

@@ -19,5 +19,7 @@ module nonsmooth_status
    integer, parameter, public :: need_jacobian = 8  !! of the pieces
    integer, parameter, public :: need_constraints = 16  !! the nonlinear constraints' values
    integer, parameter, public :: need_constraint_jacobian = 32
+   !> Alone, and for no point: the solution of the subproblem that the method has posed.
+   integer, parameter, public :: need_subproblem = 64
 
 end module nonsmooth_status

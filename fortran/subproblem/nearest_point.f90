@@ -28,6 +28,10 @@ contains
       call region%clip(x)
       feasible = region%contains_point(x, 4*epsilon(x))
       if (feasible) return
+      if (region%is_sparse) then  ! the caller's sparse solver has moved x
+         feasible = region%contains_point(x, row_tolerance)
+         return
+      end if
 
       call qp%lay_out(counter, n, 1, region%rows, region%bounded, cache_gram=.false.)
       allocate (words(counter%used), no_slope(n, 1), values(1), source=0.0_wp)

@@ -39,4 +39,9 @@ module nonsmooth_termination_constants
    !> A cut lies above f if it does so by the error limit, and by this share of the values.
    real(wp), parameter :: concavity_share = 1.0e-10_wp
 
+   !> The terms of a sum count as convex after this many comparisons of a cut with a value for each,
+   real(wp), parameter :: telling_comparisons = 20
+   !> and this many probes, which try every cut of a term in which up to three pieces meet.
+   integer, parameter :: telling_probes = 2
+
 end module nonsmooth_termination_constants

@@ -18,6 +18,7 @@ module nonsmooth_judge
    use nonsmooth_stall, only: progress
    use nonsmooth_stationarity, only: cut_error, cut_radius, stationarity_test
    use nonsmooth_termination_constants, only: noise_allowance
+   use nonsmooth_termination_constants, only: telling_comparisons, telling_probes
    use nonsmooth_verification, only: seek_proof, verification
    implicit none
    private
@@ -44,10 +45,13 @@ module nonsmooth_judge
       procedure, non_overridable :: slope_limit, is_nonconvex, is_noisy, renew_x_scale
       procedure, non_overridable :: error_of, radius_of, radius_error, step_radius
       procedure, non_overridable :: idle_steps, restarts, last_gain
+      procedure, non_overridable :: error_limit, radius_limit
       ! What it reports.
       procedure, non_overridable :: report_step, report_restart, report_prediction
       procedure, non_overridable :: report_heights, report_subgradient, report_centre
+      procedure, non_overridable :: report_excess, report_comparisons
       ! What it asks.
+      procedure, non_overridable :: try_whole_test
       procedure, non_overridable :: may_stop, seek_certificate, last_verdict
    end type judged_run
 
@@ -228,6 +232,18 @@ contains
       slope_limit = run%scale%limits(slope_measure)
    end function slope_limit
 
+   pure real(wp) function error_limit(run)
+      class(judged_run), intent(in) :: run
+
+      error_limit = run%scale%limits(error_measure)
+   end function error_limit
+
+   pure real(wp) function radius_limit(run)
+      class(judged_run), intent(in) :: run
+
+      radius_limit = run%scale%limits(radius_measure)
+   end function radius_limit
+
    pure logical function is_nonconvex(run)
       class(judged_run), intent(in) :: run
 
@@ -340,6 +356,28 @@ contains
       end associate
    end subroutine report_heights
 
+   !> A cut of one term of a sum lies so far above that term. The others may hide that in f.
+   subroutine report_excess(run, excess)
+      class(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: excess
+
+      call compare_heights(run%scale, [run%best_f + excess], [run%best_f], [0.0_wp], run%best_f)
+   end subroutine report_excess
+
+   !> The cuts of a sum's terms have been compared so often with the terms' values, and probed so
+   !! often where the farthest should show. If none was too high, those with weight count as near.
+   subroutine report_comparisons(run, comparisons, probes, radius)
+      class(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: comparisons  !! for each term
+      integer, intent(in) :: probes
+      real(wp), intent(in) :: radius  !! of the weighted cuts, in the variables' units
+      logical :: is_convex
+
+      is_convex = comparisons >= telling_comparisons .and. probes >= telling_probes &
+                  .and. run%scale%nonconvex == 0
+      call run%scale%set_extent(merge(radius, 0.0_wp, is_convex))
+   end subroutine report_comparisons
+
    !> A further subgradient at the best point.
    subroutine report_subgradient(run, g)
       class(judged_run), intent(inout) :: run
@@ -367,6 +405,19 @@ contains
       shares = run%last_verdict()
       passed = passed .and. shares%error <= 1
    end subroutine may_stop
+
+   !> The test as the driver will apply it, for a method whose own probes tell more than the
+   !! verification's. It may use the whole of the error limit.
+   subroutine try_whole_test(run, passed, shares, is_balanced)
+      class(judged_run), intent(inout) :: run
+      logical, intent(out) :: passed, is_balanced
+      type(verdict), intent(out) :: shares
+
+      call run%test%apply(run, run%scale, .true., passed)
+      shares = run%last_verdict()
+      shares%error = run%test%measures(error_measure)/run%error_limit()
+      is_balanced = run%test%imbalance <= run%test%most_imbalance
+   end subroutine try_whole_test
 
    !> For a method whose own weights prove nothing: choose those that come nearest to passing, and
    !! test them. It solves a QP from nothing, so ask only when the method's own test would stop.

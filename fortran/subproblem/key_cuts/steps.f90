@@ -8,8 +8,9 @@ module nonsmooth_key_steps
    private
    public :: step_space, form_direction, settle, bring_in
 
-   !> A normal lies in the span of the others if less than this share of its square is left.
-   real(wp), parameter :: least_remainder = 1.0e-15_wp
+   !> A normal lies in the span of the others if less than this share is left of the squares that
+   !! cancel. That also bounds the factor's condition.
+   real(wp), parameter :: least_remainder = 1.0e-14_wp
 
    type :: step_space
       real(wp), allocatable :: coordinates(:)
@@ -103,7 +104,8 @@ contains
       square = row%label%square
       do  ! each pass but the last drops a row
          call split_normal(set, problem, space, row, remainder)
-         independent = remainder > least_remainder*square .and. set%size < size(d)
+         independent = set%size < size(d) .and. remainder > least_remainder*(square &
+                       + sum(space%rates(:set%size)**2*set%rows(:set%size)%square))
          full = huge(full)
          if (independent) full = max(row%normal%times(d) - row%label%limit, 0.0_wp)/remainder
          call move_weights(set, space, term, full, &

@@ -23,6 +23,7 @@ class Need(IntFlag):
     JACOBIAN = 8
     CONSTRAINTS = 16
     CONSTRAINT_JACOBIAN = 32
+    SUBPROBLEM = 64
 
 
 class Sizes(NamedTuple):
@@ -35,6 +36,7 @@ class Sizes(NamedTuple):
     nonlinear: int = 0
     pieces: int = 0
     bundle_size: int = 0
+    row_entries: int = 0
 
     @property
     def binding(self) -> ModuleType:

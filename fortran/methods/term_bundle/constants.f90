@@ -1,0 +1,73 @@
+!> The tuning constants of the method for sums, each with its range.
+!!
+!! All are pure numbers. Those of the step size were fitted together, for the fewest evaluations
+!! over Lagrangian duals, two-stage programs, regressions and sums of curved terms.
+module nonsmooth_term_constants
+   use nonsmooth_kinds, only: wp
+   implicit none
+   public
+   private :: wp
+
+   ! The bundle.
+
+   !> A cut is dropped after this many subproblems without weight.
+   integer, parameter :: patience = 20  ! 5 to 50
+   !> The same for a feasibility cut, which costs a whole evaluation to find again.
+   integer, parameter :: domain_patience = 200  ! 50 to 1000
+   !> The cuts of the nonconvex terms are lowered, in all, by this share of their squared distance.
+   real(wp), parameter :: nonconvex_locality = 0.10_wp  ! 0.01 to 1
+   !> A cut above its term goes this many times as far below.
+   real(wp), parameter :: excess_weight = 4.1_wp  ! 1 to 10
+
+   ! The subproblem.
+
+   !> The share of the predicted decrease by which the solution may violate the cuts.
+   real(wp), parameter :: qp_tolerance = 1.0e-4_wp  ! 1e-6 to 1e-2
+   !> The sparse solver costs as much for each point's cuts as for all the rest. So with it, the
+   !! older half of the bundle is folded once it holds this many times the entries of x and of an
+   !! evaluation.
+   integer, parameter :: fold_ratio = 8  ! 4 to 30
+
+   ! The metric's shape.
+
+   !> It is learned from the first step on, if there are no more variables than this,...
+   integer, parameter :: few_variables = 128  ! 50 to 300
+   !> ...or if the terms depend on this share of them. Otherwise the cuts say far more than it does,
+   real(wp), parameter :: dense_share = 0.25_wp  ! 0.1 to 1
+   !> ...and it is learned only in a run that takes longer than this.
+   integer, parameter :: late_iteration = 60  ! 20 to 200
+   !> Beyond this many variables it stays diagonal.
+   integer, parameter :: most_dense_variables = 1000  ! 300 to 3000
+   !> The variables' units are estimated in this many iterations.
+   integer, parameter :: unit_iterations = 6  ! 0 to 20
+   !> How far the size makes up for the stretches; 2 would keep det H.
+   real(wp), parameter :: volume_kept = 0.60_wp  ! 0 to 2
+
+   ! The metric's size.
+
+   !> The first step, over the one that the sizes of f and x suggest.
+   real(wp), parameter :: first_share = 2.0_wp  ! 0.5 to 10
+   !> Until a step has failed, the next grows by this over the share of the prediction missed,
+   real(wp), parameter :: opening_miss = 0.6_wp  ! 0.3 to 2
+   !> and at most by this.
+   real(wp), parameter :: opening_growth = 15.0_wp  ! 3 to 100
+   !> The factor after a serious step, before the two powers below.
+   real(wp), parameter :: serious_factor = 1.1_wp  ! 0.5 to 3
+   !> The power of its restraint.
+   real(wp), parameter :: serious_restraint = 0.3_wp  ! 0 to 1
+   !> The power of the share that it missed, which divides.
+   real(wp), parameter :: serious_miss = 0.9_wp  ! 0.2 to 1.5
+   !> A smaller share counts as this.
+   real(wp), parameter :: least_miss = 0.1_wp  ! 0.01 to 0.3
+   !> The factor after a null step, before the three powers below.
+   real(wp), parameter :: null_factor = 0.9_wp  ! 0.4 to 2
+   !> The power of its restraint.
+   real(wp), parameter :: null_restraint = 0.15_wp  ! 0 to 0.6
+   !> The power of its miss, which divides.
+   real(wp), parameter :: null_miss = 0.1_wp  ! 0 to 0.6
+   !> The power of the variables for each new cut by which the factor's logarithm fades.
+   real(wp), parameter :: null_dimension = 0.3_wp  ! 0 to 1
+   !> The factor after a null step whose cuts would not keep the model from it.
+   real(wp), parameter :: concave_factor = 0.42_wp  ! 0.1 to 0.8
+
+end module nonsmooth_term_constants

@@ -1,0 +1,177 @@
+!> What the method for sums learns from a trial.
+module nonsmooth_term_learning
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_kernels, only: norm
+   use nonsmooth_status, only: stalled
+   use nonsmooth_sum_problem, only: no_owner
+   use nonsmooth_term_constants, only: dense_share, excess_weight, few_variables, late_iteration, &
+                                       unit_iterations
+   use nonsmooth_term_ending, only: term_ending
+   use nonsmooth_term_intake, only: findings, take_pending, trial_point
+   use nonsmooth_term_state, only: term_state
+   use nonsmooth_term_step_size, only: size_factor, trial_outcome
+   use nonsmooth_units, only: estimate_units
+   implicit none
+   private
+   public :: take_in, adapt, watch_progress
+
+contains
+
+   subroutine take_in(self, run, found)
+      type(term_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      type(findings), intent(out) :: found
+      real(wp), parameter :: absurd = 1.0e20_wp, most_margin = 1.0e7_wp
+      type(trial_point) :: trial
+
+      trial%is_centre = run%failures == 0 .and. all(run%x == run%best_x)
+      trial%noise = run%tolerance()
+      trial%absurd = huge(absurd)
+      if (self%s%steps_taken > 0) trial%absurd = absurd*max(self%s%decrease, run%f_scale())
+      trial%margin = self%s%margin
+      if (self%s%steps_taken <= unit_iterations) call note_slopes(self)
+      call take_pending(self%cuts, run%x, trial, self%metric%units, found)
+      if (trial%is_centre) self%centre = run%x
+      if (found%excess > 0 .and. self%cuts%centre > 0) call run%report_excess(found%excess)
+      self%s%entries = max(found%entries, self%s%entries)
+      self%s%comparisons = self%s%comparisons + real(found%comparisons, wp)/max(self%cuts%terms, 1)
+      self%s%probes = 0
+      self%s%rejections = merge(self%s%rejections + 1, 0, found%limits_domain)
+      if (found%is_barely_outside) self%s%margin = min(4*self%s%margin, most_margin)
+      ! A cut that excludes the trial makes up for its failure.
+      if (found%limits_domain .and. self%s%margin < most_margin) run%failures = 0
+   end subroutine take_in
+
+   !> Add the squares of the pending slopes, scaled to the same sum for each evaluation.
+   subroutine note_slopes(self)
+      type(term_state), intent(inout) :: self
+      real(wp), allocatable :: squares(:)
+      real(wp) :: total
+      integer :: i, j
+
+      allocate (squares(size(self%centre)), source=0.0_wp)
+      associate (cuts => self%cuts, slopes => self%cuts%slopes)
+         do j = cuts%count + 1, cuts%count + cuts%pending
+            if (cuts%owners(j) == no_owner) cycle
+            do i = slopes%starts(j) + 1, slopes%starts(j + 1)
+               squares(slopes%columns(i)) = squares(slopes%columns(i)) + slopes%entries(i)**2
+            end do
+         end do
+      end associate
+      total = sum(squares*self%metric%units**2)
+      if (.not. (total > 0 .and. total < huge(total))) return
+      self%slope_squares = self%slope_squares + squares/total
+   end subroutine note_slopes
+
+   !> Let the metric learn from a trial at which f is finite.
+   subroutine adapt(self, run, found)
+      type(term_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      type(findings), intent(in) :: found
+      type(trial_outcome) :: trial
+      real(wp) :: factor
+
+      associate (s => self%s, metric => self%metric, n => run%sizes%n)
+         trial%serious = run%best_f < s%f
+         trial%ratio = (s%f - run%f)/max(s%decrease, tiny(s%f))
+         trial%restraint = min(s%square/max(s%decrease, tiny(s%f)), 1.0_wp)
+         trial%dimension = real(n, wp)/max(found%news, 1)
+         trial%misleading = is_misleading(self, run)
+         s%f = run%best_f
+         s%steps_taken = s%steps_taken + 1
+         factor = size_factor(s%steps, trial)
+         if (s%finale%has_begun .and. trial%ratio > 0.5_wp .and. trial%restraint > 0.5_wp) then
+            factor = factor*s%finale%stretch  ! the steps were too short
+            s%finale%stretch = 1
+            s%finale%has_begun = s%finale%pull > 0
+         else if (s%finale%has_begun .and. .not. trial%misleading) then
+            factor = 1
+         end if
+         call follow_step(self, trial%serious)
+         if (s%steps_taken <= unit_iterations) call rescale(self)
+         if (self%is_delegated == 0 .and. (n <= few_variables .or. s%steps_taken > late_iteration &
+             .or. s%entries >= dense_share*n*self%cuts%terms)) call metric%make_dense()
+         if (metric%is_dense /= 0 .and. s%finale%pull == 0) then
+            call metric%learn(self%cuts, self%aggregate, run%g - self%expected, trial%serious)
+         end if
+         metric%scale = factor*metric%scale
+      end associate
+   end subroutine adapt
+
+   !> Once they are lowered, the cuts of a null step would not keep the model from it again.
+   logical function is_misleading(self, run)
+      type(term_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      real(wp) :: loss
+      integer :: j
+
+      associate (cuts => self%cuts)
+         is_misleading = cuts%newest /= cuts%centre .and. any(cuts%nonconvex /= 0)
+         if (.not. is_misleading) return
+         loss = 0
+         do j = 1, cuts%count
+            if (cuts%places(j) == cuts%newest) loss = loss + max(-cuts%errors(j), 0.0_wp)
+         end do
+         is_misleading = run%f - (1 + excess_weight)*loss < self%s%f - self%s%decrease/2
+      end associate
+   end function is_misleading
+
+   !> The places' squared distances, after the step and before the metric changes.
+   subroutine follow_step(self, serious)
+      type(term_state), intent(inout) :: self
+      logical, intent(in) :: serious
+      real(wp) :: height
+      integer :: p
+
+      associate (cuts => self%cuts, t => self%qp_scale)
+         cuts%squares(cuts%newest) = t*self%s%square
+         if (.not. serious) return
+         do p = 1, size(cuts%users)
+            if (cuts%users(p) == 0) cycle
+            height = sum((cuts%points(:, p) - self%centre)*self%aggregate)
+            cuts%squares(p) = max(cuts%squares(p) + t*(2*height - self%s%square), 0.0_wp)
+         end do
+         cuts%squares(cuts%centre) = 0
+      end associate
+   end subroutine follow_step
+
+   !> The first few evaluations show the units of all the variables at once.
+   subroutine rescale(self)
+      type(term_state), intent(inout) :: self
+      real(wp), allocatable :: units(:)
+      real(wp) :: slope
+
+      allocate (units, source=self%metric%units)
+      call estimate_units(reshape(sqrt(self%slope_squares), [size(units), 1]), units)
+      slope = norm(units*self%aggregate)
+      if (all(units == self%metric%units) .or. .not. (slope > 0 .and. self%s%square > 0)) return
+      call self%metric%make_diagonal(units, self%cuts)
+      self%metric%scale = self%s%square/slope**2*(self%metric%scale/self%qp_scale)
+   end subroutine rescale
+
+   !> Without progress the metric is distrusted from time to time, and in the end the run stalls.
+   subroutine watch_progress(self, run, found)
+      type(term_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      type(findings), intent(in) :: found
+      real(wp), parameter :: real_gain = 100  !! in tolerances: the ending was premature
+      integer, parameter :: most_resets = 3, most_variables = 300
+      logical :: has_stalled
+
+      if (found%limits_domain .and. .not. found%is_barely_outside) return
+      call run%report_step(run%best_f)
+      if (run%last_gain() > real_gain) self%s%finale = term_ending()
+      if (run%idle_steps() < 3*min(run%sizes%n, most_variables) + 40) return
+      call run%report_restart(most_resets, has_stalled)
+      if (has_stalled) then
+         call run%finish(stalled)
+         return
+      end if
+      call run%renew_x_scale()
+      call self%metric%make_diagonal(run%x_scale(), self%cuts)
+      self%metric%scale = 1/run%f_scale()
+      self%s%finale = term_ending()
+   end subroutine watch_progress
+
+end module nonsmooth_term_learning

@@ -1,0 +1,13 @@
+core_sources += files(
+  'aggregate.f90',
+  'bundle.f90',
+  'constants.f90',
+  'ending.f90',
+  'intake.f90',
+  'learning.f90',
+  'method.f90',
+  'metric.f90',
+  'proposal.f90',
+  'state.f90',
+  'step_size.f90',
+)

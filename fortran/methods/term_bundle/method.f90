@@ -1,0 +1,109 @@
+!> The method for sums: a proximal bundle method with a cutting-plane model for each term.
+!!
+!! An iteration is one subproblem and one evaluation of all the terms. The centre is always the best
+!! point. A subproblem that is too large for the active-set method goes to the caller's solver.
+module nonsmooth_term_bundle
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_judge, only: cuts_for_verification, judged_run
+   use nonsmooth_method, only: method
+   use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_status, only: need_subproblem, not_finite, running, stalled
+   use nonsmooth_term_constants, only: first_share
+   use nonsmooth_term_ending, only: term_ending
+   use nonsmooth_term_intake, only: findings
+   use nonsmooth_term_learning, only: adapt, take_in, watch_progress
+   use nonsmooth_term_proposal, only: propose
+   use nonsmooth_term_state, only: term_state
+   use nonsmooth_term_step_size, only: step_record
+   use nonsmooth_units, only: first_step_length
+   implicit none
+   private
+   public :: term_bundle
+
+   type, extends(method) :: term_bundle
+      type(term_state) :: state
+   contains
+      procedure :: lay_out, set_defaults, start, step
+   end type term_bundle
+
+contains
+
+   subroutine lay_out(self, memory, sizes, needs)
+      class(term_bundle), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      type(run_sizes), intent(in) :: sizes
+      type(method_needs), intent(out) :: needs
+
+      needs = method_needs(cuts=max(cuts_for_verification(sizes%n), 4), weighs_cuts=.true., &
+                           watches_concavity=.true., finds_domain=.true.)
+      call self%state%lay_out(memory, sizes)
+   end subroutine lay_out
+
+   subroutine set_defaults(self, run)
+      class(term_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+
+      self%state%metric%units = 1
+      self%state%metric%diagonal = 1
+      self%state%metric%scale = 1
+      self%state%s%margin = 4
+      self%state%s%f = huge(run%f)
+   end subroutine set_defaults
+
+   !> f may be infinite, and the bundle may hold cuts of an earlier run.
+   subroutine start(self, run)
+      class(term_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      type(findings) :: found
+      real(wp) :: slope, length
+
+      associate (state => self%state, s => self%state%s, metric => self%state%metric)
+         s%steps = step_record()
+         s%finale = term_ending()
+         s%steps_taken = 0
+         state%slope_squares = 0
+         call take_in(state, run, found)
+         if (state%cuts%centre > 0) then
+            s%f = run%best_f
+            call metric%measure_start(state%cuts, run%x, run%g, slope, length)
+            s%decrease = first_share*first_step_length(s%f, slope, length)*slope
+            metric%scale = s%decrease/slope**2
+         else if (found%limits_domain) then
+            state%centre = run%x
+         else
+            call run%finish(merge(not_finite, stalled, run%failures > 0))
+            return
+         end if
+         call propose(state, run, is_solved=.false.)
+      end associate
+   end subroutine start
+
+   subroutine step(self, run)
+      class(term_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      type(findings) :: found
+
+      associate (state => self%state)
+         if (run%request == need_subproblem) then
+            call propose(state, run, is_solved=state%is_delegated /= 0)
+            return
+         end if
+         run%iterations = run%iterations + 1
+         if (state%cuts%centre == 0) then
+            call self%start(run)
+            return
+         end if
+         call take_in(state, run, found)
+         if (run%failures > 0 .or. found%is_absurd) then
+            state%metric%scale = state%metric%scale*0.1_wp**min(max(run%failures, 1), 3)
+            state%s%steps%has_failed = .true.
+         else if (.not. found%limits_domain) then
+            call adapt(state, run, found)
+         end if
+         call watch_progress(state, run, found)
+         if (run%status == running) call propose(state, run, is_solved=.false.)
+      end associate
+   end subroutine step
+
+end module nonsmooth_term_bundle

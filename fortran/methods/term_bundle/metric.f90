@@ -1,0 +1,124 @@
+!> The metric H = scale L L' of the method for sums. L is diagonal until its shape is learned.
+module nonsmooth_term_metric
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: add_outer, multiply, multiply_two_transposed, norm
+   use nonsmooth_metric, only: diagonal_metric, metric, root_metric
+   use nonsmooth_metric_shape, only: secant_stretches, stretch
+   use nonsmooth_term_constants, only: most_dense_variables, volume_kept
+   use nonsmooth_term_cuts, only: term_cuts
+   implicit none
+   private
+   public :: term_metric
+
+   type :: term_metric
+      real(wp), pointer :: scale => null()
+      integer, pointer :: is_dense => null()
+      real(wp), pointer, contiguous :: units(:) => null()  !! L, or its start if it is dense
+      real(wp), pointer, contiguous :: diagonal(:) => null()  !! of L L'
+      real(wp), pointer, contiguous :: root(:, :) => null()  !! L, if it is dense
+   contains
+      procedure, non_overridable :: lay_out, view, make_diagonal, make_dense, learn
+      procedure, non_overridable :: measure_start
+   end type term_metric
+
+contains
+
+   subroutine lay_out(self, memory, n)
+      class(term_metric), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n
+
+      call memory%take(self%scale, "term_scale")
+      call memory%take(self%is_dense, "term_is_dense")
+      call memory%take(self%units, n, "term_units")
+      call memory%take(self%diagonal, n, "term_diagonal")
+      call memory%take(self%root, n, merge(n, 0, n <= most_dense_variables), "term_root")
+   end subroutine lay_out
+
+   !> As the subproblem takes it.
+   type(metric) function view(self, stretch)
+      class(term_metric), intent(in) :: self
+      real(wp), intent(in) :: stretch
+
+      view%form = merge(root_metric, diagonal_metric, self%is_dense /= 0)
+      view%scale = stretch*self%scale
+      view%diagonal => self%diagonal
+      view%matrix => self%root
+   end function view
+
+   subroutine make_diagonal(self, units, cuts)
+      class(term_metric), intent(inout) :: self
+      real(wp), intent(in) :: units(:)
+      type(term_cuts), intent(inout) :: cuts
+      integer :: p
+
+      self%is_dense = 0
+      self%units = units
+      self%diagonal = units**2
+      do p = 1, merge(size(cuts%users), 0, cuts%centre > 0)
+         if (cuts%users(p) == 0) cycle
+         cuts%squares(p) = sum(((cuts%points(:, p) - cuts%points(:, cuts%centre))/units)**2)
+      end do
+   end subroutine make_diagonal
+
+   !> The lengths of the first subgradient, which is taken as 1 if it has none, and of the start.
+   subroutine measure_start(self, cuts, x, g, slope, length)
+      class(term_metric), intent(inout) :: self
+      type(term_cuts), intent(inout) :: cuts
+      real(wp), contiguous, intent(in) :: x(:), g(:)
+      real(wp), intent(out) :: slope, length
+
+      call self%make_diagonal((self%units), cuts)
+      slope = norm(self%units*g)
+      if (.not. (slope > 0 .and. slope < huge(slope))) slope = 1
+      length = norm(x/self%units)
+   end subroutine measure_start
+
+   !> If there is room.
+   subroutine make_dense(self)
+      class(term_metric), intent(inout) :: self
+      integer :: i
+
+      if (self%is_dense /= 0 .or. size(self%root) == 0) return
+      self%is_dense = 1
+      self%root = 0
+      do i = 1, size(self%units)
+         self%root(i, i) = self%units(i)
+      end do
+   end subroutine make_dense
+
+   !> Reshape a dense metric from the change of subgradient over the step -scale L L' aggregate.
+   !! The places' squared distances follow; those of the newest and the centre must be right.
+   subroutine learn(self, cuts, aggregate, change, serious)
+      class(term_metric), intent(inout) :: self
+      type(term_cuts), intent(inout) :: cuts
+      real(wp), contiguous, intent(in) :: aggregate(:), change(:)
+      logical, intent(in) :: serious
+      real(wp), allocatable :: w(:), z(:), axis(:), image(:), normal(:)
+      type(stretch) :: axes(2)
+      real(wp) :: along
+      integer :: k, p
+
+      allocate (w, z, axis, image, normal, mold=change)
+      call multiply_two_transposed(self%root, change, aggregate, w, z)
+      z(:) = -z
+      axes = secant_stretches(z, w, serious)
+      do k = 1, 2
+         if (axes(k)%factor == 1) cycle
+         axis(:) = axes(k)%of_change*w + axes(k)%of_step*z
+         normal(:) = axes(k)%of_change*change - axes(k)%of_step*aggregate
+         call multiply(self%root, axis, image)
+         call add_outer(axes(k)%factor - 1, image, axis, self%root)
+         self%diagonal = max(self%diagonal + (axes(k)%factor**2 - 1)*image**2, &
+                             min(axes(k)%factor, 1.0_wp)**2*self%diagonal)
+         do p = 1, size(cuts%users)
+            if (cuts%users(p) == 0) cycle
+            along = sum(normal*(cuts%points(:, p) - cuts%points(:, cuts%centre)))
+            cuts%squares(p) = max(cuts%squares(p) + (1/axes(k)%factor**2 - 1)*along**2, 0.0_wp)
+         end do
+      end do
+      self%scale = self%scale*product(axes%factor)**(-volume_kept/size(change))
+   end subroutine learn
+
+end module nonsmooth_term_metric
