@@ -174,9 +174,9 @@ contains
       integer, intent(in) :: k
 
       ! Terms that vanish at the point still leave the rounding errors of the way there.
-      slack = max(min(slack_share*terms_at_trial(run, k), largest_slack), &
-                  rounding_at_trial(run, k), &
+      slack = max(slack_share*terms_at_trial(run, k), &
                   8*eps*sum(abs(run%constraint_jacobian(:, k))*run%reach))
+      slack = max(min(slack, largest_slack), rounding_at_trial(run, k))
       if (.not. is_finite(slack)) slack = 0
    end function slack_at_trial
 

@@ -125,6 +125,7 @@ contains
             excess = cuts%value_at(j, run%best_x) - run%best_f
             if (excess < least .or. excess > largest .or. cuts%spreads(j) > 0) cycle
             if (excess < 2*scale%s%concavity*magnitude/noise_spread .and. .not. is_stuck) cycle
+            if (is_curvature(run, j, excess)) cycle
             most = sum(scale%largest_slopes*abs(cuts%points(:, j) - run%best_x))
             if (s%slot > 0 .and. excess*s%most <= s%excess*most) cycle
             s%slot = j
@@ -133,6 +134,22 @@ contains
          end do
       end associate
    end subroutine choose_cut
+
+   !> For a quadratic, a cut's excess is half of what the change of the gradient makes on the way.
+   pure logical function is_curvature(run, slot, excess)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: slot
+      real(wp), intent(in) :: excess
+      real(wp), parameter :: beyond_quadratic = 0.3_wp
+
+      is_curvature = run%cuts%best > 0
+      if (.not. is_curvature) return
+      associate (cuts => run%cuts)
+         is_curvature = abs(sum((cuts%subgradients(:, slot) - cuts%subgradients(:, cuts%best)) &
+                                *(run%best_x - cuts%points(:, slot)))/2 - excess) &
+                        <= beyond_quadratic*excess
+      end associate
+   end function is_curvature
 
    subroutine place_probe(s, run)
       type(inquiry_scalars), intent(in) :: s

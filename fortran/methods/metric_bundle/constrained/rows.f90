@@ -6,7 +6,8 @@
 module nonsmooth_constraint_rows
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_feasibility, only: limit_of, slack_at_trial
+   use nonsmooth_constrained_constants, only: error_relaxation, excess_weight
+   use nonsmooth_feasibility, only: is_barrier, limit_of, rounding_at_trial, slack_at_trial
    use nonsmooth_polyhedron, only: is_limit, no_limit, polyhedron
    use nonsmooth_qp, only: qp_solver, row_changed
    use nonsmooth_region_layout, only: lay_out_region
@@ -15,14 +16,13 @@ module nonsmooth_constraint_rows
    private
    public :: constraint_rows, kept_slots, store_slots
 
-   !> A cut that lies beyond its constraint at the centre is put this many times as far inside.
-   real(wp), parameter :: excess_weight = 4
-
    type :: constraint_rows
       type(polyhedron) :: region  !! with limits on the step itself in the rows added here
       integer :: linear = 0, count = 0, kept = 0
+      real(wp), pointer, contiguous :: last_move(:) => null()  !! of the centre, without signs
       ! For each constraint.
       real(wp), pointer, contiguous :: values(:) => null(), slacks(:) => null()  !! at the centre
+      real(wp), pointer, contiguous :: roundings(:) => null()  !! or the noise, of those values
       real(wp), pointer, contiguous :: multipliers(:) => null()
       real(wp), pointer, contiguous :: margins(:) => null()  !! by which steps aim inside
       real(wp), pointer, contiguous :: bends(:) => null()  !! the last trial less its linearization
@@ -31,7 +31,8 @@ module nonsmooth_constraint_rows
       integer, pointer, contiguous :: sides(:) => null()  !! 1 upper, -1 lower, 0 unused
       real(wp), pointer, contiguous :: errors(:) => null()
    contains
-      procedure, non_overridable :: lay_out, begin, recentre, keep, forget, set_limits
+      procedure, non_overridable :: lay_out, begin, clear, recentre, keep, forget, set_limits
+      procedure, non_overridable :: raise_margin, bends_at_trial, error_over
       procedure, non_overridable :: take_multipliers, publish, shortfall, is_equality, is_flat
    end type constraint_rows
 
@@ -63,6 +64,8 @@ contains
       memory%prefix = ""
       call memory%take(self%values, self%count)
       call memory%take(self%slacks, self%count)
+      call memory%take(self%last_move, sizes%n)
+      call memory%take(self%roundings, self%count)
       call memory%take(self%multipliers, self%count)
       call memory%take(self%margins, self%count)
       call memory%take(self%bends, self%count)
@@ -80,6 +83,54 @@ contains
       run%constraint_cuts%weights = 0
       run%constraint_cuts%stamps = 0
    end subroutine begin
+
+   !> Forget all but the centre's rows.
+   subroutine clear(self, run)
+      class(constraint_rows), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      integer :: j
+
+      do j = 1, self%kept
+         call self%forget(run, j)
+      end do
+      self%margins = 0
+   end subroutine clear
+
+   subroutine raise_margin(self, run, k, margin)
+      class(constraint_rows), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: k
+      real(wp), intent(in) :: margin
+
+      self%margins(k) = min(max(self%margins(k), margin), &
+                            run%constraint_upper(k)/4 - run%constraint_lower(k)/4)
+   end subroutine raise_margin
+
+   !> The constraints' values at the trial point, less those of their linearizations at the centre.
+   pure function bends_at_trial(self, run, centre) result(bends)
+      class(constraint_rows), intent(in) :: self
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: centre(:)
+      real(wp) :: bends(self%count), step(size(centre))
+      integer :: k
+
+      step = run%x - centre
+      do k = 1, self%count
+         bends(k) = run%constraints(k) - self%values(k) &
+                    - self%region%row_product(self%linear + k, step)
+      end do
+   end function bends_at_trial
+
+   !> What the error of constraint k's gradient may add up to over a step, with some to spare.
+   pure real(wp) function error_over(self, run, k, step) result(error)
+      class(constraint_rows), intent(in) :: self
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: k
+      real(wp), intent(in) :: step(:)
+
+      error = error_relaxation*run%constraint_jacobian_error(k)
+      if (error > 0) error = error*self%region%row_terms(self%linear + k, step)
+   end function error_over
 
    pure logical function is_equality(self, run, k)
       class(constraint_rows), intent(in) :: self
@@ -107,8 +158,12 @@ contains
       beyond = -no_limit
       if (.not. is_limit(limit_of(run, k, side))) return
       beyond = side*(value - limit_of(run, k, side)) + self%margins(k)
+      ! A limit counts for the judge only once a point beyond it has been seen.
+      if (.not. is_barrier(run, k, side)) then
+         beyond = beyond - min(4*self%roundings(k), self%slacks(k)/2)
+      end if
       ! Removing mere rounding errors could make dependent constraints inconsistent.
-      if (beyond > 0 .and. beyond <= self%slacks(k)/4) beyond = 0
+      if (beyond > 0 .and. beyond <= self%roundings(k)/4) beyond = 0
    end function beyond
 
    pure real(wp) function shortfall(self, run, k, value)
@@ -133,14 +188,18 @@ contains
          call self%region%get_row(self%linear + k, normal)
          multiplier = qp%row_multipliers(self%linear + k)
          if (any(normal /= run%constraint_jacobian(:, k))) then
-            if (multiplier /= 0) call self%keep(run, qp, k, merge(1, -1, multiplier > 0), &
-                                                old_centre, self%values(k), normal, old_centre)
+            if (multiplier /= 0 .and. differs(normal, k)) then
+               call self%keep(run, qp, k, merge(1, -1, multiplier > 0), old_centre, &
+                              self%values(k), normal, old_centre)
+            end if
             call self%region%set_row(self%linear + k, run%constraint_jacobian(:, k))
             call row_changed(qp, self%linear + k)
          end if
          self%values(k) = run%constraints(k)
          self%slacks(k) = slack_at_trial(run, k)
+         self%roundings(k) = rounding_at_trial(run, k)
       end do
+      self%last_move = abs(run%x - old_centre)
       self%bends = 0
       do j = 1, self%kept
          if (self%sides(j) == 0) cycle
@@ -148,6 +207,18 @@ contains
          k = run%constraint_cuts%owners(j)
          if (self%errors(j) < -self%slacks(k)) call self%forget(run, j)
       end do
+
+   contains
+
+      !> From the trial's gradient, by more than their errors.
+      pure logical function differs(gradient, k)
+         real(wp), intent(in) :: gradient(:)
+         integer, intent(in) :: k
+
+         differs = any(abs(gradient - run%constraint_jacobian(:, k)) &
+                       > run%constraint_jacobian_error(k)*abs(gradient))
+      end function differs
+
    end subroutine recentre
 
    subroutine measure(self, run, j, centre)
@@ -189,14 +260,21 @@ contains
    end subroutine forget
 
    !> The step must remove this share of each violation.
-   subroutine set_limits(self, run, share, play)
+   subroutine set_limits(self, run, share, play, span, with_cuts)
       class(constraint_rows), intent(inout) :: self
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: share
       real(wp), intent(in) :: play  !! the part of that by which an equality may be missed
-      real(wp) :: shift
+      real(wp), intent(in) :: span(:)  !! if not 0, inexact rows give way by their errors over it
+      logical, intent(in) :: with_cuts  !! otherwise only the centre's rows have limits
+      real(wp) :: shift, give(self%count)
       integer :: j, k, row
 
+      give = 0
+      if (any(span /= 0)) then
+         give = [(self%error_over(run, k, span), k=1, self%count)]
+         where (run%constraint_jacobian_error > 0) give = give + self%roundings/4
+      end if
       associate (lower => self%region%row_lower, upper => self%region%row_upper)
          lower(self%linear + 1:) = -no_limit
          upper(self%linear + 1:) = no_limit
@@ -205,15 +283,18 @@ contains
             row = self%linear + k
             if (self%opened(k) /= 1) upper(row) = room(k, 1) - self%bends(k)
             if (self%opened(k) /= -1) lower(row) = -room(k, -1) - self%bends(k)
-            if (self%opened(k) /= 0 .or. .not. self%is_equality(run, k)) cycle
-            if (room(k, 1) <= 0) lower(row) = upper(row) + play*room(k, 1)
-            if (room(k, 1) > 0) upper(row) = lower(row) - play*room(k, -1)
+            if (self%opened(k) == 0 .and. self%is_equality(run, k)) then
+               if (room(k, 1) <= 0) lower(row) = upper(row) + play*room(k, 1)
+               if (room(k, 1) > 0) upper(row) = lower(row) - play*room(k, -1)
+            end if
+            if (is_limit(upper(row))) upper(row) = upper(row) + give(k)
+            if (is_limit(lower(row))) lower(row) = lower(row) - give(k)
          end do
          do j = 1, self%kept
-            if (self%sides(j) == 0) cycle
+            if (self%sides(j) == 0 .or. .not. with_cuts) cycle
             row = self%linear + self%count + j
             k = run%constraint_cuts%owners(j)
-            shift = max(self%errors(j), -excess_weight*self%errors(j))
+            shift = max(self%errors(j), -excess_weight*self%errors(j)) + give(k)
             if (self%sides(j) > 0) upper(row) = room(k, 1) + shift
             if (self%sides(j) < 0) lower(row) = -room(k, -1) - shift
          end do

@@ -1,0 +1,327 @@
+!> The bundle phase: the default method, with the constraints' cuts as rows of its QP and the
+!! penalty function in the place of f.
+module nonsmooth_bundle_phase
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_constrained_constants, only: ending_tolerances, least_share, margin_share, &
+                                              outside_factor, polishing_scale, sufficient_decrease
+   use nonsmooth_constrained_planning, only: adopt_step, pose, solve_subproblem
+   use nonsmooth_constrained_state, only: bundle_phase, constrained_state, goes_on, is_stuck, &
+                                          move_rows, polishing_phase
+   use nonsmooth_ending, only: most_probes
+   use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
+                                    violation_at_trial
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_kernels, only: add_product, copy, dot
+   use nonsmooth_penalty, only: gain_at_trial, penalty_at
+   use nonsmooth_status, only: running, stalled, success
+   implicit none
+   private
+   public :: begin_bundle, take_bundle_trial
+
+contains
+
+   !> At the centre, with the cuts that have been stored.
+   subroutine begin_bundle(self, run, next)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer, intent(out) :: next
+
+      call pose(self, run)
+      run%x = self%model%centre
+      self%rows%bends = 0
+      self%p%share = 1
+      self%p%settled_at = 0
+      call run%report_restart()
+      associate (slot => self%p%centre_slot)
+         call self%begin_metric(run, run%cuts%values(slot), run%cuts%subgradients(:, slot))
+      end associate
+      call propose(self, run, next)
+   end subroutine begin_bundle
+
+   subroutine take_bundle_trial(self, run, next)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer, intent(out) :: next
+
+      if (run%failures > 0) then
+         call avoid_undefined(self, run)
+      else
+         call self%model%add_cut(run%cuts, run%cuts%newest)
+         if (self%is_absurd(run)) then
+            call self%discard_cut(run)
+            call shorten_restoring_part(self, 4)
+         else
+            call learn_from_trial(self, run)
+         end if
+      end if
+      ! The best point may lie far behind, since it must be feasible and the centres need not.
+      if (self%s%f < run%best_f) call run%report_centre(self%s%f)
+      call self%watch_progress(run, self%p%merit)
+      next = is_stuck
+      if (run%status == stalled) then
+         run%status = running
+         run%request = run%withdrawn
+      else
+         call propose(self, run, next)
+      end if
+   end subroutine take_bundle_trial
+
+   !> The metric does not shorten the part of a step that removes violations.
+   subroutine shorten_restoring_part(self, divisor)
+      class(constrained_state), intent(inout) :: self
+      integer, intent(in) :: divisor
+
+      if (.not. self%p%centre_is_feasible) self%p%share = self%p%share/divisor
+   end subroutine shorten_restoring_part
+
+   !> Where f is undefined outside, cuts alone would approach the boundary from there for ever.
+   subroutine avoid_undefined(self, run)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical :: misleads, is_outside, too_wide
+      integer :: k
+
+      ! Margins that have taken over the step are too wide.
+      too_wide = penalty_at(self, run, self%rows%values) > self%model%s%decrease/2
+      if (too_wide) self%rows%margins = self%rows%margins/4
+      is_outside = .false.
+      if (constraints_are_finite(run)) then
+         do k = 1, run%sizes%nonlinear
+            associate (excess => excess_of(run, k, run%constraints(k)))
+               if (excess < 0 .or. self%rows%is_equality(run, k)) cycle
+               is_outside = .true.
+               call self%rows%raise_margin(run, k, self%rows%roundings(k))
+               if (.not. too_wide) call self%rows%raise_margin(run, k, margin_share*excess)
+            end associate
+         end do
+         call learn_from_violations(self, run, misleads)
+      end if
+      if (is_outside) then
+         self%model%scale = self%model%scale*outside_factor
+      else
+         call self%step_back(run%failures)
+         call shorten_restoring_part(self, 4)
+      end if
+   end subroutine avoid_undefined
+
+   !> A serious or a null step.
+   subroutine learn_from_trial(self, run)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      real(wp) :: gain
+      logical :: serious, above, misleads
+
+      gain = gain_at_trial(self, run, self%model%s%decrease)
+      serious = gain > sufficient_decrease*self%model%s%decrease
+      if (self%p%phase == polishing_phase) serious = gain >= 0 .or. violation_at_trial(run) == 0
+      above = self%model%values(run%cuts%newest) > self%s%f + run%tolerance()/100
+      call self%subtract_aggregate(run)
+      call add_product(run%constraint_jacobian, self%rows%multipliers, self%change)
+      call self%note_concavity(run)
+      if (serious) then
+         call move_rows(self, run, gain)
+         self%p%share = min(4*self%p%share, 1.0_wp)
+         if (self%p%phase == bundle_phase) self%rows%margins = self%rows%margins/2
+      else
+         call learn_from_violations(self, run, misleads)
+         above = above .or. misleads
+         if (above .and. restores_in_vain(self, run)) call shorten_restoring_part(self, 2)
+      end if
+      if (self%p%phase == bundle_phase) then
+         call self%adapt(run, gain/self%model%s%decrease, serious, above)
+      else if (serious) then
+         call copy(run%x, self%model%centre)
+         call self%model%renew_values(run%cuts)
+      end if
+      if (serious) self%s%f = run%f
+   end subroutine learn_from_trial
+
+   !> Much of the predicted decrease was to come from smaller violations, but they or f have grown.
+   pure logical function restores_in_vain(self, run) result(in_vain)
+      class(constrained_state), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      associate (before => penalty_at(self, run, self%rows%values))
+         in_vain = before > self%model%s%decrease/4 &
+                   .and. (penalty_at(self, run, run%constraints) >= before .or. run%f > self%s%f)
+      end associate
+   end function restores_in_vain
+
+   !> After a null step, the constraints that it violated most mend the rows.
+   subroutine learn_from_violations(self, run, misleads)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: misleads  !! no cut excludes the trial
+      real(wp) :: faults(run%sizes%nonlinear), bends(run%sizes%nonlinear)
+      logical :: repeats
+      integer :: k, taken
+
+      do k = 1, size(faults)
+         faults(k) = self%rows%shortfall(run, k, run%constraints(k))
+         if (faults(k) == 0) cycle
+         faults(k) = faults(k)/max(abs(run%constraints(k) - self%rows%values(k)), faults(k))
+      end do
+      bends = self%rows%bends_at_trial(run, self%model%centre)
+      misleads = .false.
+      do taken = 1, run%sizes%n + 1
+         k = maxloc(faults, 1)
+         if (faults(k) <= 0) exit
+         faults(k) = 0
+         call mend_row(self, run, k, bends(k), repeats)
+         misleads = misleads .or. repeats
+      end do
+   end subroutine learn_from_violations
+
+   !> Constraint k leaves its cut. An equality that is smooth, or curves away from its multiplier's
+   !! side, gets a second-order correction instead.
+   subroutine mend_row(self, run, k, bend, repeats)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer, intent(in) :: k
+      real(wp), intent(in) :: bend
+      logical, intent(out) :: repeats  !! the next trial may fail in the same way
+      logical :: smooth
+      integer :: side
+
+      side = nearer_side(run, k, run%constraints(k))
+      associate (value => run%constraints(k), g => run%constraint_jacobian(:, k), &
+                 rows => self%rows, step => self%model%step)
+         ! For a quadratic, the bend is half of what the change of the gradient makes.
+         smooth = abs(value - rows%values(k) - dot(g, step) + bend) <= abs(bend)/3
+         smooth = smooth .and. abs(value - rows%values(k) - bend) < abs(bend)
+         ! In the end the judge needs cuts from all around, and a correction leaves none.
+         smooth = smooth .and. self%model%s%decrease > ending_tolerances*run%tolerance()
+         repeats = .false.
+         if (abs(bend) <= rows%roundings(k) + rows%error_over(run, k, step)) return
+         if (rows%is_equality(run, k) .and. (smooth .or. bend*rows%multipliers(k) < 0)) then
+            repeats = rows%bends(k) /= 0
+            rows%bends(k) = merge(bend, 0.0_wp, rows%bends(k) == 0)
+         else if (side*bend > 0) then
+            call rows%keep(run, self%model%qp, k, side, run%x, value, g, self%model%centre)
+            repeats = side*(value - dot(g, step) - rows%values(k)) > rows%slacks(k)
+         end if
+      end associate
+   end subroutine mend_row
+
+   subroutine plan(self, run, planned)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: planned
+
+      planned = .false.
+      if (self%p%share < least_share) return
+      call self%set_levels(run)
+      call solve_subproblem(self, run, planned)
+      if (.not. planned) return
+      call self%publish_weights(run)
+      call adopt_step(self, run)
+   end subroutine plan
+
+   !> Ask for the next trial, or end the run.
+   subroutine propose(self, run, next)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer, intent(out) :: next
+      logical :: planned, decided
+      integer :: probe
+
+      self%p%phase = bundle_phase
+      decided = .false.
+      do probe = 1, most_probes
+         call plan(self, run, planned)
+         if (.not. planned) exit
+         if (any(self%rows%bends /= 0) .and. self%model%s%decrease < self%model%s%square/4) then
+            self%rows%bends = 0  ! the correction would eat up the step's gain
+            self%model%scale = self%model%scale/2
+         else if (.not. self%predicts_little(run)) then
+            call ask(self, run, decided)
+            exit
+         else if (lacks_feasible_point(self, run)) then
+            call polish(self, run, decided)
+            exit
+         else
+            call settle(self, run, decided)
+            if (decided) exit
+         end if
+      end do
+      next = merge(goes_on, is_stuck, decided)
+   end subroutine propose
+
+   subroutine ask(self, run, moves)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: moves
+
+      call self%model%step_to(run%x)
+      moves = any(run%x /= self%model%centre)
+      if (moves) call self%make_room(run, self%p%centre_slot)
+   end subroutine ask
+
+   !> No point that satisfies the constraints is as good as the centre.
+   logical function lacks_feasible_point(self, run) result(lacks)
+      class(constrained_state), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      lacks = run%best_f - self%s%f > run%tolerance()/4 + penalty_at(self, run, self%rows%values)/2
+      lacks = (lacks .or. run%best_violation > 0) .and. .not. self%p%centre_is_feasible
+   end function lacks_feasible_point
+
+   !> A step that is too short to make new violations, and aims just inside the inequalities.
+   subroutine polish(self, run, decided)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: decided
+      real(wp) :: scale, penalties(size(self%penalties))
+      integer :: k
+
+      call run%may_stop(decided)
+      if (decided) call run%finish(success)
+      if (decided) return
+      do k = 1, run%sizes%nonlinear
+         associate (excess => excess_of(run, k, self%rows%values(k)))
+            if (excess > 0) call self%rows%raise_margin(run, k, max(excess/4, self%rows%slacks(k)))
+         end associate
+      end do
+      scale = self%model%scale
+      penalties = self%penalties
+      self%model%scale = polishing_scale*scale
+      call plan(self, run, decided)
+      self%model%scale = scale
+      ! The multipliers of so short a step are no estimates.
+      self%penalties = merge(penalties, self%penalties, penalties > 0)
+      self%p%phase = polishing_phase
+      if (decided) call ask(self, run, decided)
+   end subroutine polish
+
+   !> The model predicts next to nothing. What may be missing is narrower margins, or the
+   !! constraints' cuts from nearer by.
+   subroutine settle(self, run, decided)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: decided
+      real(wp) :: radius
+      integer :: j
+
+      call run%may_stop(decided)
+      if (.not. decided) then
+         if (sum(abs(self%rows%multipliers)*self%rows%margins) > run%tolerance()/2) then
+            self%rows%margins = self%rows%margins/4
+            return
+         end if
+         do j = 1, self%rows%kept
+            if (run%constraint_cuts%weights(j) == 0) cycle
+            radius = run%radius_of(run%constraint_cuts, j)
+            if (radius <= 1) cycle
+            call self%rows%forget(run, j)
+            if (run%constraint_cuts%sources(j) > self%p%settled_at) then  ! the steps are too long
+               self%model%scale = self%model%scale/(4*radius)
+            end if
+            if (self%p%settled_at == 0) self%p%settled_at = run%evaluations
+            return
+         end do
+      end if
+      call self%end_or_probe(run, decided)
+      if (decided .and. run%status == running) call ask(self, run, decided)
+   end subroutine settle
+
+end module nonsmooth_bundle_phase

@@ -1,0 +1,191 @@
+!> The default method under nonlinear constraints: which phase follows which.
+!!
+!! A run begins in the smooth phase, and stays in the bundle phase once it has met kinks. Where
+!! either finds no step towards feasibility, or f is undefined, restoration finds a fresh start.
+module nonsmooth_constrained_bundle
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_arena, only: arena
+   use nonsmooth_bundle_phase, only: begin_bundle, take_bundle_trial
+   use nonsmooth_constrained_constants, only: most_setbacks, restoration_goal
+   use nonsmooth_constrained_planning, only: pose
+   use nonsmooth_constrained_state, only: constrained_state, fresh_start, has_kinks, is_stuck, &
+                                          last_look, move_rows, renew_units, restoration_phase, &
+                                          smooth_phase
+   use nonsmooth_constraint_rows, only: store_slots
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_kernels, only: norm
+   use nonsmooth_restoration, only: at_minimum, restoration, restored, restoring
+   use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_smooth_phase, only: sqp_state
+   use nonsmooth_status, only: infeasible, not_finite, stalled
+   use nonsmooth_units, only: first_step_length
+   implicit none
+   private
+   public :: constrained_bundle
+
+   type :: run_history
+      logical :: has_kinks
+      integer :: starts  !! by the driver; all but the first follow a claim that it has refuted
+      integer :: setbacks  !! since the best point last became much better
+      real(wp) :: f, violation  !! of the best point at the last setback
+   end type run_history
+
+   type, extends(constrained_state) :: constrained_bundle
+      type(run_history), pointer :: history => null()
+      type(sqp_state) :: sqp
+      type(restoration) :: restorer
+   contains
+      procedure :: lay_out, start, step
+   end type constrained_bundle
+
+contains
+
+   subroutine lay_out(self, memory, sizes, needs)
+      class(constrained_bundle), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      type(run_sizes), intent(in) :: sizes
+      type(method_needs), intent(out) :: needs
+
+      call self%rows%lay_out(memory, sizes)
+      call self%lay_out_with(memory, sizes, self%rows%region%rows, needs)
+      needs%constraint_cuts = store_slots(sizes)
+      call c_f_pointer(memory%record(storage_size(self%p)), self%p)
+      call c_f_pointer(memory%record(storage_size(self%history)), self%history)
+      call memory%take(self%penalties, sizes%nonlinear)
+      call self%sqp%lay_out(memory, sizes)
+      call self%restorer%lay_out(memory, sizes)
+   end subroutine lay_out
+
+   subroutine start(self, run)
+      class(constrained_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer :: next
+
+      call self%rows%begin(run)
+      self%history%starts = self%history%starts + 1
+      ! Only the bundle phase leaves a metric for a warm start. And a smooth phase whose claims are
+      ! refuted again and again has overlooked kinks.
+      if (self%model%root(1, 1) /= 0 .or. self%history%starts > 2) then
+         self%history%has_kinks = .true.
+      end if
+      call begin_at_trial(self, run, next)
+      call change_phase(self, run, next)
+   end subroutine start
+
+   subroutine step(self, run)
+      class(constrained_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer :: next
+
+      call pose(self, run)
+      run%iterations = run%iterations + 1
+      select case (self%p%phase)
+      case (restoration_phase)
+         call take_restoration_trial(self, run)
+         return
+      case (last_look)
+         call run%finish(infeasible)
+         return
+      case (fresh_start)
+         call begin_at_trial(self, run, next)
+      case (smooth_phase)
+         call self%sqp%take_trial(self, run, next)
+      case default
+         call take_bundle_trial(self, run, next)
+      end select
+      call change_phase(self, run, next)
+   end subroutine step
+
+   subroutine change_phase(self, run, next)
+      type(constrained_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer, intent(inout) :: next
+
+      if (next == has_kinks) then
+         self%history%has_kinks = .true.
+         call begin_bundle(self, run, next)
+      end if
+      if (next == is_stuck) call recover(self, run)
+   end subroutine change_phase
+
+   !> The trial point becomes the centre of a new model, if f is defined there.
+   subroutine begin_at_trial(self, run, next)
+      type(constrained_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer, intent(out) :: next
+
+      self%p%phase = fresh_start
+      next = is_stuck
+      if (run%failures > 0) return
+      call pose(self, run)
+      self%model%qp%row_multipliers = 0
+      call self%rows%clear(run)
+      call move_rows(self, run, 0.0_wp)
+      self%model%centre = run%x
+      self%s%f = run%f
+      self%penalties = 0
+      call renew_units(self, run)
+      self%p%length = first_step_length(run%f, norm(run%g*self%units), 0.0_wp)
+      if (run%iterations > 0) self%model%root = 0
+      call run%report_restart()
+      if (self%history%has_kinks) then
+         call begin_bundle(self, run, next)
+      else
+         call self%sqp%begin(self, run, next)
+      end if
+   end subroutine begin_at_trial
+
+   !> There is no step from the centre, or f is undefined at a fresh start.
+   subroutine recover(self, run)
+      type(constrained_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical :: is_undefined
+
+      is_undefined = self%p%phase == fresh_start
+      if (.not. is_undefined) run%x = self%model%centre
+      call count_setback(self%history, run)
+      if (self%history%setbacks > most_setbacks) then
+         call run%finish(merge(stalled, not_finite, is_finite(run%best_f)))
+      else if (self%p%centre_is_feasible .and. .not. is_undefined) then
+         call run%finish(stalled)
+      else
+         ! Each time that it has not helped, it goes much further.
+         self%p%phase = restoration_phase
+         call self%restorer%begin(run, restoration_goal**(3**(self%history%setbacks - 1)), &
+                                  is_undefined .or. self%history%setbacks > 2)
+      end if
+   end subroutine recover
+
+   subroutine count_setback(history, run)
+      type(run_history), intent(inout) :: history
+      type(judged_run), intent(in) :: run
+
+      if (run%best_violation < history%violation/2) history%setbacks = 0
+      if (run%best_violation == 0 .and. run%best_f < history%f - run%tolerance()) then
+         history%setbacks = 0
+      end if
+      history%setbacks = history%setbacks + 1
+      history%f = run%best_f
+      history%violation = run%best_violation
+   end subroutine count_setback
+
+   subroutine take_restoration_trial(self, run)
+      type(constrained_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      integer :: outcome
+
+      call self%restorer%take_trial(run, self%max_step, outcome)
+      if (outcome == restoring) return
+      self%p%phase = fresh_start
+      run%request = run%full_request()
+      if (outcome == at_minimum) then
+         self%p%phase = last_look
+         run%constraint_unit = 1  ! so that the best point is the one that restoration has found
+      else if (outcome /= restored .and. run%best_violation == 0) then
+         run%x = run%best_x  ! the steps have strayed into a basin without feasible points
+         self%history%has_kinks = .true.
+      end if
+   end subroutine take_restoration_trial
+
+end module nonsmooth_constrained_bundle
