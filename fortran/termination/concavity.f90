@@ -18,13 +18,16 @@ contains
       real(wp), intent(in) :: errors(:)  !! by which they are known to be uncertain
       real(wp), intent(in) :: f  !! at that point
       real(wp) :: excess, magnitude
+      real(wp) :: slope_error  ! the share by which finite differences may miss a change of f
       logical :: is_shown
       integer :: j
 
       is_shown = .false.
+      slope_error = sqrt(scale%least_error/max(scale%f_scale, scale%least_error, tiny(f)))
       do j = 1, size(heights)
          excess = heights(j) - f - noise_allowance*errors(j) &
-                  - concavity_share*(abs(f) + abs(values(j)))
+                  - concavity_share*(abs(f) + abs(values(j))) &
+                  - noise_allowance*slope_error*(abs(f - values(j)) + scale%f_scale*slope_error)
          if (.not. excess > scale%rounding) cycle
          if (.not. concavity_share*(values(j) - f) < scale%f_scale) cycle
          magnitude = max(abs(f), abs(values(j)), scale%s%magnitude, tiny(f))

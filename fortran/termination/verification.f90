@@ -9,7 +9,8 @@ module nonsmooth_verification
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: is_outside, penalty_of
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales
+   use nonsmooth_scales, only: by_differences, error_measure, imbalance_limit, radius_measure, &
+                               scales
    use nonsmooth_stationarity, only: stationarity_test
    implicit none
    private
@@ -31,6 +32,8 @@ module nonsmooth_verification
       integer :: probes = 0
       integer :: next_look = 0  !! the idle step before which `seek_proof` is not worth its cost
       real(wp) :: first_f = 0, last_f = 0  !! the best value at the start, and before this probe
+      real(wp) :: doubted_f = 0  !! the best value when the last result was doubted
+      logical :: has_doubted = .false.
       real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
       real(wp) :: reach = 0  !! the longest probe, in the variables' units
       real(wp) :: length = 0  !! of this probe
@@ -56,7 +59,7 @@ contains
       outcome = verified
       call test%apply(run, scale, .true., passed)
       if (.not. passed) call plan_probe(self, run, scale, test, outcome)
-      self%is_active = outcome == probing
+      call conclude(self, run, scale, outcome)
    end subroutine begin
 
    subroutine take_probe(self, run, scale, test, outcome)
@@ -97,9 +100,33 @@ contains
          outcome = refuted
          run%x = run%best_x
       end if
+      call conclude(self, run, scale, outcome)
+   end subroutine take_probe
+
+   !> Differences of noisy values may cancel by chance, once their steps have become too short. So
+   !! the method must come back to its result from longer ones, without the cuts that it has.
+   subroutine conclude(self, run, scale, outcome)
+      type(verification), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(scales), intent(inout) :: scale
+      integer, intent(inout) :: outcome
+      real(wp), parameter :: doubt = 5  !! in error limits
+
+      associate (limit => scale%limits(error_measure))
+         if (any(outcome == [verified, undecided]) .and. scale%limited_by == by_differences &
+             .and. scale%noise > scale%rounding .and. run%sizes%pieces == 0 &
+             .and. (self%doubted_f - run%best_f > limit .or. .not. self%has_doubted)) then
+            self%has_doubted = .true.
+            self%doubted_f = run%best_f
+            run%cuts%errors = max(run%cuts%errors, doubt*limit)
+            run%stationarity = doubt*limit/scale%tolerance*run%tol
+            run%x = run%best_x
+            outcome = refuted
+         end if
+      end associate
       if (outcome == refuted) call scale%set_extent(0.0_wp)
       self%is_active = outcome == probing
-   end subroutine take_probe
+   end subroutine conclude
 
    pure subroutine adapt_reach(self, rise)
       type(verification), intent(inout) :: self
@@ -140,7 +167,12 @@ contains
       self%probes = self%probes + 1
       run%x = run%best_x + step
       outcome = probing
-      if (all(run%x == run%best_x) .or. self%probes > 4*run%sizes%n + 30) outcome = undecided
+      ! Finite differences follow this. If they were too coarse, even the best point has news.
+      run%stationarity = min(run%stationarity, self%depth*run%tol)
+      if (all(run%x == run%best_x) .and. .not. (self%probes == 1 .and. scale%least_error > 0)) then
+         outcome = undecided
+      end if
+      if (self%probes > 4*run%sizes%n + 30) outcome = undecided
       if (scale%is_blind /= 0) outcome = undecided
    end subroutine plan_probe
 

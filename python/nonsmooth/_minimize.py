@@ -24,9 +24,6 @@ from ._run.same_problem import require_same_problem
 from ._run.watch import Watch
 from ._solver import Solver
 
-# Differences are good to about half the digits of f.
-_TOL_WITH_DIFFERENCES = 1e-7
-
 
 def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
     # A string asks SciPy for differences, and a strategy such as BFGS() for its updates.
@@ -53,8 +50,6 @@ def _resumed(
 
 def _allow_for_differences(run: Run) -> None:
     state = run.state
-    if "tol" not in run.settings:
-        state["tol"] = max(float(state["tol"]), _TOL_WITH_DIFFERENCES)
     if "max_evaluations" not in run.settings:
         state["max_evaluations"] *= min(1 + run.x.size // 2, 25)
 
@@ -125,6 +120,12 @@ def minimize(
         An earlier run on a similar problem, whose metric is taken over.
     reuse_cuts : bool
         With `warm_start`: f is the same as before, and only the constraints have changed.
+    atol : float
+        An absolute accuracy in f that is enough.
+    noise : float
+        The largest error in the values of f. By default it is estimated; 0 says exact.
+    finite_diff_rel_step : float or array_like
+        The steps of finite differences, over x. By default they follow the noise.
     executor : Executor or Dask client
         Evaluates the points of finite differences side by side.
     disp : bool
@@ -149,6 +150,7 @@ def minimize(
     start = point("x0", x0)
     region = Constraints(bounds, constraints, start.size, objective.library)
     region.confine(objective)
+    objective.use_relative_step(own["finite_diff_rel_step"], start.size)
     hessian = _hessian(hess, hessp, objective.args)
 
     path, period = own["checkpoint"], own["checkpoint_seconds"]

@@ -323,6 +323,9 @@ contains
       integer :: j
 
       call self%direction%pose(self%cuts, run%region, self%centre, locality_of(self, run), 2)
+      associate (levels => self%direction%problem%values, m => self%cuts%s%used)
+         levels(:m) = min(levels(:m), -run%cuts%errors(:m))
+      end associate
       if (self%s%finale%pull > 0) then
          call run%renew_x_scale()
          associate (levels => self%direction%problem%values)

@@ -33,6 +33,7 @@ class Real:
     high: float = inf
     ends: str = "()"
     part: str = ""  # its name in the state, if that differs
+    least: float = -inf  # that the state holds, where 0 would mean that none was given
 
     def checked(self, name: str, value: Any) -> float:
         number = real(name, value)
@@ -41,7 +42,7 @@ class Real:
         if not (above and below):
             interval = f"{self.ends[0]}{self.low:g}, {self.high:g}{self.ends[1]}"
             raise ValueError(f"{name} is {value}, but must lie in {interval}")
-        return number
+        return max(number, self.least)
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ METHODS = {m.name: m for m in (METRIC_BUNDLE, LIMITED_MEMORY, PBUN, PNEW, PVAR, 
 SHARED_OPTIONS: Mapping[str, Option] = {
     "tol": _SHARE,
     "atol": Real(ends="[)"),
-    "noise": Real(ends="[)", part="stated_noise"),
+    "noise": Real(ends="[)", part="stated_noise", least=1e-300),
     "maxiter": Count(0, "max_iterations"),
     "maxfev": Count(1, "max_evaluations"),
 }
@@ -131,6 +132,7 @@ SHARED_OPTIONS: Mapping[str, Option] = {
 # What `minimize` takes for its loop, with the defaults.
 LOOP_OPTIONS: Mapping[str, Any] = {
     "executor": None,
+    "finite_diff_rel_step": None,
     "checkpoint": None,
     "checkpoint_seconds": 60.0,
     "resume": False,

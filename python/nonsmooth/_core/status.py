@@ -83,6 +83,10 @@ LIMITED_ACCURACY = {
         " accuracy to {accuracy:.1e}."
     ),
 }
+UNINFORMATIVE = (
+    "The values of f near x cannot show a minimum: they do not change at all, or they jump with the"
+    " last digits of x. Check that f depends on x, and that x has not grown out of bounds."
+)
 AT_THE_EDGE = (
     "The method stalled at the edge of f's domain: every step that promised a decrease gave an"
     " infinite value. x is the best point so far. State that edge as a bound or a constraint, so"

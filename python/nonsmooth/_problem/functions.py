@@ -8,7 +8,8 @@ import numpy as np
 from .._core.checks import Array, Function, function, matrix, optional_executor, reals, unknown
 from .._core.state import State
 from . import autodiff, parallel
-from .differences import Differences, OutOfBudget, constraint_steps, objective_steps
+from .differences import Differences, OutOfBudget, constraint_steps
+from .objective_differences import ObjectiveDifferences
 
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
 
@@ -20,7 +21,6 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 class VectorFunction:
     """Values and their Jacobian, from `jac` in any of its forms. The last answer is remembered."""
 
-    smooth = False  # differences need not look out for kinks
     steps = staticmethod(constraint_steps)
 
     def __init__(
@@ -122,17 +122,33 @@ class VectorFunction:
             return self._as_jacobian(self._last[2], x.size)
         if not np.isfinite(values).all():
             return np.full((values.size, x.size), np.nan)
-        differences = self.region.forward if self.smooth else self.region.across_kinks
-        is_objective = self.steps is objective_steps
-        blind = is_objective and not state["started"]
-        jacobian = differences(x, values, self.steps(state, x), blind)
-        if is_objective or jacobian.any():
+        return self._differences(x, values, state)
+
+    def _differences(self, x: Array, values: Array, state: State) -> Array:
+        jacobian = self.region.across_kinks(x, values, self.steps(state, x))
+        if jacobian.any():
             return jacobian
-        return differences(x, values, self.steps(state, x), True)  # all was lost in rounding
+        return self.region.across_kinks(x, values, self.steps(state, x), True)  # all was rounding
 
 
 class Pieces(VectorFunction):
-    """The smooth pieces of a minimax problem."""
+    """The smooth pieces of a minimax problem, or with `smooth = False` any objective."""
 
-    smooth = True
-    steps = staticmethod(objective_steps)
+    smooth = True  # differences need not look out for kinks
+    relative_step: Array | None = None
+
+    def use_relative_step(self, given: Any, n: int) -> None:
+        """SciPy's `finite_diff_rel_step`."""
+        if given is None:
+            return
+        steps = reals("finite_diff_rel_step", given)
+        if steps.size not in (1, n) or not (np.isfinite(steps) & (steps != 0)).all():
+            raise ValueError(
+                f"finite_diff_rel_step is {given}, but must be one finite number other than 0,"
+                f" or {n} of them"
+            )
+        self.relative_step = steps
+
+    def _differences(self, x: Array, values: Array, state: State) -> Array:
+        differences = ObjectiveDifferences(self.region, state, x, values)
+        return differences.jacobian(self.smooth, self.relative_step)

@@ -8,16 +8,15 @@ import numpy as np
 
 from .._core.checks import Array, real
 from .._core.state import State
-from .differences import objective_steps
-from .functions import VectorFunction
+from .functions import Pieces
 
 Oracle = Callable[[Array], Any]
 
 
-class Objective(VectorFunction):
+class Objective(Pieces):
     """`lowest` is the best of all calls, those of the differences included."""
 
-    steps = staticmethod(objective_steps)
+    smooth = False
     size: int | None
     lowest: tuple[float, Array] | None = None
 

@@ -17,6 +17,7 @@ def _weighted_cuts(state: State, store: str) -> Record:
         fun=state[f"{store}_values"][rows],
         weights=weights[rows],
         spreads=state[f"{store}_spreads"][rows],
+        errors=state[f"{store}_errors"][rows],
     )
 
 

@@ -7,6 +7,7 @@ from .._core.status import (
     LIMITED_ACCURACY,
     MESSAGES,
     NOT_FINITE_AT_START,
+    UNINFORMATIVE,
     Status,
 )
 
@@ -16,11 +17,16 @@ def accuracy(state: State) -> float:
     return float(state["limits"][0]) if state["status"] == Status.SUCCESS else float("inf")
 
 
+def noise(state: State) -> float:
+    """The error of the values near the best point."""
+    return float(max(state["noise"], state["rounding"]))
+
+
 def message(state: State) -> str:
     status = Status(int(state["status"]))
     if status == Status.SUCCESS and state["limited_by"]:
         reason = LIMITED_ACCURACY[int(state["limited_by"])]
-        details = {"accuracy": accuracy(state), "noise": float(state["noise"])}
+        details = {"accuracy": accuracy(state), "noise": noise(state)}
         return f"{MESSAGES[status]} {reason.format(**details)}"
     if status == Status.INFEASIBLE and not state["best_source"]:
         return EMPTY_POLYHEDRON
@@ -28,4 +34,6 @@ def message(state: State) -> str:
         return NOT_FINITE_AT_START
     if status == Status.STALLED and state["at_edge"]:
         return AT_THE_EDGE
+    if status == Status.STALLED and state["is_blind"]:
+        return UNINFORMATIVE
     return MESSAGES[status]

@@ -16,7 +16,7 @@ FORMAT = 2
 
 Settings = dict[str, Any]
 
-_OF_A_STORE = "count best points subgradients values spreads weights owners sources stamps"
+_OF_A_STORE = "count best points subgradients values spreads errors weights owners sources stamps"
 STORES = ("cut", "con")
 
 # The parts of the state that mean the same to every build. One that a file lacks keeps its default.
@@ -29,6 +29,7 @@ FACTS = [
     lower upper normals row_lower row_upper constraint_lower constraint_upper
     bound_multipliers row_multipliers metric_root nonconvex x
     atol stated_noise noise rounding limited_by imbalance imbalance_limit at_edge
+    sampled_noise sampled_at least_error
     """.split(),  # noqa: SIM905
     *(f"{store}_{name}" for store in STORES for name in _OF_A_STORE.split()),
 ]

@@ -19,7 +19,7 @@ from .._problem.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
 from .._problem.functions import Pieces
 from .._result.certificate import certificate, multipliers
-from .._result.message import accuracy, message
+from .._result.message import accuracy, message, noise
 from .._result.primal import Payloads
 from .._result.result import Record, Result
 
@@ -209,7 +209,7 @@ class Run:
             maxcv=largest_violation(state, x),
             stationarity=float(state["stationarity"]),
             accuracy=accuracy(state),
-            noise=float(max(state["noise"], state["rounding"])),
+            noise=noise(state),
             multipliers=multipliers(state, self.constraints),
             certificate=certificate(state),
             history=history,
