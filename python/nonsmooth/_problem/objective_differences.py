@@ -57,11 +57,11 @@ class ObjectiveDifferences:
             self._best = self._f
         self._terms = float(state["largest_slopes"] @ abs(x))
         self._is_first = not state["largest_slopes"].any()
+        self._least_error = self._trial_error = 0.0
 
     def jacobian(self, is_smooth: bool, relative_step: Array | None) -> Array:
         if self._is_noise_stale():
             self._sample_noise()
-        self._state["trial_error"] = 0
         if relative_step is not None:
             jacobian = self._by_given_steps(relative_step, is_smooth)
         elif is_smooth:
@@ -78,6 +78,9 @@ class ObjectiveDifferences:
             self._state["is_blind"] = 0
             if not jacobian.any():
                 jacobian = self._from_afar()
+        # Not before, so that a run whose budget ends on the way can take this point up again.
+        self._state["least_error"] = self._least_error
+        self._state["trial_error"] = self._trial_error
         return jacobian
 
     def _is_noise_stale(self) -> bool:
@@ -126,13 +129,14 @@ class ObjectiveDifferences:
             least *= _LEAST_ERROR * self._x.size**0.5
             if state["started"] or state["iterations"]:
                 sought = min(max(self._predicted(), least, (f - best) / 10), sought)
-        state["least_error"] = least
+        self._least_error = least
         return _Aims(error, least, sought, max(error**0.5 * sought**0.5, _LEAST_CHANGE * error))
 
     def _stencil(self, aims: _Aims, span: float) -> Stencil:
         if self._is_first and not self._f:
             return along_variables(ROOT_EPS * sizes_of(self._state, self._x))
-        return choose(self._state, self._region, self._x, aims.change, span)
+        unit = max(float(self._state["f_scale"]), abs(self._best), aims.change)
+        return choose(self._state, self._region, self._x, unit, aims.change, span)
 
     def _slopes(self, base: Array, level: Array, stencil: Stencil, aims: _Aims) -> Slopes:
         slopes = Slopes(self._region, base, level, stencil)
@@ -188,21 +192,21 @@ class ObjectiveDifferences:
             found, key=lambda each: (not np.isfinite(each[2]).all(), each[0])
         )
         uncertainty = np.fmax(n**0.5 * max(aims.change, min(miss, 1) * aims.sought), shift)
-        self._state["trial_error"] = max(min(uncertainty, aims.sought / 2) - aims.least, 0)
+        self._trial_error = max(min(uncertainty, aims.sought / 2) - aims.least, 0)
         return jacobian, miss
 
     def _by_given_steps(self, relative_step: Array, is_smooth: bool) -> Array:
-        """Where f bends within them, the differences are central and the cut no better than that."""
+        """Where f bends within them, the differences are central, and the cut that coarse."""
         x, aims = self._x, self._aims(is_smooth)
         steps = relative_step * np.where(x != 0, x, sizes_of(self._state, x))
         slopes = Slopes(self._region, x, self._values, along_variables(steps))
         back = -steps * irregular(x.size)
         if not is_smooth and self._miss(x, self._values, slopes, back, aims.error) > _HARMLESS:
-            self._state["least_error"] = max(aims.least, abs(slopes.centre()).sum() / 2)
+            self._least_error = max(aims.least, abs(slopes.centre()).sum() / 2)
         return slopes.jacobian()
 
     def _from_afar(self) -> Array:
-        """All differences were 0. That is a minimum only if f rises further out, and never falls."""
+        """All differences were 0. That is a minimum if f rises further out, and never falls."""
         x, values, top = self._x, self._values, self._top
         steps = 1e-6 * sizes_of(self._state, x)
         is_open, has_risen = np.ones((2, x.size), bool), False

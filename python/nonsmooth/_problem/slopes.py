@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.checks import Array
 from .differences import Differences
-from .stencil import Stencil
+from .stencil import Mask, Stencil
 
 _OFF_BY = 30.0  # the factor by which a change may miss its aim
 _MOST_ROUNDS = 5
@@ -23,7 +23,7 @@ class Slopes:
         self._measure(np.ones(x.size, bool))
         self._stretch(~np.isfinite(self.changes).all(axis=1), -1.0)
 
-    def _measure(self, which: Array) -> None:
+    def _measure(self, which: Mask) -> None:
         def ends() -> Iterator[Array]:
             for j in np.flatnonzero(which).tolist():
                 end = self._stencil.end(self._region, self._x, j)
@@ -37,7 +37,7 @@ class Slopes:
             with np.errstate(invalid="ignore"):
                 self.changes[moved] = np.array(answers) - self._values
 
-    def _stretch(self, which: Array, factors: Array | float) -> None:
+    def _stretch(self, which: Mask, factors: Array | float) -> None:
         if which.any():
             self._stencil.stretch(np.where(which, factors, 1.0))
             self._measure(which)
@@ -46,13 +46,13 @@ class Slopes:
     def _sizes(self) -> Array:
         return np.asarray(abs(self.changes).max(axis=1))
 
-    def shorten(self, which: Array, aim: float) -> None:
+    def shorten(self, which: Mask, aim: float) -> None:
         """Of these steps, those that change f far more than they should."""
         for _ in range(_MOST_ROUNDS):
             which = which & (self._sizes > _OFF_BY * aim) & self._stencil.can_shrink(self._x)
             self._stretch(which, np.maximum(3 * aim / np.where(which, self._sizes, 1), 1e-6))
 
-    def lengthen(self, which: Array, aim: float, error: float) -> None:
+    def lengthen(self, which: Mask, aim: float, error: float) -> None:
         """Of these steps, those that change f far too little. A leap to another piece is undone."""
         which = which & (self._taken.reach() > 0)
         changes, taken, stencil = self.changes.copy(), self._taken.copy(), self._stencil.copy()

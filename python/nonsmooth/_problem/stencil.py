@@ -6,6 +6,7 @@ any other. With many, or beside a bound, they follow the variables.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,15 @@ _MOST_ROTATED = 64  # variables; the axes cost O(n³)
 _SHORTEST = 16 * EPS  # step, over the variable's size
 _LONGEST = 0.1  # a step, over the variable's unit
 
+Mask = Any  # an array of booleans
+
 
 @dataclass
 class Stencil:
     """Step j moves variable j by `steps[j]`, or if `rotated[j]`, moves those by a row of `axes`."""
 
     steps: Array
-    rotated: Array
+    rotated: Mask
     axes: Array
     steepness: Array | float = 1.0  # each step's expected change of f, over the one aimed at
 
@@ -50,20 +53,20 @@ class Stencil:
     def copy(self) -> "Stencil":
         return Stencil(self.steps.copy(), self.rotated, self.axes.copy())
 
-    def replace(self, which: Array, other: "Stencil") -> None:
+    def replace(self, which: Mask, other: "Stencil") -> None:
         self.steps = np.where(which, other.steps, self.steps)
         self.axes = np.where(which[self.rotated, None], other.axes, self.axes)
 
-    def subtract(self, which: Array, other: "Stencil") -> None:
+    def subtract(self, which: Mask, other: "Stencil") -> None:
         self.steps = self.steps - which * other.steps
         self.axes = self.axes - which[self.rotated, None] * other.axes
 
-    def is_opposite(self, other: "Stencil") -> Array:
+    def is_opposite(self, other: "Stencil") -> Mask:
         opposite = self.steps * np.sign(other.steps) < 0
         opposite[self.rotated] = (self.axes * np.sign(other.axes) <= 0).all(axis=1)
         return opposite
 
-    def can_shrink(self, x: Array) -> Array:
+    def can_shrink(self, x: Array) -> Mask:
         """Which steps are still well above the rounding of x."""
         can = abs(self.steps) > _SHORTEST * abs(x)
         can[self.rotated] = (abs(self.axes) > _SHORTEST * abs(x[self.rotated])).any(axis=1)
@@ -96,10 +99,11 @@ def along_variables(steps: Array) -> Stencil:
     return Stencil(steps, np.zeros(steps.size, bool), np.zeros((0, 0)))
 
 
-def choose(state: State, region: Differences, x: Array, change: float, span: float) -> Stencil:
-    """Steps that change f by `change`. The stencil may be moved by `span` times its steps."""
+def choose(
+    state: State, region: Differences, x: Array, unit: float, change: float, span: float
+) -> Stencil:
+    """Steps that change f, of size `unit`, by `change`. They may be moved by `span` steps."""
     slopes, sizes = state["largest_slopes"], sizes_of(state, x)
-    unit = max(float(state["f_scale"]), abs(float(state["best_f"])), change)
     seen = slopes > 0
     sizes = np.where(seen, sizes, np.maximum(sizes, np.median(sizes)))
     steps = np.divide(change, slopes, out=change / unit * sizes, where=seen)
