@@ -87,7 +87,9 @@ def test_verify_fails_on_a_wrong_row(capsys, monkeypatch):
 
 
 def test_only_documented_names_are_public():
-    modules = {"classic", "problems"}
+    modules = {"classic", "problems", "sklearn"}
+    for module in modules:
+        getattr(nonsmooth, module)  # a submodule is listed once it has been used
     assert {name for name in dir(nonsmooth) if name[0] != "_"} == {*nonsmooth.__all__, *modules}
 
 

@@ -5,7 +5,7 @@ module nonsmooth_methods
    use nonsmooth_limited, only: limited_memory
    use nonsmooth_method, only: method
    use nonsmooth_metric_bundle, only: metric_bundle
-   use nonsmooth_minimax_method, only: minimax_method
+   use nonsmooth_minimax_method, only: least_absolute_method, minimax_method
    use nonsmooth_proximal_method, only: newton_method, proximal_method
    use nonsmooth_run, only: run_sizes
    use nonsmooth_term_bundle, only: term_bundle
@@ -16,7 +16,7 @@ module nonsmooth_methods
 
    integer, parameter, public :: metric_bundle_id = 1, limited_memory_id = 2, pbun_id = 3
    integer, parameter, public :: pnew_id = 4, pvar_id = 5, vmc_id = 6, centres_id = 7
-   integer, parameter, public :: minimax_id = 8, term_bundle_id = 9
+   integer, parameter, public :: minimax_id = 8, least_absolute_id = 11, term_bundle_id = 9
 
 contains
 
@@ -44,6 +44,8 @@ contains
          allocate (minimax_method :: solver)
       case (term_bundle_id)
          allocate (term_bundle :: solver)
+      case (least_absolute_id)
+         allocate (solver, source=least_absolute_method())
       case default
          if (allocated(solver)) deallocate (solver)
       end select

@@ -3,6 +3,7 @@ core_sources += files(
   'key_cuts/solve.f90',
   'key_cuts/steps.f90',
   'key_cuts/working_set.f90',
+  'absolute_sum.f90',
   'metric.f90',
   'nearest_point.f90',
   'qp.f90',

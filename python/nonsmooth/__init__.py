@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._core.status import Status
+from ._least_absolute import least_absolute
 from ._minimax import minimax
 from ._minimize import minimize
 from ._quantile_regression import quantile_regression
@@ -23,6 +24,7 @@ __all__ = [
     "Status",
     "SubgradientCheck",
     "check_subgradient",
+    "least_absolute",
     "minimax",
     "minimize",
     "quantile_regression",

@@ -1,51 +1,56 @@
-!> The recursive QP method under `minimax`: a warm QP, units taken from the problem, Powell's
-!! correction, steps that follow a curved ridge, and the shared judge.
+!> The recursive QP method under `minimax` and `least_absolute`: a step to the minimum of the
+!! linearized pieces plus a learned curvature, corrected so that it follows a curved ridge.
+!!
+!! Nonlinear constraints are linearized too, and a step must lower f plus their exact penalty. That
+!! fails where they have kinks or contradict each other. The method then gives up, and leaves its
+!! best point to a bundle method.
 module nonsmooth_minimax_method
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_cuts, only: objective
-   use nonsmooth_factored_bfgs, only: multiply_factored, set_diagonal, update_rules, updated
+   use nonsmooth_feasibility, only: violation_of
    use nonsmooth_judge, only: judged_run, verdict
-   use nonsmooth_kernels, only: copy, dot, multiply_transposed, norm
+   use nonsmooth_kernels, only: copy, dot, norm
+   use nonsmooth_linearization, only: linearization
    use nonsmooth_method, only: method
-   use nonsmooth_qp, only: both_sides, qp_failed, qp_problem, qp_settings, solve_qp, upper_side
-   use nonsmooth_recursive_qp, only: recursive_qp
+   use nonsmooth_minimax_constants, only: corrected_growth, first_curvature, growth, least_cut, &
+                                          most_corrections, most_cut, most_setbacks, strictness, &
+                                          tolerable_miss
+   use nonsmooth_piece_curvature, only: piece_curvature, scale_metric
    use nonsmooth_run, only: method_needs, run_sizes
-   use nonsmooth_status, only: need_jacobian, need_pieces, not_finite, stalled, success
-   use nonsmooth_units, only: estimate_units, first_step_length
+   use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
+                               need_pieces, not_finite, stalled, stopped, success
+   use nonsmooth_units, only: first_step_length
    implicit none
    private
-   public :: minimax_method
-
-   !> Along a ridge the curvature is often negative. The published correction would then flatten B
-   !! tenfold at each step.
-   type(update_rules), parameter :: damped = update_rules(corrects=.true., least_curvature=0.3_wp, &
-                                                          corrected_curvature=0.3_wp)
+   public :: minimax_method, least_absolute_method
 
    type :: minimax_scalars
-      real(wp) :: f  !! at the centre
-      real(wp) :: predicted  !! the model's decrease over the whole step
+      real(wp) :: f, merit  !! at the centre; the merit is f plus the constraints' penalty
+      real(wp) :: predicted  !! the model's decrease of the merit over the whole step
       real(wp) :: t  !! the trial is at centre + t d + t**2 correction
-      real(wp) :: refused  !! f at the last trial with t = 1
+      real(wp) :: refused  !! the merit's rise at the last trial with t = 1
       real(wp) :: longest  !! that the next direction may be
       integer :: corrections  !! of this direction
-      logical :: fresh
+      integer :: setbacks
    end type minimax_scalars
 
    type, extends(method) :: minimax_method
       type(minimax_scalars), pointer :: s => null()
-      type(recursive_qp) :: model
-      type(qp_problem) :: problem
-      real(wp), pointer, contiguous :: values(:) => null()  !! of the pieces at the centre
-      real(wp), pointer, contiguous :: shifted(:) => null()  !! likewise, as a trial suggests
-      real(wp), pointer, contiguous :: weights(:) => null()
-      real(wp), pointer, contiguous :: correction(:) => null(), units(:) => null()
+      type(linearization) :: model
+      type(piece_curvature) :: curvature
+      real(wp), pointer, contiguous :: direction(:) => null(), correction(:) => null()
+      real(wp), pointer, contiguous :: gradient(:) => null()  !! of the Lagrangian at the centre
+      integer, pointer :: gave_up => null()  !! 1 if that is why the run has the status `stopped`
    contains
       procedure :: lay_out, set_defaults, start, step
    end type minimax_method
 
 contains
+
+   type(minimax_method) function least_absolute_method() result(solver)
+      solver%model%sums = .true.
+   end function least_absolute_method
 
    subroutine lay_out(self, memory, sizes, needs)
       class(minimax_method), intent(inout) :: self
@@ -53,73 +58,67 @@ contains
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
 
-      needs = method_needs(cuts=3*sizes%n + 10, weighs_cuts=.true.)
+      needs = method_needs(cuts=3*sizes%n + 10, weighs_cuts=.true., sums_pieces=self%model%sums)
+      if (sizes%nonlinear > 0) needs%constraint_cuts = needs%cuts
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      call self%model%lay_out(memory, sizes%n, sizes%pieces, sizes%rows, sizes%bounds /= 0)
-      call memory%take(self%values, sizes%pieces)
-      call memory%take(self%shifted, sizes%pieces)
-      call memory%take(self%weights, sizes%pieces, "piece_weights")
+      call self%model%lay_out(memory, sizes)
+      call self%curvature%lay_out(memory, sizes%n)
+      call memory%take(self%direction, sizes%n)
       call memory%take(self%correction, sizes%n)
-      call memory%take(self%units, sizes%n)
-      call memory%take(self%problem%sides, sizes%pieces)
-      call memory%take(self%problem%row_values, sizes%rows)
+      call memory%take(self%gradient, sizes%n)
+      call memory%take(self%gave_up, "gave_up")
    end subroutine lay_out
 
    subroutine set_defaults(self, run)
       class(minimax_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
 
-      self%units = 1
+      self%curvature%units = 1
+      self%s%setbacks = -1
       run%stationarity = 1
    end subroutine set_defaults
-
-   subroutine pose(self, run)
-      type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
-
-      self%problem%pieces = run%sizes%pieces
-      self%problem%gradients => run%jacobian
-      self%problem%values => self%values
-      self%problem%region = run%region
-      call self%model%pose(self%problem)
-   end subroutine pose
 
    subroutine start(self, run)
       class(minimax_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
 
-      call pose(self, run)
-      self%problem%sides = merge(both_sides, upper_side, run%absolute /= 0)
-      call copy(run%x, self%model%centre)
-      call copy(run%pieces, self%values)
+      self%s%setbacks = self%s%setbacks + 1
+      if (run%failures > 0) then  ! outside the feasible set
+         call give_up(self, run)
+         return
+      end if
+      call self%model%pose(run)
+      call self%model%recentre(run)
       self%s%f = run%f
       call restart(self, run)
       call set_out(self, run)
    end subroutine start
 
-   !> A diagonal B, for which the highest piece alone gives a step of a plausible length.
+   !> Forget the curvature, and guess the length of a step.
    subroutine restart(self, run)
       type(minimax_method), intent(inout) :: self
       type(judged_run), intent(in) :: run
-      real(wp) :: slope, length
-      integer :: top
+      real(wp) :: slope, length, x_length
 
-      top = maxloc(merge(abs(self%values), self%values, run%absolute /= 0), 1)
-      call estimate_units(run%jacobian, self%units)
-      slope = norm(self%units*run%jacobian(:, top))
+      call self%curvature%choose_units(run%jacobian, self%model%centre)
+      slope = norm(self%curvature%units*run%g)
       if (slope == 0) slope = 1
-      length = first_step_length(self%s%f, slope, norm(self%model%centre/self%units))/3
-      call set_diagonal(self%model%factors, slope/length/self%units**2)
-      self%s%longest = huge(length)
-      self%s%fresh = .true.
+      x_length = self%curvature%length_of(self%model%centre)
+      length = first_step_length(self%s%f, slope, x_length)
+      self%curvature%s%level = first_curvature*slope/length
+      self%curvature%s%steps = 0
+      self%s%predicted = slope*length
+      self%s%longest = max(length, x_length)
    end subroutine restart
 
    subroutine step(self, run)
       class(minimax_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
 
-      call pose(self, run)
-      if (run%request == need_pieces) then
+      call self%model%pose(run)
+      if (run%failures > 0 .and. run%sizes%nonlinear > 0) then
+         call give_up(self, run)
+      else if (iand(run%request, need_pieces) /= 0) then
          call take_trial(self, run)
       else if (run%failures > 0) then
          call run%finish(not_finite)
@@ -129,34 +128,52 @@ contains
       end if
    end subroutine step
 
-   !> Any decrease is taken, so the centre is always the best point.
    subroutine take_trial(self, run)
       type(minimax_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      real(wp), parameter :: least_share = 0.1_wp, most_share = 0.5_wp
-      real(wp) :: share
+      real(wp) :: share, rise
       logical :: corrected
 
       associate (s => self%s)
-         if (run%failures == 0 .and. run%best_source == run%evaluations) then
-            run%request = need_jacobian
-            return
-         end if
          corrected = .false.
-         share = least_share
+         share = least_cut
          if (run%failures == 0) then
-            if (s%t == 1) call correct(self, run, corrected)
-            share = s%t*s%predicted/(2*(run%f - s%f + s%t*s%predicted))
-            share = min(max(share, least_share), most_share)
+            rise = run%f + self%model%penalty(run, run%constraints) - s%merit
+            if (is_better(self, run, rise)) then
+               run%request = iand(run%full_request(), need_jacobian + need_constraint_jacobian)
+               return
+            end if
+            if (s%t == 1) call correct(self, run, rise, corrected)
+            share = min(max(s%t*s%predicted/(2*(rise + s%t*s%predicted)), least_cut), most_cut)
          end if
-         if (.not. corrected) s%t = share*s%t
-         if (s%t*s%predicted > rounding(run)) then
+         if (.not. corrected) then
+            s%t = share*s%t
+            s%setbacks = s%setbacks + 1
+         end if
+         if (needs_bundle(self, run)) then
+            call give_up(self, run)
+         else if (s%t*s%predicted > rounding(run)) then
             call ask_for_trial(self, run)
          else
             call recover(self, run)
          end if
       end associate
    end subroutine take_trial
+
+   !> Any decrease is taken, so without nonlinear constraints the centre is always the best point.
+   !! With them, so is a step towards them that costs only rounding.
+   pure logical function is_better(self, run, rise)
+      type(minimax_method), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: rise
+
+      is_better = run%best_source == run%evaluations
+      if (run%sizes%nonlinear == 0) return
+      is_better = rise < 0
+      if (violation_of(run, run%constraints) < violation_of(run, self%model%constraints)/2) then
+         is_better = rise <= 4*rounding(run)
+      end if
+   end function is_better
 
    !> A decrease that cannot be told from the errors in the pieces.
    pure real(wp) function rounding(run)
@@ -165,30 +182,25 @@ contains
       rounding = max(run%rounding(), 1.0e-8_wp*run%tolerance())
    end function rounding
 
-   !> The second-order correction: solve again, with each piece shifted by what its linearization
-   !! missed at the trial. It is repeated while it brings f down fast.
-   subroutine correct(self, run, corrected)
+   !> The second-order correction. It is repeated while it brings the merit down fast.
+   subroutine correct(self, run, rise, corrected)
       type(minimax_method), intent(inout) :: self
       type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: rise
       logical, intent(out) :: corrected
-      integer, parameter :: most_corrections = 4
+      real(wp) :: move(run%sizes%n)
 
-      associate (s => self%s, qp => self%model%qp, d => self%model%direction, move => self%model%s)
-         corrected = s%corrections < most_corrections .and. run%f - s%f < (s%refused - s%f)/2
-         if (run%f > s%refused) self%correction = 0
-         s%refused = run%f
+      associate (s => self%s, qp => self%model%qp)
+         corrected = s%corrections < most_corrections .and. rise < s%refused/2
+         if (rise > s%refused) self%correction = 0
+         s%refused = rise
          s%corrections = s%corrections + 1
+         if (corrected) call self%model%solve_shifted(run, corrected)
          if (.not. corrected) return
-         move = d + self%correction
-         call multiply_transposed(run%jacobian, move, self%shifted)
-         self%shifted = run%pieces - self%shifted
-         self%problem%values => self%shifted
-         call solve_qp(qp, self%problem, qp_settings())
-         self%problem%values => self%values
-         move = qp%direction - d
-         corrected = qp%s%status /= qp_failed .and. norm(move/self%units) < norm(d/self%units)
+         move = qp%direction - self%direction
+         corrected = self%curvature%length_of(move) < self%curvature%length_of(self%direction)
          if (corrected) call copy(move, self%correction)
-         corrected = corrected .and. qp%s%level < s%f - s%predicted/10
+         corrected = corrected .and. qp%s%level < s%merit - s%predicted/10
       end associate
    end subroutine correct
 
@@ -199,28 +211,37 @@ contains
 
       associate (t => self%s%t, centre => self%model%centre)
          do i = 1, size(centre)
-            run%x(i) = centre(i) + t*(self%model%direction(i) + t*self%correction(i))
+            run%x(i) = centre(i) + t*(self%direction(i) + t*self%correction(i))
          end do
       end associate
-      run%request = need_pieces
+      run%request = iand(run%full_request(), need_pieces + need_constraints)
    end subroutine ask_for_trial
 
+   !> The trial point has its derivatives, and becomes the centre.
    subroutine arrive(self, run)
       type(minimax_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      real(wp) :: curvature
-      integer :: outcome
+      real(wp), parameter :: most_growth = 1.0e6_wp
+      real(wp) :: move(run%sizes%n), change(run%sizes%n), merit, missed, factor
 
-      associate (s => self%s, model => self%model)
-         call model%measure_step(self%problem, run%x)
-         s%longest = norm(model%s/self%units)*merge(10, 3, s%t == 1)
-         call multiply_factored(model%factors, model%s, model%b_times_s, curvature)
-         call model%learn(damped, s%fresh, run%x, curvature, outcome)
-         s%fresh = s%fresh .and. outcome /= updated
-         call copy(run%pieces, self%values)
-         s%f = run%best_f
-         call run%report_step(s%f)
+      associate (s => self%s)
+         move = run%x - self%model%centre
+         call self%model%lagrangian_gradient(run, change)
+         call self%curvature%learn(move, change - self%gradient)
+         merit = run%f + self%model%penalty(run, run%constraints)
+         factor = growth
+         if (s%t == 1 .and. s%corrections > 0) then
+            factor = corrected_growth
+         else if (s%t == 1 .and. s%predicted > 0) then
+            missed = abs(1 - (s%merit - merit)/s%predicted)
+            factor = max(growth, tolerable_miss/max(missed, 1/most_growth))
+         end if
+         s%longest = factor*self%curvature%length_of(move)
+         if (self%model%has_crossed_a_kink(run, move)) s%setbacks = s%setbacks + 1
+         s%f = run%f
       end associate
+      call self%model%recentre(run)
+      call run%report_step(merit)
       run%iterations = run%iterations + 1
    end subroutine arrive
 
@@ -232,7 +253,9 @@ contains
 
       call find_direction(self, run, usable)
       if (run%request == 0) return
-      if (usable .and. run%idle_steps() <= 2*run%sizes%n + 20) then
+      if (needs_bundle(self, run)) then
+         call give_up(self, run)
+      else if (usable .and. run%idle_steps() <= 2*run%sizes%n + 20) then
          call ask_for_trial(self, run)
       else
          call recover(self, run)
@@ -247,6 +270,10 @@ contains
       logical :: passed, usable, has_stalled
 
       call run%may_stop(passed)
+      if (run%sizes%nonlinear > 0 .and. .not. passed) then
+         call give_up(self, run)
+         return
+      end if
       usable = .false.
       call run%report_restart(most_restarts, has_stalled)
       if (.not. (passed .or. has_stalled)) then
@@ -258,27 +285,41 @@ contains
       if (.not. usable) call run%finish(stalled)
    end subroutine recover
 
+   pure logical function needs_bundle(self, run)
+      type(minimax_method), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      needs_bundle = run%sizes%nonlinear > 0 .and. self%s%setbacks >= most_setbacks
+   end function needs_bundle
+
+   subroutine give_up(self, run)
+      type(minimax_method), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+
+      self%gave_up = 1
+      call run%finish(stopped)
+   end subroutine give_up
+
    !> A prediction below the rounding errors proves nothing if B is too large, so B then shrinks.
    subroutine find_direction(self, run, usable)
       type(minimax_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       logical, intent(out) :: usable
-      !> Near a minimum each step gains digits, so it is cheap to ask for more than the judge.
-      real(wp), parameter :: strictness = 100
-      integer, parameter :: most_probes = 40, most_shortenings = 3
+      integer, parameter :: most_probes = 40
       type(verdict) :: shares
-      real(wp) :: excess
       logical :: passed
       integer :: probe
 
-      usable = .false.
-      call run%region%evaluate_rows(self%model%centre, self%problem%row_values)
-      associate (s => self%s, model => self%model)
+      associate (s => self%s, model => self%model, factors => self%model%problem%metric%matrix)
+         call self%curvature%build(run, model%values, model%weights, abs(s%f) + s%predicted, &
+                                   factors)
          do probe = 1, most_probes
-            call model%find_direction(self%problem, qp_settings())
-            if (model%qp%s%status == qp_failed) return
-            call publish(self, run)
-            s%predicted = max(s%f - model%qp%s%level, -dot(model%qp%aggregate, model%direction))
+            call solve_within_reach(self, run, usable)
+            if (.not. usable) return
+            call model%adopt(run)
+            s%merit = s%f + model%penalty(run, model%constraints)
+            s%predicted = max(s%merit - model%qp%s%level, -dot(model%qp%aggregate, self%direction))
+            if (run%best_violation > 0) call run%report_centre(s%f)
             call run%report_prediction(s%predicted)
             if (s%predicted <= run%tolerance()) then
                call run%may_stop(passed)
@@ -287,16 +328,12 @@ contains
                if (passed) call run%finish(success)
                if (passed) return
             end if
-            excess = norm(model%direction/self%units)/s%longest
-            if (excess > 1 .and. probe <= most_shortenings) then
-               call scale_metric(model%factors, 1.2_wp*excess)
-               cycle
-            end if
-            usable = s%predicted > 8*rounding(run)
+            usable = s%predicted > 8*rounding(run) .or. violation_of(run, model%constraints) > 0
             if (usable) exit
             s%longest = huge(s%longest)
-            call scale_metric(model%factors, 0.1_wp)
+            call scale_metric(factors, 0.1_wp)
          end do
+         call model%lagrangian_gradient(run, self%gradient)
          s%t = 1
          s%corrections = 0
          s%refused = huge(s%refused)
@@ -304,39 +341,29 @@ contains
       end associate
    end subroutine find_direction
 
-   pure subroutine scale_metric(factors, factor)
-      real(wp), intent(inout) :: factors(:, :)
-      real(wp), intent(in) :: factor
-      integer :: i
-
-      do i = 1, size(factors, 2)
-         factors(i, i) = factor*factors(i, i)
-      end do
-   end subroutine scale_metric
-
-   !> The pieces that have weight are the certificate's cuts, all taken at the centre.
-   subroutine publish(self, run)
+   !> Damp the metric until the direction is no longer than it may be. The damping is what would do
+   !! if the model were smooth along it, or if more, what would take away its gain.
+   subroutine solve_within_reach(self, run, solved)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
-      integer :: r, slot
+      type(judged_run), intent(in) :: run
+      logical, intent(out) :: solved
+      integer, parameter :: most_dampings = 6
+      real(wp) :: length, excess, energy
+      integer :: damping
 
-      call copy(self%model%weights, self%weights)
-      run%bound_multipliers = self%model%qp%bound_multipliers
-      run%row_multipliers = self%model%qp%row_multipliers
-      run%cuts%weights = 0
-      associate (qp => self%model%qp, cuts => run%cuts)
-         ! Earlier centres' cuts stay for the verification, and this one's are replaced.
-         where (cuts%sources == run%best_source) cuts%stamps = 0
-         do r = 1, qp%s%size
-            if (qp%items(r) > qp%max_pieces) cycle
-            slot = cuts%least_useful()
-            call cuts%put(slot, objective, run%best_source, self%model%centre, &
-                          -qp%signs(r)*self%values(qp%items(r)), &
-                          -qp%signs(r)*run%jacobian(:, qp%items(r)))
-            cuts%weights(slot) = qp%u(r)
-            call run%report_subgradient(cuts%subgradients(:, slot))
+      associate (qp => self%model%qp)
+         do damping = 0, most_dampings
+            call self%model%solve(run, solved)
+            if (.not. solved) return
+            length = self%curvature%length_of(qp%direction)
+            excess = length/self%s%longest
+            if (excess <= 1 .or. damping == most_dampings) exit
+            energy = max((1.2_wp*excess - 1)*abs(dot(qp%aggregate, qp%direction)), &
+                         (excess - 1)*(self%s%f - qp%s%level)/2)
+            call self%curvature%damp(energy/length**2, self%model%problem%metric%matrix)
          end do
+         call copy(qp%direction, self%direction)
       end associate
-   end subroutine publish
+   end subroutine solve_within_reach
 
 end module nonsmooth_minimax_method

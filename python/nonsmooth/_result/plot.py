@@ -34,8 +34,10 @@ def _path(result: Any, fun: Function, ax: Any) -> None:
 
     def height(x: Any) -> float:
         answer = fun(np.array(x))
-        if "pieces" in result:
+        if "pieces" in result or "residuals" in result:
             pieces = np.asarray(answer[0] if isinstance(answer, tuple) else answer)
+            if "residuals" in result:
+                return float((vars(result)["_slopes"] * pieces).max(axis=0).sum())
             return float((abs(pieces) if result.absolute else pieces).max())
         return float(np.ravel(answer[0] if isinstance(answer, tuple | list) else answer)[0])
 

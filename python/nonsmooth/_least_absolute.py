@@ -1,0 +1,84 @@
+"""`least_absolute`: the sum of the sizes of smooth residuals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ._core.checks import Function
+from ._core.methods import Real, merged_options
+from ._problem.weak_directions import RefinedPieces
+from ._result.result import Result
+from ._run.pieces import Summed, solve_pieces
+
+
+def least_absolute(
+    fun: Function,
+    x0: ArrayLike,
+    args: Any = (),
+    jac: Any = None,
+    *,
+    quantile: float | None = None,
+    weights: ArrayLike | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Function | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    progress: bool = False,
+    executor: Any = None,
+    options: Mapping[str, Any] | None = None,
+    **more_options: Any,
+) -> Result:
+    """Minimize ``sum(weights * abs(fun(x)))`` for smooth residuals: a robust nonlinear fit.
+
+    For residuals that are linear in x, `quantile_regression` is faster.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns the vector of residuals.
+    x0 : array_like
+        The start.
+    args : tuple
+        Further arguments of `fun` and `jac`.
+    jac : callable, True, str or None
+        ``jac(x, *args)`` returns the Jacobian, with a row for each residual. With True, `fun`
+        returns both. The name of an autodiff library uses that, and None uses differences.
+    quantile : float, optional
+        Minimize ``sum(weights * r * (quantile - (r < 0)))`` instead. With r = data - model, the
+        model then fits that quantile of the data. The sum for 0.5 is half the default one.
+    weights : array_like, optional
+        At least 0, one for each residual.
+    bounds, constraints, tol, callback, maxiter, maxfev, progress, executor, options, **more_options
+        As for `minimize`.
+
+    Returns
+    -------
+    Result
+        It also has `residuals`, their values at `x`, and `weights`, which combine their gradients
+        to a stationary one.
+
+    Examples
+    --------
+    An outlier does not move the curve.
+
+    >>> import numpy as np
+    >>> import nonsmooth
+    >>> t = np.arange(6.0)
+    >>> y = 3 * np.exp(-0.5 * t) + 10 * (t == 2)
+    >>> nonsmooth.least_absolute(lambda p: y - p[0] * np.exp(-p[1] * t), [1, 1]).x.round(6)
+    array([3. , 0.5])
+    """
+    given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
+    if quantile is not None:
+        quantile = Real(0.0, 1.0).checked("quantile", quantile)
+    objective = Summed(quantile, 1.0 if weights is None else weights)
+    pieces = RefinedPieces(fun, jac, args, executor=executor)
+    result, residuals = solve_pieces(
+        pieces, objective, x0, bounds, constraints, given, callback, progress
+    )
+    result.update(residuals=residuals)
+    vars(result)["_slopes"] = objective.both_slopes()  # for Result.plot
+    return result
