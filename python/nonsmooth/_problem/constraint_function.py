@@ -1,4 +1,4 @@
-"""A nonlinear constraint's function, with differences that know how good they are."""
+"""A nonlinear constraint's function, which knows how good its values and its Jacobian are."""
 
 from typing import Any
 
@@ -6,11 +6,14 @@ import numpy as np
 
 from .._core.checks import Array, Function
 from .._core.state import State
-from .differences import ROOT_EPS, irregular
+from .constraint_differences import across_kinks, forward, recover_lost_rows, variable_sizes
+from .constraint_noise import ConstraintNoise, Linearization, is_unexplained
+from .differences import irregular
 from .functions import VectorFunction
 from .linearity import LinearRows
 
-_DIFFERENCE_ERROR = 10 * ROOT_EPS  # of a gradient by short differences, over its size
+_ERROR_OVER_STEP = 5  # of a gradient by short differences, both relative
+_TINY = 1e-3  # of its size: a variable that is too small to give a relative step
 
 
 class ConstraintFunction(VectorFunction):
@@ -19,28 +22,82 @@ class ConstraintFunction(VectorFunction):
     def __init__(self, fun: Function, jac: Any, args: Any, prefix: str) -> None:
         super().__init__(fun, jac, args, prefix)
         self.jacobian_error: Array | float = 0.0
+        self.linearization: Linearization | None = None  # the last that was finite
+        self._noise: ConstraintNoise | None = None
         self._linear: LinearRows | None = None
 
+    @property
+    def noise(self) -> Array | float:
+        """The error of each value, where that is more than rounding."""
+        return self._noise.level if self._noise else 0.0
+
+    def forget(self) -> None:
+        super().forget()
+        self.linearization = self._noise = self._linear = None
+
     def jacobian(self, x: Array, state: State) -> Any:
-        if callable(self.jac):
-            return super().jacobian(x, state)
+        last = self.linearization
+        if last is not None and np.array_equal(last[0], x):
+            return last[2]
         values = self.values(x)
-        if not (self.by_differences and np.isfinite(values).all()):
-            return super().jacobian(x, state)
-        linear, steps = self._linear, self.steps(state, x)
+        noise = self._noise = self._noise or ConstraintNoise(self.region, values.size)
+        jacobian = super().jacobian(x, state)
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+            return jacobian
+        self.linearization = x.copy(), values, np.array(jacobian)
+        if noise.level.any():
+            noise.follow(x, values, self._sizes(x, values, state), jacobian)
+        elif last and not self.by_differences and is_unexplained(x, values, jacobian, last):
+            noise.sample(x, values, self._sizes(x, values, state))
+        return jacobian
+
+    def _sizes(self, x: Array, values: Array, state: State) -> Array:
+        last = self.linearization
+        return variable_sizes(x, state["reach"], values, last[2] if last else None)
+
+    def _differences(self, x: Array, values: Array, state: State) -> Array:
+        assert self._noise is not None
+        sizes, noise, linear = self._sizes(x, values, state), self._noise, self._linear
+        if self.linearization is None:
+            noise.sample(x, values, sizes)
+        if self.relative_step is not None:
+            steps = abs(self.relative_step) * np.where(abs(x) < _TINY * sizes, sizes, abs(x))
+            self.jacobian_error = max(float(abs(self.relative_step).max()), noise.share**0.5)
+            return forward(self.region, x, values, steps)
+
         if linear is not None and linear.holds.any():
             # Values alone may agree by chance, as those of a product do while a factor is 0.
-            probe = self.region.moved(x, steps * irregular(x.size))
+            probe = self.region.moved(x, noise.share**0.5 * sizes * irregular(x.size))
             if np.isfinite(nearby := self.region.evaluate([probe])[0]).all():
                 linear.follow(probe, nearby)
             linear.follow(x, values)
-        if linear is None or not linear.holds.all() or linear.is_outgrown(x):
-            jacobian = super().jacobian(x, state)
-            if linear is None or linear.is_outgrown(x):
-                linear = self._linear = LinearRows(self.region, x, values, np.zeros(values.size))
-                linear.measure(jacobian, steps)
-            jacobian[linear.holds] = linear.slopes[linear.holds]
-        else:
+        if linear is None or linear.is_outgrown(x):
+            jacobian, steps = self._short_differences(x, values, sizes, state)
+            linear = self._linear = LinearRows(self.region, x, values, noise.level)
+            linear.measure(jacobian, steps)
+        elif linear.holds.all():
             jacobian = linear.slopes
-        self.jacobian_error = np.where(linear.holds, linear.slope_errors, _DIFFERENCE_ERROR)
-        return jacobian
+        else:
+            jacobian = self._short_differences(x, values, sizes, state)[0]
+        error = _ERROR_OVER_STEP * noise.share**0.5
+        self.jacobian_error = np.where(linear.holds, np.minimum(linear.slope_errors, error), error)
+        return np.where(linear.holds[:, None], linear.slopes, jacobian)
+
+    def _short_differences(
+        self, x: Array, values: Array, sizes: Array, state: State
+    ) -> tuple[Array, Array]:
+        """With their steps. They are repeated if they show that those were far too short."""
+        assert self._noise is not None
+        noise = self._noise
+        for _ in range(3):
+            steps = noise.share**0.5 * sizes
+            jacobian, is_sound = across_kinks(self.region, x, values, steps, noise.level)
+            if not (is_sound and jacobian.any()) and noise.sample(x, values, sizes):
+                continue
+            if self.linearization is None or not jacobian.any():
+                recover_lost_rows(self.region, x, values, steps, jacobian)
+            better = variable_sizes(x, state["reach"], values, jacobian)
+            if not (_TINY * better > sizes).any() or not np.isfinite(jacobian).all():
+                break
+            sizes = better
+        return jacobian, steps

@@ -13,6 +13,7 @@ from .._core.state import Need, Sizes, State
 from .._core.warn import warn
 from .constraint_function import ConstraintFunction
 from .domain import Domain, Limits
+from .extension import Extension
 from .functions import VectorFunction
 
 _DICT_KEYS = ("type", "fun", "jac", "args")
@@ -105,6 +106,8 @@ class Constraints:
         elif isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
             constraints = [constraints]
         self.all = [self._convert(f"constraints[{k}]", c) for k, c in enumerate(constraints)]
+        for constraint in self.nonlinear:
+            self.confine(constraint.function)
 
     def _convert(self, name: str, given: Any) -> Linear | Nonlinear:
         if isinstance(given, Mapping):
@@ -127,6 +130,8 @@ class Constraints:
             if hasattr(given, "fun"):
                 jac = getattr(given, "jac", None)
                 curved = self._add_nonlinear(name, given.fun, jac, (), (given.lb, given.ub))
+                steps = getattr(given, "finite_diff_rel_step", None)
+                curved.function.use_relative_step(steps, self.n)
                 if kept := _kept_limits(name, given, curved.limits):
                     self._keep_nonlinear(curved, *kept)
                 return curved
@@ -157,7 +162,6 @@ class Constraints:
         if (lower < upper).any():
             self.kinds |= Takes.NONLINEAR_INEQUALITIES
         vector = ConstraintFunction(fun, jac, args, f"{name}.")
-        self.confine(vector)
         if self._library and vector.by_differences:
             vector.try_library(self._library)
         self.nonlinear.append(Nonlinear(name, vector, (lower, upper)))
@@ -174,9 +178,14 @@ class Constraints:
             self.domain.curved.append((constraint.name, constraint.function, limits))
 
     def confine(self, function: VectorFunction) -> None:
-        """Keep the extra points that its derivative needs within the bounds."""
+        """Keep the extra points that its derivative needs within the bounds and the domain."""
         if self.bounds is not None:
             function.region.lower, function.region.upper = self.bounds
+        with_curved = not isinstance(function, ConstraintFunction)
+        is_confined = isinstance(function.region.evaluate, Extension)
+        if (self.domain if with_curved else self.domain.rows) and not is_confined:
+            extension = function.region.evaluate = Extension(self.domain, function, with_curved)
+            function.allows = extension.allows
 
     def nearest_point(self, x: Array) -> Array:
         """Where a run from x starts: within the bounds, and if possible the linear constraints."""
@@ -209,8 +218,8 @@ class Constraints:
                 state["constraints"][c.rows] = c.function.values(x)
             if request & Need.CONSTRAINT_JACOBIAN:
                 state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
-                if c.function.by_differences:
-                    state["constraint_jacobian_error"][c.rows] = c.function.jacobian_error
+                state["constraint_jacobian_error"][c.rows] = c.function.jacobian_error
+                state["constraint_noise"][c.rows] = c.function.noise
 
     def write(self, state: State) -> None:
         if self.bounds is not None:

@@ -9,8 +9,8 @@ from .. import _driver
 from .._core.checks import Array
 from .._core.methods import LIMITED_MEMORY
 from .._core.state import Sizes, State
+from .constraint_function import ConstraintFunction
 from .differences import EPS
-from .functions import VectorFunction
 
 Limits = tuple[Array, Array]
 
@@ -25,7 +25,11 @@ class Sides:
     rooms: Array
 
 
-def _near_sides(normals: Any, values: Array, limits: Limits, reach: Array) -> Sides:
+def joined(each: list[Sides]) -> Sides:
+    return Sides(np.vstack([s.normals for s in each]), np.concatenate([s.rooms for s in each]))
+
+
+def near_sides(normals: Any, values: Array, limits: Limits, reach: Array) -> Sides:
     """Those of the two-sided rows that a move of at most `reach` in each variable could cross."""
     span = abs(normals) @ reach
     rooms = np.concatenate([limits[1] - values, values - limits[0]])
@@ -35,7 +39,9 @@ def _near_sides(normals: Any, values: Array, limits: Limits, reach: Array) -> Si
     return Sides(np.where(near < values.size, 1.0, -1.0)[:, None] * rows, rooms[near])
 
 
-def _shortest(normals: Array, lower: Array, upper: Array, bounds: Limits | None) -> Array | None:
+def shortest_move(
+    normals: Array, lower: Array, upper: Array, bounds: Limits | None
+) -> Array | None:
     """The shortest move within these limits, if there is one. The driver finds it as a start."""
     n = normals.shape[1]
     state = State(Sizes(LIMITED_MEMORY.number, n, bounds is not None, lower.size))
@@ -51,7 +57,8 @@ class Domain:
 
     bounds: Limits | None
     rows: list[tuple[str, Any, Limits]] = field(default_factory=list)
-    curved: list[tuple[str, VectorFunction, Limits]] = field(default_factory=list)
+    curved: list[tuple[str, ConstraintFunction, Limits]] = field(default_factory=list)
+    given_up: set[str] = field(default_factory=set)  # the names that have had their warning
 
     def __bool__(self) -> bool:
         return bool(self.rows or self.curved)
@@ -65,22 +72,37 @@ class Domain:
                 return True
         return False
 
-    def pull_inside(self, x: Array) -> None:
+    def admits(self, x: Array, state: State) -> bool:
+        """Whether f may be called at the run's point x, which this may move by rounding errors."""
+        if self.rows:
+            self._pull_inside(x)
+        if self.forbids(x):
+            return False
+        for _, function, _ in self.curved:
+            function.jacobian(x, state)  # f's differences come first, and need it
+        return True
+
+    def _pull_inside(self, x: Array) -> None:
         """Undo the rounding errors by which a point of the run may violate a linear inequality."""
         reach = _ROUNDING_ROOM * EPS * np.maximum(abs(x), EPS * abs(x).max())
-        sides = self._linear_sides(x, 64 * x.size * reach)
+        sides = self.linear_sides(x, 64 * x.size * reach)
         wanted = sides.rooms - abs(sides.normals) @ reach
         if (sides.rooms >= abs(sides.normals) @ reach / 2).all():
             return
         bounds = self.bounds and (self.bounds[0] - x, self.bounds[1] - x)
-        move = _shortest(sides.normals, np.full(wanted.size, -np.inf), wanted, bounds)
+        move = shortest_move(sides.normals, np.full(wanted.size, -np.inf), wanted, bounds)
         if move is not None:
             x[:] = np.clip(x + move, *self.bounds) if self.bounds else x + move
 
-    def _linear_sides(self, x: Array, reach: Array) -> Sides:
-        each = []
+    def allows(self, x: Array, with_curved: bool) -> bool:
+        """All its inequalities hold, or only the linear ones."""
+        is_inside = bool((self.linear_sides(x, np.zeros(x.size)).rooms >= 0).all())
+        return is_inside and not (with_curved and self.forbids(x))
+
+    def linear_sides(self, x: Array, reach: Array) -> Sides:
+        each = [Sides(np.zeros((0, x.size)), np.zeros(0))]
         for _, normals, (lower, upper) in self.rows:
             is_equality = lower == upper
             limits = np.where(is_equality, -np.inf, lower), np.where(is_equality, np.inf, upper)
-            each.append(_near_sides(normals, normals @ x, limits, reach))
-        return Sides(np.vstack([s.normals for s in each]), np.concatenate([s.rooms for s in each]))
+            each.append(near_sides(normals, normals @ x, limits, reach))
+        return joined(each)

@@ -1,6 +1,6 @@
 """The user's functions, with their answers checked and their derivatives supplied."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from .._core.checks import Array, Function, function, matrix, optional_executor, reals, unknown
 from .._core.state import State
 from . import autodiff, parallel
-from .differences import Differences, OutOfBudget, constraint_steps
+from .differences import Differences, OutOfBudget
 from .objective_differences import ObjectiveDifferences
 
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
@@ -21,7 +21,8 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 class VectorFunction:
     """Values and their Jacobian, from `jac` in any of its forms. The last answer is remembered."""
 
-    steps = staticmethod(constraint_steps)
+    relative_step: Array | None = None
+    allows: Callable[[Array], bool] | None = None  # the points at which it may be called
 
     def __init__(
         self, fun: Function, jac: Any, args: Any, prefix: str = "", executor: Any = None
@@ -44,11 +45,24 @@ class VectorFunction:
         self.calls, self.most_calls = 0, np.inf
         self.nan_at_kink = False
         self._last: tuple[Array, Array, Any] | None = None
+        self._centre = np.zeros(0)  # the run's point, beside which autodiff may choose others
 
     def try_library(self, library: str) -> None:
         """In place of differences, use that library if the function is written for it."""
         self._automatic = autodiff.Automatic(library, f"{self.prefix}fun", on_trial=True)
         self.by_differences = False
+
+    def use_relative_step(self, given: Any, n: int) -> None:
+        """SciPy's `finite_diff_rel_step`."""
+        if given is None:
+            return
+        steps = reals(f"{self.prefix}finite_diff_rel_step", given)
+        if steps.size not in (1, n) or not (np.isfinite(steps) & (steps != 0)).all():
+            raise ValueError(
+                f"{self.prefix}finite_diff_rel_step is {given}, but must be one finite number"
+                f" other than 0, or {n} of them"
+            )
+        self.relative_step = steps
 
     def forget(self) -> None:
         self._last = None
@@ -74,6 +88,8 @@ class VectorFunction:
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
         assert self._automatic is not None
+        if self.allows and self.size and not (self.allows(x) or np.array_equal(x, self._centre)):
+            return np.full(self.size, np.nan), np.full((self.size, x.size), np.nan)
         self._spend(1)
         differentiate = self._automatic.differentiate
         answer, derivative = differentiate(lambda y: self.fun(y, *self.args), x.copy())
@@ -82,6 +98,7 @@ class VectorFunction:
     def _call(self, x: Array) -> tuple[Array, Any]:
         if (automatic := self._automatic) is None:
             return self._call_plainly(x)
+        self._centre = x
         try:
             values, jacobian = automatic.at(self._differentiated, x, self.region)
         except Exception as error:
@@ -125,29 +142,13 @@ class VectorFunction:
         return self._differences(x, values, state)
 
     def _differences(self, x: Array, values: Array, state: State) -> Array:
-        jacobian = self.region.across_kinks(x, values, self.steps(state, x))
-        if jacobian.any():
-            return jacobian
-        return self.region.across_kinks(x, values, self.steps(state, x), True)  # all was rounding
+        raise NotImplementedError
 
 
 class Pieces(VectorFunction):
     """The smooth pieces of a minimax problem, or with `smooth = False` any objective."""
 
     smooth = True  # differences need not look out for kinks
-    relative_step: Array | None = None
-
-    def use_relative_step(self, given: Any, n: int) -> None:
-        """SciPy's `finite_diff_rel_step`."""
-        if given is None:
-            return
-        steps = reals("finite_diff_rel_step", given)
-        if steps.size not in (1, n) or not (np.isfinite(steps) & (steps != 0)).all():
-            raise ValueError(
-                f"finite_diff_rel_step is {given}, but must be one finite number other than 0,"
-                f" or {n} of them"
-            )
-        self.relative_step = steps
 
     def _differences(self, x: Array, values: Array, state: State) -> Array:
         differences = ObjectiveDifferences(self.region, state, x, values)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import Array
+from .constraint_differences import forward, terms_of
 from .differences import EPS, Differences, irregular
 
 _LONG_STEP = 2.0**-6  # as a share of a variable's size
@@ -38,13 +39,13 @@ class LinearRows:
             return np.array(np.nan)
 
     def _rounding(self, x: Array, values: Array, slopes: Array) -> Array:
-        return np.asarray(EPS * (abs(values) + abs(slopes) @ abs(x)) + self._noise)
+        return np.asarray(EPS * terms_of(x, values, slopes) + self._noise)
 
     def _long_steps(self, rough: Array) -> Array:
         """Away from 0, and for a variable that is small, long enough to show in the values."""
         x = self._point
         with np.errstate(all="ignore"):
-            terms = abs(self._values) + abs(rough) @ abs(x)
+            terms = terms_of(x, self._values, rough)
             wanted = np.where(rough != 0, terms[:, None] / (x.size * abs(rough)), 0).max(axis=0)
         usual = abs(x).max() or 1.0
         size = np.maximum(abs(x), np.minimum(np.where(wanted > 0, wanted, usual), max(usual, 1.0)))
@@ -60,7 +61,7 @@ class LinearRows:
         allowed = _LIKE_SHORT * abs(rough) @ move + rounding * (move / short_steps).sum()
         if not (abs(change - rough @ (probe - x)) <= allowed).any():
             return
-        slopes = self._guarded(lambda: region.forward(x, values, steps))
+        slopes = self._guarded(lambda: forward(region, x, values, steps))
         if slopes.ndim == 0:
             return
         self.slopes, self._steps = np.nan_to_num(slopes), abs(region.moved(x, steps) - x)

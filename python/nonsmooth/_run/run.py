@@ -153,10 +153,8 @@ class Run:
         """If `keep_feasible` forbids a call of f at the trial point, tell the driver so."""
         if not self.keeps_feasible:
             return False
-        domain = self.constraints.domain
-        if domain.rows:
-            domain.pull_inside(self.x)
-        self.state["withheld"] = is_forbidden = domain.forbids(self.x)
+        is_forbidden = not self.constraints.domain.admits(self.x, self.state)
+        self.state["withheld"] = is_forbidden
         if is_forbidden:
             self._f[0] = np.nan
         return is_forbidden

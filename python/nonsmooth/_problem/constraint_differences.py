@@ -1,0 +1,89 @@
+"""A constraint's Jacobian by short differences that keep clear of kinks.
+
+Forward differences at a kink mix the slopes of several pieces, or see none. One more point, on the
+other side of x, shows that. They are then taken again around a point nearby, which lies inside one
+of the pieces that meet at x.
+"""
+
+import numpy as np
+
+from .._core.checks import Array
+from .differences import EPS, Differences, irregular
+from .slopes import Slopes
+from .stencil import along_variables
+
+# How far from x the differences are taken, in steps, until no kink lies among their points.
+_OFFSETS = (0, 30, -100, 300, -1000)
+_NOISY_OFFSETS = (0, 2, -4)  # the steps are then long already
+_DIGITS_KEPT = 2e4  # a step among kinks changes a value by this many of its errors
+_CURVATURE = 1e-4  # of a change: curvature alone explains such a miss, away from a minimum
+_LENGTHENING, _MOST_LENGTHENINGS = 1e3, 4
+_LOST, _LEAP = 1e-11, 1e-5  # of a value: a change that is rounding, and one that is another piece
+
+
+def terms_of(x: Array, values: Array, jacobian: Array) -> Array:
+    """The size of the terms in each value."""
+    return np.asarray(abs(values) + abs(jacobian) @ abs(x))
+
+
+def variable_sizes(x: Array, reach: Array, values: Array, jacobian: Array | None) -> Array:
+    """A small variable counts as large as it must be to matter in the values, by earlier slopes.
+
+    Terms may cancel unseen, so where x tends to 0 the sizes keep some of its earlier `reach`.
+    """
+    largest = max(abs(x).max(), min(1e-3 * reach.max(), 1.0)) or 1.0
+    if jacobian is None:
+        return np.where(x != 0, abs(x), largest)
+    with np.errstate(all="ignore"):
+        moves = np.where(jacobian != 0, terms_of(x, values, jacobian)[:, None] / abs(jacobian), 0)
+    mattering = np.nan_to_num(moves, nan=0).max(axis=0, initial=0) / x.size
+    sizes = np.where(mattering > 0, np.maximum(mattering, 1e-3 * reach), largest)
+    return np.asarray(np.maximum(abs(x), np.minimum(sizes, largest)))
+
+
+def forward(region: Differences, x: Array, values: Array, steps: Array) -> Array:
+    return Slopes(region, x, values, along_variables(steps)).jacobian()
+
+
+def recover_lost_rows(
+    region: Differences, x: Array, values: Array, steps: Array, jacobian: Array
+) -> None:
+    """Take longer steps for the rows whose changes were lost in the rounding of their values."""
+    lost = abs(jacobian) @ steps < _LOST * abs(values)
+    for _ in range(_MOST_LENGTHENINGS):
+        if not lost.any():
+            break
+        steps = _LENGTHENING * steps
+        longer = forward(region, x, values, steps)
+        changes = abs(longer) @ steps
+        is_found = lost & (changes >= _LOST * abs(values)) & (changes <= _LEAP * abs(values))
+        jacobian[is_found] = longer[is_found]
+        lost &= changes < _LOST * abs(values)
+
+
+def across_kinks(
+    region: Differences, x: Array, values: Array, steps: Array, noise: Array
+) -> tuple[Array, bool]:
+    """The gradients of pieces that are active at x or very nearly, and whether they are sound."""
+    least_miss, best = np.inf, np.full((values.size, x.size), np.nan)
+    for attempt, offset in enumerate(_NOISY_OFFSETS if noise.any() else _OFFSETS):
+        base = region.moved(x, offset * steps * irregular(x.size, attempt))
+        level = region.evaluate([base])[0] if offset else values
+        if not np.isfinite(level).all():
+            continue
+        jacobian = forward(region, base, level, steps)
+        probe = region.moved(base, -steps * irregular(x.size))
+        miss = abs(region.evaluate([probe])[0] - level - jacobian @ (probe - base))
+        change, errors = abs(jacobian) @ steps, EPS * terms_of(x, level, jacobian) + noise
+        allowed = _CURVATURE * change + 8 * np.sqrt(x.size) * errors
+        worst = (miss / np.maximum(allowed, 1e-300)).max(initial=0)
+        if worst <= 1:
+            return jacobian, True
+        if worst < least_miss or np.isnan(best).all():
+            least_miss, best = np.nan_to_num(worst, nan=np.inf), jacobian
+        if not offset and np.isfinite(worst):
+            # Among kinks, nearness to x counts for more than the last digits of the slopes.
+            kinked = miss > allowed
+            room = (errors * x.size)[kinked] / np.maximum(change, miss)[kinked]
+            steps = steps * np.clip(_DIGITS_KEPT * room.max(), 1e-3, 1.0)
+    return best, False
