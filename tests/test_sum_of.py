@@ -3,7 +3,8 @@
 import multiprocessing
 import os
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import threading
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -85,8 +86,34 @@ def test_a_dask_cluster_may_lose_a_worker(serial, tmp_path):
     assert len((tmp_path / "log").read_text().splitlines()) < result.nfev
 
 
+class Counting:
+    """An executor of the user's own, which works at once."""
+
+    tasks = 0
+
+    def submit(self, function, *args):
+        self.tasks += 1
+        future = Future()
+        future.set_result(function(*args))
+        return future
+
+
+def test_many_parts_go_in_batches_and_keep_their_order():
+    parts = [lambda x, c=c: (abs(x[0] - c), np.sign(x - c), c) for c in np.sqrt(np.arange(2001))]
+    executor = Counting()
+    executor._max_workers = 4
+    f, g, payload = sum_of(parts, executor)([3.0])
+    assert executor.tasks <= 100
+    assert (f, g, payload) == sum_of(parts)([3.0])
+    with ThreadPoolExecutor(2) as pool:
+        assert sum_of(parts, pool)([3.0]) == (f, g, payload)
+    with pytest.raises(TypeError, match=r"parts\[2001\] cannot be pickled"):
+        sum_of([*parts, lambda x, lock=threading.Lock(): 0], executor)  # noqa: B008
+
+
 def test_values_alone_are_summed():
     assert sum_of([np.sum, np.max])([1, 2]) == 5
+    assert sum_of(np.square)([1, 2]) == 5
 
 
 def test_a_fault_in_a_part_is_named_or_passed_on():

@@ -7,6 +7,7 @@ from ._core.status import Status
 from ._least_absolute import least_absolute
 from ._minimax import minimax
 from ._minimize import minimize
+from ._problem.terms import FeasibilityCut
 from ._quantile_regression import quantile_regression
 from ._result.result import Result
 from ._solver import Solver
@@ -19,6 +20,7 @@ if _TYPE_CHECKING:
     from . import sklearn as sklearn
 
 __all__ = [
+    "FeasibilityCut",
     "Result",
     "Solver",
     "Status",

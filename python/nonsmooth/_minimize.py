@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, function, point
-from ._core.methods import LOOP_OPTIONS, Real, choose, merged_options
+from ._core.methods import LOOP_OPTIONS, TERM_BUNDLE, Real, choose, merged_options
 from ._core.status import Status
 from ._problem.autodiff import NAN_AT_KINK
 from ._problem.compiled import as_compiled
@@ -17,10 +17,13 @@ from ._problem.constraints import Constraints
 from ._problem.differences import OutOfBudget
 from ._problem.functions import as_tuple
 from ._problem.objective import Objective
+from ._problem.sums import Sum
 from ._result.result import Result
+from ._run.choice import is_automatic, suits_terms
 from ._run.loop import solve, solve_compiled
 from ._run.run import Run
 from ._run.same_problem import require_same_problem
+from ._run.term_run import TermRun
 from ._run.watch import Watch
 from ._solver import Solver
 
@@ -151,6 +154,7 @@ def minimize(
     region = Constraints(bounds, constraints, start.size, objective.library)
     region.confine(objective)
     objective.use_relative_step(own["finite_diff_rel_step"], start.size)
+    has_terms = isinstance(fun, Sum) and objective.jac is True
     hessian = _hessian(hess, hessp, objective.args)
 
     path, period = own["checkpoint"], own["checkpoint_seconds"]
@@ -165,6 +169,8 @@ def minimize(
         require_same_problem(solver._run, objective, start)
     else:
         warm = {name: own[name] for name in ("warm_start", "reuse_cuts")}
+        if has_terms and is_automatic(method) and suits_terms(region, given):
+            method = TERM_BUNDLE.name
         solver = Solver(start, method, hess=hessian, constraints=region, options=given, **warm)
         if objective.by_differences:
             _allow_for_differences(solver._run)
@@ -179,6 +185,8 @@ def minimize(
         try:
             if compiled:
                 solve_compiled(run, compiled, watch, each_step=callback is not None)
+            elif has_terms and isinstance(run, TermRun):
+                solve(run, lambda x: (fun.terms(x, objective.args), None), watch)
             else:
                 solve(run, objective.oracle(run.state), watch)
         except OutOfBudget:

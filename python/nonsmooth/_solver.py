@@ -8,12 +8,16 @@ from typing import IO, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.checks import Array, Function, function, unknown
+from ._core.checks import Array, Function, function, point, unknown
 from ._core.methods import PVAR, SHARED_OPTIONS, VMC, merged_options
 from ._core.state import Need
 from ._core.warn import warn
+from ._problem.constraints import Constraints
+from ._problem.terms import Terms, are_terms
 from ._result.result import Result
+from ._run.choice import new_run, with_terms
 from ._run.run import Run
+from ._run.term_run import TermRun
 from ._run.warm_start import warm_start as _warm_start
 
 
@@ -65,7 +69,11 @@ class Solver:
     ) -> None:
         if hess is not None:
             function("hess", hess)
-        run = Run(x0, method, bounds, constraints, merged_options(options, more_options), hess)
+        if not isinstance(constraints, Constraints):  # whoever made them has checked x0
+            x0 = point("x0", x0)
+            constraints = Constraints(bounds, constraints, x0.size)
+        given = merged_options(options, more_options)
+        run = new_run(np.asarray(x0), method, constraints, given, hess)
         _warn_of_idle_arguments(run)
         if warm_start is not None:
             _warm_start(run, warm_start, reuse_cuts)
@@ -97,16 +105,26 @@ class Solver:
         self._may_tell, self._has_told = True, False
         return run.x.copy()
 
-    def tell(self, f: float, g: ArrayLike, payload: Any = None) -> None:
+    def tell(self, f: Any, g: Any = None, payload: Any = None) -> None:
         """Give the value and a subgradient at the point of `ask`, and perhaps a payload.
 
         NaN or infinity says that f is undefined there. After an error nothing has changed.
+
+        For a sum, give ``(values, subgradients)`` or ``(values, subgradients, payloads)``, as the
+        one function of `sum_of` returns them, from the first call on.
         """
         if not (self._run.request & Need.VALUE and self._may_tell):
             raise RuntimeError("ask before you tell" if self._run.request else "the run has ended")
         if self._has_told:
             warn("a second tell without an ask: it is taken for the next point, not for the last")
-        self._run.tell(f, g, payload)
+        run = self._run
+        if are_terms(f, g) and not isinstance(run, TermRun):
+            terms = Terms.of_arrays(f, g, payload, run.x.size)
+            run = with_terms(run)
+            run.tell(*((terms, None) if isinstance(run, TermRun) else terms.summed()))
+            self._run = run
+        else:
+            run.tell(f, g, payload)
         self._has_told = True
 
     def save(self, path: str | PathLike[str]) -> None:

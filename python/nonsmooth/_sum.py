@@ -1,137 +1,61 @@
-"""`sum_of`: the terms of a sum, evaluated side by side."""
+"""`sum_of`: an objective whose terms `minimize` can see."""
 
-import pickle
-import threading
-import uuid
-from collections import OrderedDict
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
-
-from ._core.checks import Array, Function, function, optional_executor, real, reals
-
-# In a worker: the terms that it has received, for the few sums that it served last.
-_MOST_SUMS = 8
-_received: OrderedDict[str, dict[int, Function]] = OrderedDict()
-_received_lock = threading.Lock()
+from ._core.checks import Function, function, optional_executor
+from ._problem.sums import SumOfArrays, SumOfParts
 
 
-class _NotReceived:
-    """A worker's answer if it does not have the term."""
-
-
-def _call_kept(name: str, index: int, pickled: bytes | None, x: Array, args: Any) -> Any:
-    with _received_lock:
-        terms = _received.setdefault(name, {})
-        _received.move_to_end(name)
-        while len(_received) > _MOST_SUMS:
-            _received.popitem(last=False)
-        if index not in terms:
-            if pickled is None:
-                return _NotReceived()
-            terms[index] = pickle.loads(pickled)
-    return terms[index](x.copy(), *args)
-
-
-def _call(term: Function, x: Array, args: Any) -> Any:
-    return term(x.copy(), *args)
-
-
-def _pickled(index: int, term: Function) -> bytes:
-    try:
-        from cloudpickle import dumps  # it also takes lambdas and closures
-    except ImportError:
-        from pickle import dumps
-    try:
-        return bytes(dumps(term))
-    except (AttributeError, TypeError, pickle.PicklingError) as error:
-        raise TypeError(f"parts[{index}] cannot be pickled for the workers: {error}") from error
-
-
-def _gather(futures: list[Any]) -> list[Any]:
-    try:
-        return [future.result() for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
-
-
-class _Sum:
-    def __init__(self, parts: list[Function], executor: Any) -> None:
-        self._parts, self._executor = parts, executor
-        self._answers: Callable[[Array, Any], list[Any]]
-        if executor is None:
-            self._answers = lambda x, args: [_call(part, x, args) for part in parts]
-        elif isinstance(executor, ThreadPoolExecutor):
-            self._answers = self._from_threads
-        else:
-            self._name, self._is_sent = uuid.uuid4().hex, False
-            self._pickles: list[Any] = [_pickled(*item) for item in enumerate(parts)]
-            self._answers = self._from_processes
-            if hasattr(executor, "scatter"):
-                # As the result of a task, a pickle is made again if its worker is lost. Dask must
-                # not move the terms themselves: it misaligns their arrays, which changes rounding.
-                self._pickles = [executor.submit(bytes, p, pure=False) for p in self._pickles]
-                self._answers = self._from_dask
-
-    def _from_threads(self, x: Array, args: Any) -> list[Any]:
-        return _gather([self._executor.submit(_call, part, x, args) for part in self._parts])
-
-    def _from_dask(self, x: Array, args: Any) -> list[Any]:
-        submit, tasks = self._executor.submit, enumerate(self._pickles)
-        return _gather([submit(_call_kept, self._name, *t, x, args, pure=False) for t in tasks])
-
-    def _from_processes(self, x: Array, args: Any) -> list[Any]:
-        """An executor cannot address one worker, so a term is sent again only when it is missed."""
-
-        def ask(indices: Iterable[int], send: bool) -> list[Any]:
-            tasks = ((self._name, k, self._pickles[k] if send else None) for k in indices)
-            return _gather([self._executor.submit(_call_kept, *task, x, args) for task in tasks])
-
-        answers = ask(range(len(self._parts)), send=not self._is_sent)
-        self._is_sent = True
-        missed = [k for k, answer in enumerate(answers) if isinstance(answer, _NotReceived)]
-        for k, answer in zip(missed, ask(missed, send=True), strict=True):
-            answers[k] = answer
-        return answers
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        x = reals("x", x)
-        answers = [a if isinstance(a, tuple | list) else (a,) for a in self._answers(x, args)]
-        items, f, g = len(answers[0]), 0.0, np.zeros(x.size)
-        for k, answer in enumerate(answers):
-            if not 1 <= len(answer) <= 3 or (len(answer) == 1) != (items == 1):
-                raise TypeError(
-                    f"parts[{k}] returned {len(answer)} items; either all parts return f, or all"
-                    " return (f, g) or (f, g, payload)"
-                )
-            f += real(f"the value of parts[{k}]", answer[0])
-            if items > 1:
-                g += reals(f"the subgradient of parts[{k}]", answer[1], x.size)
-        if any(len(answer) == 3 for answer in answers):
-            return f, g, [answer[2] if len(answer) == 3 else () for answer in answers]
-        return f if items == 1 else (f, g)
-
-
-def sum_of(parts: Iterable[Function], executor: Any = None) -> Function:
+def sum_of(parts: Iterable[Function] | Function, executor: object = None) -> Function:
     """The sum of functions, as one objective for `minimize`.
+
+    With ``jac=True``, `minimize` keeps a model of each term, which saves most of the evaluations.
+    Called directly, the sum returns f, or ``(f, g)``, or ``(f, g, payload)``.
 
     Parameters
     ----------
-    parts : iterable of callable
-        Each returns f, or ``(f, g)``, or ``(f, g, payload)``, and the sum does likewise. Its
-        payload is the list of theirs.
+    parts : iterable of callable, or callable
+        Each part returns f, or ``(f, g)``, or ``(f, g, payload)``, and g may be a sparse vector.
+        The sum's payload is the list of theirs. Where a part is infinite, it may return a
+        `FeasibilityCut`.
+
+        Or one function for all m terms, which returns ``(values, subgradients)`` or
+        ``(values, subgradients, payloads)``. `subgradients` has the shape (m, n), and may be
+        sparse. `payloads` is a list or an array of length m, or a dict of those. A list of `values`
+        may hold a `FeasibilityCut` for each term that is infinite.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Evaluates the parts side by side. A worker receives a part, with its data, once. The sum is
-        taken in the order of `parts`, so it does not depend on the executor.
+        Evaluates the parts side by side, in batches if they are many. A worker receives a part,
+        with its data, once. The iterates do not depend on the executor.
+
+    Returns
+    -------
+    callable
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nonsmooth
+    >>> parts = [lambda x, c=c: (abs(x - c).sum(), np.sign(x - c)) for c in (1.0, 2.0, 7.0)]
+    >>> nonsmooth.minimize(nonsmooth.sum_of(parts), [0.0], jac=True).x.round(6)
+    array([2.])
+
+    The same terms from one function:
+
+    >>> c = np.array([1.0, 2.0, 7.0])
+    >>> fun = nonsmooth.sum_of(lambda x: (abs(x - c), np.sign(x - c)[:, None]))
+    >>> nonsmooth.minimize(fun, [0.0], jac=True).x.round(6)
+    array([2.])
     """
+    optional_executor(executor)
+    if callable(parts) and not isinstance(parts, Iterable):
+        if executor is not None:
+            raise ValueError("an executor needs a list of parts; one function is called as it is")
+        return SumOfArrays(parts)
+    if not isinstance(parts, Iterable):
+        raise TypeError(f"parts must be a list of functions or one function, not {parts!r}")
     terms = list(parts)
     if not terms:
         raise ValueError("parts is empty")
     for k, term in enumerate(terms):
         function(f"parts[{k}]", term)
-    optional_executor(executor)
-    return _Sum(terms, executor)
+    return SumOfParts(terms, executor)

@@ -46,27 +46,27 @@ module nonsmooth_term_constants
    ! The metric's size.
 
    !> The first step, over the one that the sizes of f and x suggest.
-   real(wp), parameter :: first_share = 2.0_wp  ! 0.5 to 10
+   real(wp), parameter :: first_share = 1.8_wp  ! 0.5 to 10
    !> Until a step has failed, the next grows by this over the share of the prediction missed,
-   real(wp), parameter :: opening_miss = 0.6_wp  ! 0.3 to 2
+   real(wp), parameter :: opening_miss = 0.85_wp  ! 0.3 to 2
    !> and at most by this.
-   real(wp), parameter :: opening_growth = 15.0_wp  ! 3 to 100
+   real(wp), parameter :: opening_growth = 30.0_wp  ! 3 to 100
    !> The factor after a serious step, before the two powers below.
-   real(wp), parameter :: serious_factor = 1.1_wp  ! 0.5 to 3
+   real(wp), parameter :: serious_factor = 0.9_wp  ! 0.5 to 3
    !> The power of its restraint.
-   real(wp), parameter :: serious_restraint = 0.3_wp  ! 0 to 1
+   real(wp), parameter :: serious_restraint = 0.35_wp  ! 0 to 1
    !> The power of the share that it missed, which divides.
-   real(wp), parameter :: serious_miss = 0.9_wp  ! 0.2 to 1.5
+   real(wp), parameter :: serious_miss = 1.0_wp  ! 0.2 to 1.5
    !> A smaller share counts as this.
-   real(wp), parameter :: least_miss = 0.1_wp  ! 0.01 to 0.3
+   real(wp), parameter :: least_miss = 0.13_wp  ! 0.01 to 0.3
    !> The factor after a null step, before the three powers below.
-   real(wp), parameter :: null_factor = 0.9_wp  ! 0.4 to 2
+   real(wp), parameter :: null_factor = 0.75_wp  ! 0.4 to 2
    !> The power of its restraint.
-   real(wp), parameter :: null_restraint = 0.15_wp  ! 0 to 0.6
+   real(wp), parameter :: null_restraint = 0.12_wp  ! 0 to 0.6
    !> The power of its miss, which divides.
-   real(wp), parameter :: null_miss = 0.1_wp  ! 0 to 0.6
+   real(wp), parameter :: null_miss = 0.07_wp  ! 0 to 0.6
    !> The power of the variables for each new cut by which the factor's logarithm fades.
-   real(wp), parameter :: null_dimension = 0.3_wp  ! 0 to 1
+   real(wp), parameter :: null_dimension = 0.45_wp  ! 0 to 1
    !> The factor after a null step whose cuts would not keep the model from it.
    real(wp), parameter :: concave_factor = 0.42_wp  ! 0.1 to 0.8
 

@@ -107,8 +107,8 @@ contains
       integer :: j
 
       associate (cuts => self%cuts)
-         is_misleading = cuts%newest /= cuts%centre .and. any(cuts%nonconvex /= 0)
-         if (.not. is_misleading) return
+         is_misleading = run%f < run%best_f  ! it has missed a row
+         if (cuts%newest == cuts%centre .or. all(cuts%nonconvex == 0)) return
          loss = 0
          do j = 1, cuts%count
             if (cuts%places(j) == cuts%newest) loss = loss + max(-cuts%errors(j), 0.0_wp)

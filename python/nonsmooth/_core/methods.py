@@ -117,8 +117,11 @@ PVAR = Method("pvar", 5, _LINEAR, _OF_A_LOCAL_BUNDLE)
 VMC = Method("vmc", 6, _LINEAR, _OF_A_BUNDLE)
 CENTRES = Method("centres", 7, _LINEAR | Takes.NONLINEAR_INEQUALITIES, _OF_THE_CENTRES)
 MINIMAX = Method("minimax", 8, _LINEAR)
+TERM_BUNDLE = Method("term-bundle", 9, _LINEAR, dense=False)
 
-METHODS = {m.name: m for m in (METRIC_BUNDLE, LIMITED_MEMORY, PBUN, PNEW, PVAR, VMC, CENTRES)}
+METHODS = {
+    m.name: m for m in (METRIC_BUNDLE, LIMITED_MEMORY, TERM_BUNDLE, PBUN, PNEW, PVAR, VMC, CENTRES)
+}
 
 # What every method takes, as an argument or as an option.
 SHARED_OPTIONS: Mapping[str, Option] = {

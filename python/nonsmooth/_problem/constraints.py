@@ -15,6 +15,7 @@ from .constraint_function import ConstraintFunction
 from .domain import Domain, Limits
 from .extension import Extension
 from .functions import VectorFunction
+from .terms import Rows, is_sparse
 
 _DICT_KEYS = ("type", "fun", "jac", "args")
 _DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
@@ -221,17 +222,49 @@ class Constraints:
                 state["constraint_jacobian_error"][c.rows] = c.function.jacobian_error
                 state["constraint_noise"][c.rows] = c.function.noise
 
+    def compressed(self) -> Rows:
+        """All the linear constraints' rows, without making a sparse matrix dense."""
+        blocks = [Rows.of_dense(np.zeros((0, self.n)))]
+        for linear in self.linear:
+            name, normals = f"{linear.name}.A", linear.normals
+            if is_sparse(normals):
+                blocks.append(Rows.of_sparse(name, normals))
+                finite(f"{name}.data", blocks[-1].entries)
+            else:
+                blocks.append(Rows.of_dense(finite(name, matrix(name, normals, normals.shape))))
+        return Rows.stacked(blocks)
+
     def write(self, state: State) -> None:
         if self.bounds is not None:
             state["lower"], state["upper"] = self.bounds
+        if state.sizes.row_entries:
+            starts, columns, entries = self.compressed()
+            state["row_starts"] = starts
+            state["row_columns"][: columns.size] = columns + 1
+            state["row_entries"][: entries.size] = entries
         for linear in self.linear:
-            normals = state["normals"][linear.rows]
-            normals[...] = matrix(f"{linear.name}.A", linear.normals, normals.shape)
-            finite(f"{linear.name}.A", normals)
+            if not state.sizes.row_entries:
+                normals = state["normals"][linear.rows]
+                normals[...] = matrix(f"{linear.name}.A", linear.normals, normals.shape)
+                finite(f"{linear.name}.A", normals)
             state["row_lower"][linear.rows], state["row_upper"][linear.rows] = linear.limits
         for constraint in self.nonlinear if state.sizes.nonlinear else ():
             state["constraint_lower"][constraint.rows] = constraint.limits[0]
             state["constraint_upper"][constraint.rows] = constraint.limits[1]
+
+
+def sparse_rows(parts: Any, n: int) -> Any:
+    """A SciPy matrix, from the parts of a state or a checkpoint that holds its rows sparse."""
+    from scipy import sparse
+
+    starts = parts["row_starts"]
+    rows = parts["row_entries"][: starts[-1]], parts["row_columns"][: starts[-1]] - 1, starts
+    return sparse.csr_array(rows, (starts.size - 1, n))
+
+
+def row_matrix(state: State) -> Any:
+    """The linear constraints' matrix, for products."""
+    return sparse_rows(state, state.sizes.n) if state.sizes.row_entries else state["normals"]
 
 
 def largest_violation(state: State, x: Array) -> float:
@@ -239,7 +272,7 @@ def largest_violation(state: State, x: Array) -> float:
     excesses = [0.0]
     for name, present in (("row", state.sizes.rows), ("constraint", state.sizes.nonlinear)):
         if present:
-            values = state["normals"] @ x if name == "row" else state["best_constraints"]
+            values = row_matrix(state) @ x if name == "row" else state["best_constraints"]
             with np.errstate(invalid="ignore"):
                 excess = np.fmax(state[f"{name}_lower"] - values, values - state[f"{name}_upper"])
             excesses.append(float(np.nan_to_num(excess, nan=np.inf, posinf=np.inf).max()))

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core.checks import Array
 from .._core.state import State
-from .._problem.constraints import Constraints, Linear
+from .._problem.constraints import Constraints, Linear, row_matrix
 from .result import Record
 
 
@@ -32,8 +32,8 @@ def certificate(state: State) -> Record:
     cuts, sizes = _weighted_cuts(state, "cut"), state.sizes
     normal = state["bound_multipliers"].copy() if sizes.bounds else np.zeros(sizes.n)
     if sizes.rows:
-        normal += state["row_multipliers"] @ state["normals"]
-    cuts["constraint_cuts"] = None
+        normal += state["row_multipliers"] @ row_matrix(state)
+    cuts["constraint_cuts"] = cuts["terms"] = None
     if sizes.nonlinear:
         cuts["constraint_cuts"] = others = _weighted_cuts(state, "con")
         rows = state["con_weights"][: state["con_count"]].nonzero()[0]

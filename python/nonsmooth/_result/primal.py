@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import Array, numbers
+from .._core.checks import LARGEST_INTEGER, Array, numbers
 from .._core.state import State
 
 # How a payload is built, in a form that JSON can hold: ["array", shape], ["list", forms] or
@@ -81,3 +81,8 @@ def _merges(state: State) -> Iterator[tuple[int, int, float]]:
     slots, shares = state["cut_merged_slots"], state["cut_merged_shares"]
     for k in range(state["cut_merges"]):
         yield int(slots[2 * k]) - 1, int(slots[2 * k + 1]) - 1, float(shares[k])
+
+
+def zeros(form: Form) -> Any:
+    """A payload of that form."""
+    return _join(form, np.broadcast_to(0.0, LARGEST_INTEGER), [0])

@@ -8,6 +8,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -16,17 +17,19 @@ import numpy as np
 
 from .. import _driver
 from .._core.checks import Function
-from .._core.methods import METHODS, SHARED_OPTIONS, checked_options
+from .._core.methods import METHODS, SHARED_OPTIONS, TERM_BUNDLE, checked_options
 from .._core.state import State
 from .._core.status import Status
 from .._core.warn import warn
-from .._problem.constraints import Constraints, Linear
+from .._problem.constraints import Constraints, Linear, sparse_rows
 from . import payload_keys
 from .archive import Archive, damaged
 from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
 from .run import Run
+from .term_run import TermRun
 
 _REGION = ("normals", "row_lower", "row_upper", "constraint_lower", "constraint_upper")
+_SPARSE_ROWS = ("row_starts", "row_columns", "row_entries")
 
 
 @cache
@@ -58,6 +61,7 @@ def entries(run: Run) -> dict[str, Any]:
             for c in run.constraints.all
         ],
         "payload": form,
+        "automatic": run.is_automatic,
         "build": _build(),
     }
     return {
@@ -68,6 +72,7 @@ def entries(run: Run) -> dict[str, Any]:
         "history": journal,
         "payload_slots": np.array(list(payloads), int),
         "payloads": np.array(list(payloads.values())),
+        **(run.facts() if isinstance(run, TermRun) else {}),
         "state": state.memory,
     }
 
@@ -75,9 +80,10 @@ def entries(run: Run) -> dict[str, Any]:
 def _stored_constraints(layout: list[Any], facts: Archive) -> list[Any]:
     if any(kind == "nonlinear" for kind, _ in layout):
         raise ValueError("the run has nonlinear constraints; pass all its constraints again")
-    ends = np.cumsum([count for _, count in layout], dtype=int)
-    blocks = (np.split(facts[name], ends)[:-1] for name in _REGION[:3])
-    return [SimpleNamespace(A=a, lb=lb, ub=ub) for a, lb, ub in zip(*blocks, strict=True)]
+    ends = np.cumsum([0, *(count for _, count in layout)], dtype=int)
+    a = sparse_rows(facts, facts.shape("best_x")[0]) if "row_starts" in facts else facts["normals"]
+    lb, ub = facts["row_lower"], facts["row_upper"]
+    return [SimpleNamespace(A=a[i:j], lb=lb[i:j], ub=ub[i:j]) for i, j in pairwise(ends)]
 
 
 def _fits(region: Constraints, facts: Archive) -> bool:
@@ -99,8 +105,15 @@ def _rebuilt(settings: Settings, facts: Archive, hess: Any, given: Any) -> Run:
         raise ValueError("the size or the bounds differ from those of the checkpoint")
     size = settings["options"].get("bundle_size")
     hess = hess if settings["hess"] else None
-    run = Run(facts["best_x"], method, bounds, given, {"bundle_size": size} if size else {}, hess)
-    if not all(facts.equals(name, run.state[name]) for name in _REGION):
+    x, options = facts["best_x"], {"bundle_size": size} if size else {}
+    if method is TERM_BUNDLE:
+        region = given if isinstance(given, Constraints) else Constraints(bounds, given, x.size)
+        run: Run = TermRun(x, region, options, hess, "row_starts" in facts)
+    else:
+        run = Run(x, method, bounds, given, options, hess)
+    run.is_automatic = settings.get("automatic", False)
+    parts = [name for name in _REGION + _SPARSE_ROWS if name in run.state]
+    if not all(facts.equals(name, run.state[name]) for name in parts):
         raise ValueError("the constraints differ from those of the checkpoint")
     run.settings = settings["options"]
     run.x0 = facts["x0"] if "x0" in facts else np.empty(0)
@@ -162,6 +175,8 @@ def restore(
         facts.copy("state", state.memory)
     else:
         _take_facts(run, facts)
+    if isinstance(run, TermRun):
+        run.take_facts(facts)
     run.settings |= changes
     run.apply(changes)
     if exact:

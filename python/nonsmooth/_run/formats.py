@@ -25,7 +25,7 @@ FACTS = [
     tol max_evaluations max_iterations status evaluations iterations stationarity
     first_x first_f first_slope best_x best_f best_violation best_source best_constraints reach
     largest_slopes f_scale x_scale measures limits constraint_slack constraint_unit
-    violated_sides
+    violated_sides row_starts row_columns row_entries term_units
     lower upper normals row_lower row_upper constraint_lower constraint_upper
     bound_multipliers row_multipliers metric_root nonconvex x
     atol stated_noise noise rounding limited_by imbalance imbalance_limit at_edge

@@ -53,7 +53,7 @@ def solve_compiled(run: Run, fun: Compiled, watch: Watch, each_step: bool) -> No
     seconds = 0.0 if each_step else _SECONDS_WITHOUT_PYTHON
     while run.request:
         run.empty_journal()
-        if run.request == Need.VALUE and not run.keeps_feasible:
+        if run.request == Need.VALUE and type(run) is Run and not run.keeps_feasible:
             _run_compiled(run.state, addresses, seconds)
             run.request = int(run.state["request"])
             run.serve()

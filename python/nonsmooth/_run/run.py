@@ -54,6 +54,7 @@ class Run:
         self.keeps_feasible = bool(constraints.domain)
         self.payloads = Payloads()
         self.request = self.jacobians = 0
+        self.is_automatic = False  # a first answer that has terms may still change the method
         self.journals: list[Array] = []
 
         sizes, start = self._sizes(start)
@@ -92,6 +93,12 @@ class Run:
     def begin(self) -> None:
         self.request = _driver.step(self.state.memory)
 
+    def _step(self) -> int:
+        return _driver.step(self._memory)
+
+    def _flattened(self, payload: Any) -> Array:
+        return self.payloads.flattened(payload)
+
     def advance(self) -> None:
         """Answer all of the request but f and g, which the caller has written, and take a step."""
         state, request, x = self.state, self.request, self.x
@@ -105,7 +112,7 @@ class Run:
                 self.jacobians += 1
             state["evaluations"] = self.pieces.calls - bool(request & Need.PIECES)
         self.constraints.answer(state, x, request)
-        self.request = _driver.step(state.memory)
+        self.request = self._step()
 
     def tell(self, f: float, g: ArrayLike, payload: Any = None) -> None:
         """Answer a request for f and g. After an error nothing has changed."""
@@ -116,9 +123,9 @@ class Run:
         else:
             room[...] = self._subgradient(g)
         if self.request == _VALUE and payload is None and self.payloads.form is None:
-            self.request = _driver.step(self._memory)
+            self.request = self._step()
         else:
-            flat = None if payload is None else self.payloads.flattened(payload)
+            flat = None if payload is None else self._flattened(payload)
             lines = int(self.state["journal_count"])
             try:
                 self.advance()

@@ -1,0 +1,33 @@
+"""The terms' cuts behind the certificate of a sum."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import Array
+from .._problem.terms import Indices
+from .result import Record
+
+
+def term_cuts(bundle: Mapping[str, Any], weights: Array, groups: Indices) -> Record:
+    """Those with weight. Their subgradients stay compressed, and each point is given once."""
+    count = int(bundle["count"])
+    has_weight, lengths = weights[:count] != 0, np.diff(bundle["starts"][: count + 1])
+    rows, entries = np.flatnonzero(has_weight), np.flatnonzero(np.repeat(has_weight, lengths))
+    places, where = np.unique(bundle["places"][rows], return_inverse=True)
+    is_origin = places == 0
+    return Record(
+        groups=groups.copy(),
+        indices=bundle["owners"][rows] - 1,
+        weights=weights[rows],
+        fun=bundle["values"][rows],
+        subgradients=(
+            bundle["entries"][entries],
+            bundle["columns"][entries] - 1,
+            np.concatenate([[0], lengths[rows].cumsum()]),
+        ),
+        points=np.where(is_origin[:, None], 0, bundle["points"][places - 1]),
+        spreads=np.where(is_origin, 0, bundle["spreads"][places - 1]),
+        places=where,
+    )

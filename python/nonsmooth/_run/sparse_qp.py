@@ -1,0 +1,179 @@
+"""The subproblem of fortran/subproblem/sum_problem.f90 by PIQP, the extra `sparse`.
+
+It serves where the active-set method's dense factor would be too large. The metric is diagonal.
+"""
+
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.checks import Array
+from .._problem.terms import Indices
+
+_ACCURACY = 1e-9  # of the residuals and the duality gap, where the decrease is about 1
+_REMOTE = 1e8  # in those units: a limit that is farther cannot bind, and would spoil the scaling
+_ROW_TOLERANCE = 1e-11  # a tenth of the region's, in fortran/region/polyhedron.f90
+_MOST_CORRECTIONS = 20
+
+
+def is_installed() -> bool:
+    return all(find_spec(name) for name in ("piqp", "scipy"))
+
+
+class Region(NamedTuple):
+    lower: Array
+    upper: Array
+    rows: Any  # a SciPy matrix
+    row_lower: Array
+    row_upper: Array
+
+
+class Cuts(NamedTuple):
+    """`owners` count from 1, and 0 stands for a feasibility cut."""
+
+    slopes: Any  # a SciPy matrix
+    errors: Array
+    owners: Indices
+
+
+class Solution(NamedTuple):
+    """Multipliers are positive on an upper limit and negative on a lower one."""
+
+    point: Array
+    weights: Array
+    row_multipliers: Array
+    bound_multipliers: Array
+
+
+def _piqp(squares: Array, linear: Array, region: Region) -> tuple[Array, Array, Array]:
+    """Minimize squares @ v**2 / 2 + linear @ v. The multipliers of slack limits are exactly 0."""
+    import piqp
+    from scipy import sparse
+
+    def near(limits: Array) -> Array:
+        return np.where(abs(limits) < _REMOTE, limits, np.copysign(np.inf, limits))
+
+    lower, upper, low, high = (near(v) for v in (*region[:2], *region[3:]))
+    equal = region.row_lower == region.row_upper
+    unequal = ~equal & ((low > -np.inf) | (high < np.inf))
+    qp = piqp.SparseSolver()
+    qp.settings.eps_abs = qp.settings.eps_duality_gap_abs = _ACCURACY
+    qp.settings.eps_rel = qp.settings.eps_duality_gap_rel = _ACCURACY / 1000
+    qp.settings.max_iter = 80
+    qp.setup(
+        sparse.diags(squares, format="csc"),
+        linear,
+        sparse.csc_matrix(region.rows[equal]),
+        region.row_lower[equal],
+        sparse.csc_matrix(region.rows[unequal]),
+        *(low[unequal], high[unequal], lower, upper),
+    )
+    qp.solve()  # its last iterate is of use whatever its status is; the caller checks it
+    found = qp.result
+    of_rows = np.zeros(equal.size)
+    of_rows[equal], of_rows[unequal] = found.y, found.z_u - found.z_l
+    return np.array(found.x), of_rows, found.z_bu - found.z_bl
+
+
+def _keys(cuts: Cuts) -> Indices:
+    """For each cut its term's highest at the centre. A feasibility cut is its own."""
+    order = np.lexsort((cuts.errors, cuts.owners))
+    keys = order[np.searchsorted(cuts.owners[order], cuts.owners)]
+    return np.where(cuts.owners > 0, keys, np.arange(keys.size))
+
+
+def solve(region: Region, cuts: Cuts, x: Array, diagonal: Array, decrease: float) -> Solution:
+    """`diagonal` is that of H, and `decrease` a guess at what the model will predict.
+
+    A term's level is counted from its key cut, so one with a single cut needs no variable.
+    """
+    from scipy import sparse
+
+    n, keys, is_limit = x.size, _keys(cuts), cuts.owners == 0
+    is_key = (keys == np.arange(keys.size)) & ~is_limit
+    others = np.flatnonzero(~is_key & ~is_limit)
+    leaders, level = np.unique(keys[others], return_inverse=True)
+    units = np.sqrt(diagonal * decrease)
+    scaling = sparse.diags_array(units)
+
+    limits = sparse.vstack([cuts.slopes[is_limit], region.rows], format="csr") @ scaling
+    lengths = np.sqrt(limits.multiply(limits).sum(1))
+    lengths[lengths == 0] = 1
+    values = region.rows @ x
+    low = np.append(np.full(is_limit.sum(), -np.inf), region.row_lower - values) / lengths
+    high = np.append(cuts.errors[is_limit], region.row_upper - values) / lengths
+    differences = (cuts.slopes[others] - cuts.slopes[keys[others]]) @ scaling / decrease
+    levels = sparse.csr_array(
+        (-np.ones(others.size), level, np.arange(others.size + 1)), (others.size, leaders.size)
+    )
+    scaled = Region(
+        np.append((region.lower - x) / units, np.zeros(leaders.size)),
+        np.append((region.upper - x) / units, np.full(leaders.size, np.inf)),
+        sparse.block_array(
+            [[differences, levels], [sparse.diags_array(1 / lengths) @ limits, None]], format="csr"
+        ),
+        np.append(np.full(others.size, -np.inf), low),
+        np.append((cuts.errors[others] - cuts.errors[keys[others]]) / decrease, high),
+    )
+    linear = np.append((1.0 * is_key) @ cuts.slopes * units / decrease, np.ones(leaders.size))
+    v, of_rows, of_bounds = _piqp(np.repeat([1.0, 0.0], [n, leaders.size]), linear, scaled)
+
+    weights = 1.0 * is_key
+    weights[others], weights[leaders] = of_rows[: others.size], -of_bounds[n:]
+    weights[~(weights > _ACCURACY / 1000)] = 0
+    totals = np.bincount(keys, weights, keys.size)[keys]
+    weights = np.divide(weights, totals, out=1.0 * is_key, where=totals > 0)
+    of_limits = of_rows[others.size :] * decrease / lengths
+    weights[is_limit] = np.maximum(of_limits[: is_limit.sum()], 0)
+
+    point, of_bounds = x + units * v[:n], of_bounds[:n]
+    at_lower, at_upper = -of_bounds > v[:n] - scaled.lower[:n], of_bounds > scaled.upper[:n] - v[:n]
+    point[at_lower], point[at_upper] = region.lower[at_lower], region.upper[at_upper]
+    return Solution(
+        corrected(point, region, units),
+        weights,
+        of_limits[is_limit.sum() :],
+        of_bounds * decrease / units,
+    )
+
+
+def corrected(x: Array, region: Region, units: Array) -> Array:
+    """An interior-point method leaves the rows violated by more than the run allows."""
+    from scipy import sparse
+    from scipy.sparse.linalg import lsmr
+
+    sizes, held = abs(region.rows), region.row_lower == region.row_upper
+    for _ in range(_MOST_CORRECTIONS):
+        x = np.clip(x, region.lower, region.upper)
+        values = region.rows @ x
+        misses = np.clip(values, region.row_lower, region.row_upper) - values
+        violated = abs(misses) > _ROW_TOLERANCE * (sizes @ abs(x))
+        if not violated.any():
+            break
+        held = held | violated
+        is_free = (x > region.lower) & (x < region.upper)
+        is_free |= (1.0 * (violated & (sizes @ (1.0 * is_free) == 0))) @ sizes > 0
+        rows = region.rows[held] @ sparse.diags_array(units * is_free)
+        lengths = np.sqrt(rows.multiply(rows).sum(1))
+        lengths[lengths == 0] = np.inf
+        rows = sparse.diags_array(1 / lengths) @ rows
+        step = units * lsmr(rows, misses[held] / lengths, atol=1e-10, btol=1e-10, maxiter=1000)[0]
+        x = np.where(abs(x + step) <= 1e-6 * abs(step), 0, x + step)  # what cancels is 0
+    return np.clip(x, region.lower, region.upper)
+
+
+def nearest_point(region: Region, x: Array) -> Array:
+    """If the region is empty, some point within the bounds."""
+    from scipy import sparse
+
+    x = np.clip(x, region.lower, region.upper)
+    values = region.rows @ x
+    misses = abs(np.clip(values, region.row_lower, region.row_upper) - values)
+    if (misses <= _ROW_TOLERANCE * (abs(region.rows) @ abs(x))).all():
+        return x
+    lengths = np.sqrt(region.rows.multiply(region.rows).sum(1))
+    distance = np.divide(misses, lengths, out=0 * misses, where=lengths > 0).max() or 1.0
+    nothing = Cuts(sparse.csr_array((0, x.size)), np.zeros(0), np.zeros(0, int))
+    point = solve(region, nothing, x, np.ones(x.size), distance**2).point
+    return point if np.isfinite(point).all() else x

@@ -1,0 +1,235 @@
+"""A run of the method for sums: it hands the terms to the bundle, and solves large subproblems."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _driver
+from .._core.bundle import PARTS, Bundle, BundleSizes
+from .._core.checks import Array, Function, real
+from .._core.memory import require_room
+from .._core.methods import TERM_BUNDLE
+from .._core.state import Need, Sizes
+from .._problem.constraints import Constraints
+from .._problem.terms import Indices, Rows, Terms, are_terms
+from .._result.result import Result
+from .._result.term_cuts import term_cuts
+from .._result.term_payloads import TermPayloads
+from . import sparse_qp
+from .archive import Archive, damaged
+from .run import Run
+
+# Beyond this order of its factor, the active-set method is slower than the sparse solver.
+_MOST_WORKING_ROWS = 1200
+_QP_SOLVED, _QP_FAILED = 0, 3  # as in fortran/subproblem/range_space/types.f90
+_AGGREGATE = -1  # as in fortran/run/cuts.f90
+_SIZED_PARTS = ("centre_values", "values", "entries", "users")  # give the rest of BundleSizes
+
+# At a minimum no more than n terms have a kink, so models beyond a multiple of n add little.
+_MODELS_PER_VARIABLE = 20
+_LEAST_MODELS = 1000
+_MOST_ENTRIES = 2_000_000  # in the cuts of one evaluation, unless there are few models
+_FEW_MODELS = 100
+
+
+def _model_count(terms: Terms) -> int:
+    count, slopes = terms.values.size, terms.slopes
+    entries = slopes.entries.size if isinstance(slopes, Rows) else np.count_nonzero(slopes)
+    affordable = max(_MOST_ENTRIES * count // max(int(entries), 1), _FEW_MODELS)
+    return min(count, max(_MODELS_PER_VARIABLE * terms.n, _LEAST_MODELS), affordable)
+
+
+class TermRun(Run):
+    """Neighbouring terms share a model if there are too many. `groups` says which, from 0."""
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        constraints: Constraints,
+        options: Mapping[str, Any],
+        hess: Function | None,
+        sparse: bool,
+    ) -> None:
+        """With `sparse`, the linear constraints stay so."""
+        self._is_sparse = sparse
+        super().__init__(x0, TERM_BUNDLE, None, constraints, options, hess)
+        self.bundle = Bundle(BundleSizes(self.x.size, 0))
+        self.groups: Indices = np.zeros(0, int)
+        self.term_payloads = TermPayloads(self.payloads)
+        self._flat: Array | None = None
+        self._region: sparse_qp.Region | None = None
+        self.note_solvers()
+
+    def note_solvers(self) -> None:
+        is_large = self.x.size > _MOST_WORKING_ROWS
+        has_solver = is_large and sparse_qp.is_installed()
+        self.state["most_working"] = _MOST_WORKING_ROWS * has_solver
+        self.state["is_delegated"] *= has_solver
+
+    def _sizes(self, start: Array) -> tuple[Sizes, Array]:
+        region = self.constraints
+        sizes = Sizes(self.method.number, start.size, region.bounds is not None, region.rows)
+        if self._is_sparse:
+            sizes = sizes._replace(row_entries=max(region.compressed().entries.size, 1))
+        require_room(
+            self.method, sizes._replace(rows=0) if self._is_sparse else sizes, region.kinds
+        )
+        return sizes, start
+
+    def begin(self) -> None:
+        if self._is_sparse:
+            self.x[:] = sparse_qp.nearest_point(self._sparse_region(), self.x)
+        super().begin()
+
+    def tell(self, f: Any, g: Any = None, payload: Any = None) -> None:
+        """`f` may be the `Terms` themselves. A plain value is a sum of one term."""
+        if not isinstance(f, Terms):
+            if not are_terms(f, g):
+                f = np.array([real("f", f)])
+                g = None if g is None and not np.isfinite(f[0]) else [self._subgradient(g)]
+            f = Terms.of_arrays(f, g, payload, self.x.size)
+        groups = self._groups_for(f)
+        normals, limits = f.constraints_at(self.x)
+        flat = self.term_payloads.flattened(f)
+        if groups.size > self.groups.size:
+            self.groups = groups
+            self.bundle = self.bundle.with_room(0, 0, int(groups[-1]) + 1)
+
+        self.bundle["pending"] = 0
+        is_finite = bool(np.isfinite(f.f))
+        if is_finite or (
+            f.values.size == groups.size and (flat is None) == (not self.payloads.form)
+        ):
+            values, slopes = f.grouped(groups)
+            self._add_rows(slopes, values, np.arange(1, values.size + 1))
+        self._add_rows(Rows.of_dense(normals), -limits, 0)
+        self._flat = flat
+        super().tell(f.f, f.subgradient(), flat if is_finite else None)
+
+    def _flattened(self, payload: Array) -> Array:
+        return payload
+
+    def _groups_for(self, terms: Terms) -> Indices:
+        """They are fixed by the first finite evaluation."""
+        count = terms.values.size
+        if not np.isfinite(terms.f) or count == self.groups.size:
+            return self.groups
+        if self.groups.size:
+            raise ValueError(f"there are {count} terms, but before there were {self.groups.size}")
+        return np.arange(count) * _model_count(terms) // count
+
+    def _add_rows(self, slopes: Rows, values: Array, owners: Any) -> None:
+        bundle = self.bundle = self.bundle.with_room(values.size, slopes.entries.size)
+        first = int(bundle["count"] + bundle["pending"])
+        start, last = int(bundle["starts"][first]), first + values.size
+        bundle["starts"][first : last + 1] = start + slopes.starts
+        np.add(slopes.columns, 1, out=bundle["columns"][start : start + slopes.columns.size])
+        bundle["entries"][start : start + slopes.entries.size] = slopes.entries
+        bundle["values"][first:last], bundle["owners"][first:last] = values, owners
+        bundle["pending"] += values.size
+
+    def _step(self) -> int:
+        if self.request == Need.SUBPROBLEM and self.state["is_delegated"]:
+            self._solve_subproblem()
+        bundle = self.bundle
+        was_pending = bool(bundle["pending"])
+        try:
+            request = _driver.step_with_bundle(self._memory, bundle.sizes, bundle.memory)
+        finally:  # Ctrl-C during the step acts as it returns, and a checkpoint may follow
+            if self.payloads.form is not None:
+                self._follow_payloads(was_pending and not bundle["pending"])
+            bundle["pending"] = bundle["folds"] = 0
+        if self._is_sparse and request == Need.VALUE:
+            units = self.state["term_units"]
+            self.x[:] = sparse_qp.corrected(self.x, self._sparse_region(), units)
+        return request
+
+    def _follow_payloads(self, took_evaluation: bool) -> None:
+        bundle, payloads = self.bundle, self.term_payloads
+        news = {int(bundle["newest"]): self._flat} if took_evaluation else {}
+        payloads.keep(news)
+        if folds := int(bundle["folds"]):
+            log = (bundle[f"fold_{name}"][:folds] for name in ("owners", "places", "shares"))
+            payloads.keep({int(bundle["folded"]): payloads.combined(self.groups, *log)})
+        payloads.keep({place: None for place in payloads.places if not bundle["users"][place - 1]})
+
+    def _sparse_region(self) -> sparse_qp.Region:
+        if self._region is None:
+            from scipy import sparse
+
+            state, n, rows = self.state, self.x.size, self.constraints.compressed()
+            lower, upper = self.constraints.bounds or (np.full(n, -np.inf), np.full(n, np.inf))
+            self._region = sparse_qp.Region(
+                lower,
+                upper,
+                sparse.csr_array(rows[::-1], (state.sizes.rows, n)),
+                state["row_lower"],
+                state["row_upper"],
+            )
+        return self._region
+
+    def _solve_subproblem(self) -> None:
+        from scipy import sparse
+
+        state, held = self.state, self.bundle.contents()
+        shape, centre = (int(held["count"]), self.x.size), state["qp_centre"]
+        slopes = sparse.csr_array((held["entries"], held["columns"] - 1, held["starts"]), shape)
+        found = sparse_qp.solve(
+            self._sparse_region(),
+            sparse_qp.Cuts(slopes, held["lowered"], held["owners"]),
+            centre,
+            state["qp_scale"] * state["term_diagonal"],
+            float(state["qp_decrease"]),
+        )
+        is_finite = all(np.isfinite(part).all() for part in found)
+        state["qp_status"] = _QP_SOLVED if is_finite else _QP_FAILED
+        if is_finite:
+            self.x[:], held["weights"][:] = found.point, found.weights
+            state["qp_row_multipliers"] = found.row_multipliers
+            state["qp_bound_multipliers"] = found.bound_multipliers[
+                : centre.size * state.sizes.bounds
+            ]
+
+    def facts(self) -> dict[str, Any]:
+        payloads = self.term_payloads.places
+        return {
+            **{f"term_{name}": part for name, part in self.bundle.contents().items()},
+            "term_groups": self.groups,
+            "term_payload_places": np.array(list(payloads), int),
+            "term_payloads": np.array(list(payloads.values())),
+        }
+
+    def take_facts(self, facts: Archive) -> None:
+        self.groups = facts["term_groups"]
+        sizes = (facts.shape(f"term_{name}")[0] for name in _SIZED_PARTS)
+        self.bundle = Bundle(BundleSizes(self.x.size, *sizes))
+        for name in PARTS:
+            if facts.shape(f"term_{name}") != self.bundle[name].shape:
+                raise damaged(
+                    facts.name, f"term_{name} has the shape {facts.shape(f'term_{name}')}"
+                )
+            facts.copy(f"term_{name}", self.bundle[name])
+        if not self.bundle.is_consistent():
+            raise damaged(facts.name, "its terms' cuts have indices that are out of range")
+        places = facts["term_payload_places"].tolist()
+        self.term_payloads.places = dict(zip(places, facts.rows("term_payloads"), strict=True))
+        self.note_solvers()
+
+    def result(self) -> Result:
+        state, held = self.state, self.bundle.contents()
+        slots = np.flatnonzero(state["cut_sources"][: state["cut_count"]] == _AGGREGATE).tolist()
+        halves = held["first_half"], held["weights"] - held["first_half"]
+        weights = np.zeros(held["weights"].size)
+        for slot, half in zip(slots, halves, strict=False):
+            weights += 2 * half * state["cut_weights"][slot]
+            self.payloads.slots.pop(slot, None)
+            mean = self.term_payloads.combined(
+                self.groups, held["owners"], held["places"], 2 * half
+            )
+            if mean is not None:
+                self.payloads.slots[slot] = mean
+        result = super().result()
+        result.certificate["terms"] = term_cuts(held, weights, self.groups)
+        return result
