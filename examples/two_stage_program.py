@@ -45,7 +45,7 @@ def first_stage(stock):
 
 if __name__ == "__main__":
     parts = [first_stage] + [partial(scenario, side) for side in sides]
-    local = {"host": "127.0.0.1", "dashboard_address": None}
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     # With processes=True, or the address of a real cluster, nothing else changes.
     with LocalCluster(n_workers=2, processes=False, **local) as cluster, Client(cluster) as client:
