@@ -10,17 +10,18 @@ module nonsmooth_noise
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, scales
    use nonsmooth_status, only: need_pieces, need_value, running
-   use nonsmooth_termination_constants, only: most_noise, noise_spread
+   use nonsmooth_termination_constants, only: most_noise, noise_allowance, noise_spread
    implicit none
    private
    public :: noise_inquiry
 
-   !> A change of f is a jump if it is this many times what the largest slopes allow...
-   real(wp), parameter :: beyond_slopes = 3
-   !> ...within this share of the segment, over which a wrong subgradient would make little of it.
+   !> A change of f is a jump if it is this many times what the largest slopes allow. Less may be a
+   !! steep piece of f that no trial has met.
+   real(wp), parameter :: beyond_slopes = 1000
+   !> It must lie within this share of the segment, where a wrong subgradient makes little of it.
    real(wp), parameter :: narrow = 1.0_wp/32
    real(wp), parameter :: last_digits = 1.0e-12_wp  !! of x, which a repetition changes
-   integer, parameter :: most_probes = 30
+   integer, parameter :: most_probes = 40
 
    type :: inquiry_scalars
       logical :: is_active
@@ -76,7 +77,7 @@ contains
             s%bisected = run%best_source
             s%ends = [0, 1]
             s%excesses = [s%excess, 0.0_wp]
-            s%place = min(s%excess/s%most, 1.0_wp)*narrow
+            s%place = min(s%excess/s%most/(10*beyond_slopes), narrow)
          else if (is_ending .and. s%repeated /= run%best_source .and. may_be_luck(run, scale)) then
             s%repeated = run%best_source
          else
@@ -176,7 +177,7 @@ contains
          noise = 0
          is_over = .true.
          if (s%slot == 0) then
-            noise = abs(run%f - run%best_f) - beyond_slopes*last_digits*scale%s%widest
+            noise = abs(run%f - run%best_f) - noise_allowance*last_digits*scale%s%widest
          else if (is_finite(run%f)) then
             call bisect(s, run, scale, noise, is_over)
          end if
