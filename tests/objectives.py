@@ -1,6 +1,7 @@
 """Small objectives with known minima, and ways to run them, for several test files."""
 
 import numpy as np
+from scipy.optimize import linprog
 
 import nonsmooth
 
@@ -20,17 +21,26 @@ def value_of(fun):
     return lambda x: fun(x)[0]
 
 
+def l1_misfit(a, y):
+    def fun(x):
+        residuals = a @ x - y
+        return abs(residuals).sum(), np.sign(residuals) @ a
+
+    return fun
+
+
 def l1_fit(rows, n, seed=0):
     """An L1 regression, and its matrix and response."""
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(rows, n))
     y = a @ rng.normal(size=n) + rng.laplace(size=rows)
+    return l1_misfit(a, y), a, y
 
-    def fun(x):
-        residuals = a @ x - y
-        return abs(residuals).sum(), np.sign(residuals) @ a
 
-    return fun, a, y
+def least_deviations(a, y, nonnegative=False):
+    """The minimum of that misfit, from the dual linear program."""
+    side = "ub" if nonnegative else "eq"
+    return -linprog(-y, bounds=(-1, 1), **{f"A_{side}": a.T, f"b_{side}": 0 * a[0]}).fun
 
 
 class Recorded:
@@ -44,10 +54,9 @@ class Recorded:
         return self.fun(x)
 
 
-def gap(problem, f, x0=None, factor=1.0):
-    """The error in f, over |f*| plus a hundredth of the error at the start."""
-    first = problem.fun(problem.x0 if x0 is None else x0)[0]
-    return (f / factor - problem.best) / (abs(problem.best) + abs(first - problem.best) / 100)
+def gap(problem, f, factor=1.0):
+    """The error in f over |f*|, or f itself where f* is 0."""
+    return (f / factor - problem.best) / (abs(problem.best) or 1)
 
 
 def solve(problem, **options):

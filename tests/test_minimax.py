@@ -32,7 +32,7 @@ def test_the_forty_problems_are_solved_in_any_units(factor):
             bounds=p.bounds,
             constraints=p.constraints,
         )
-        error = gap(p, result.fun, result.history.x[0] if p.n == 2 else None, factor)
+        error = gap(p, result.fun, factor)
         assert error <= 1e-3 or not result.success, p.slug
         solved += error <= 1e-6 and result.success
         evaluations += result.nfev

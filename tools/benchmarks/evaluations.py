@@ -86,7 +86,7 @@ def main() -> None:
             best = nonsmooth.minimize(case.fun, case.x0, jac=True, tol=1e-12).fun
             best = min(best, *(values.min() for values, _ in runs.values()))
         for method, (values, success) in runs.items():
-            gaps = np.array([gap(f, best, values[0]) for f in values])
+            gaps = np.array([gap(f, best) for f in values])
             needed[method].append(np.argmax(gaps <= SOLVED) + 1 if gaps.min() <= SOLVED else np.inf)
             false[method] += bool(success and gaps.min() > WRONG)
     for method, counts in needed.items():

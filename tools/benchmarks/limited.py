@@ -21,7 +21,7 @@ def _scalable() -> None:
     for p in map(problems.get, problems.slugs("scalable")):
         result = nonsmooth.minimize(p.fun, p.x0, jac=True)
         assert p.best is not None
-        gaps.append(gap(result.fun, p.best, p.fun(p.x0)[0]))
+        gaps.append(gap(result.fun, p.best))
         said.append(result.success)
         evaluations += result.nfev
         print(f"    {p.slug:<24}{gaps[-1]:9.1e}{result.nfev:8}  {result.status.name}")
@@ -55,7 +55,7 @@ def _chained_lq(n: int, evaluations: int) -> tuple[float, float, float]:
     seconds = own_seconds(solve, p.fun)
     assert p.best is not None
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    return gap(results[0].fun, p.best, p.fun(p.x0)[0]), seconds, megabytes
+    return gap(results[0].fun, p.best), seconds, megabytes
 
 
 def _in_a_new_process(n: int, evaluations: int) -> tuple[float, float, float]:

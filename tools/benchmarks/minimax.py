@@ -28,7 +28,7 @@ def _collection(factor: float) -> None:
             bounds=p.bounds,
             constraints=p.constraints,
         )
-        gaps.append(gap(result.fun / factor, p.best, p.fun(p.x0)[0]))
+        gaps.append(gap(result.fun / factor, p.best))
         said.append(result.success)
         evaluations += result.nfev
     reached = np.array(gaps)

@@ -1,9 +1,9 @@
 """How far a value is from the minimum."""
 
 SOLVED = 1e-6
-WRONG = 1e-3  #: a success at a larger gap is false
+WRONG = 1e-4  #: a success at a larger gap is false
 
 
-def gap(f: float, best: float, first: float) -> float:
-    """Relative to the minimum's size, and to a hundredth of the way there from the first value."""
-    return (f - best) / (abs(best) + abs(first - best) / 100)
+def gap(f: float, best: float) -> float:
+    """Relative to the minimum, or f itself where that is 0. It owes nothing to the start."""
+    return (f - best) / (abs(best) or 1)
