@@ -112,12 +112,15 @@ contains
       class(classic_pvar), intent(inout) :: self
       type(classic_run), intent(inout) :: run
       integer :: event, iterm, k
+      logical :: is_last, prints
 
       if (.not. run%region%is_whole_space()) self%vm%face%region = run%region
       event = iteration_over
       iterm = 0
+      prints = run%output%shows_progress()
       if (run%stat%nfv > 0) then
-         call take_trial(self%vm, run%f, run%g, event)
+         is_last = run%stat%nfv + 1 >= run%ipar(mfv) .or. run%stat%nit >= run%ipar(mit)
+         call take_trial(self%vm, run%f, run%g, event, is_last .and. .not. prints)
       else
          call start_at(self%vm, run%x, run%f, run%g)
          if (.not. (is_finite(run%f) .and. all_finite(run%g))) iterm = iterm_not_finite
@@ -126,7 +129,7 @@ contains
       ! MIT bounds this loop. It repeats only for iterations that just change the face.
       do while (event == iteration_over .and. iterm == 0)
          call copy_counters(self%vm, run)
-         if (run%output%shows_progress()) then
+         if (prints) then
             call run%output%print_progress(run%stat, self%vm%s%f, largest_slope(self%vm))
          end if
          if (run%stat%nfv >= run%ipar(mfv)) iterm = evaluations_spent

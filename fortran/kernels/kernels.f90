@@ -15,7 +15,9 @@ module nonsmooth_kernels
       v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
       v1_two_transposed_products => two_transposed_products, &
       v1_two_symmetric_products => two_symmetric_products, &
-      v1_combine_columns => combine_columns, v1_offset_products => offset_products, &
+      v1_solve_factored => solve_factored, &
+      v1_short_combine_columns => short_combine_columns, &
+      v1_offset_products => offset_products, &
       v1_update_and_multiply => update_and_multiply, v1_packed_product => packed_product, short
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
@@ -26,7 +28,9 @@ module nonsmooth_kernels
       v3_add_symmetric_outer => add_symmetric_outer, v3_add_two_outer => add_two_outer, &
       v3_two_transposed_products => two_transposed_products, &
       v3_two_symmetric_products => two_symmetric_products, &
-      v3_combine_columns => combine_columns, v3_offset_products => offset_products, &
+      v3_solve_factored => solve_factored, &
+      v3_short_combine_columns => short_combine_columns, &
+      v3_offset_products => offset_products, &
       v3_update_and_multiply => update_and_multiply, v3_packed_product => packed_product
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
@@ -37,7 +41,9 @@ module nonsmooth_kernels
       v4_add_symmetric_outer => add_symmetric_outer, v4_add_two_outer => add_two_outer, &
       v4_two_transposed_products => two_transposed_products, &
       v4_two_symmetric_products => two_symmetric_products, &
-      v4_combine_columns => combine_columns, v4_offset_products => offset_products, &
+      v4_solve_factored => solve_factored, &
+      v4_short_combine_columns => short_combine_columns, &
+      v4_offset_products => offset_products, &
       v4_update_and_multiply => update_and_multiply, v4_packed_product => packed_product
    implicit none
    private
@@ -46,7 +52,7 @@ module nonsmooth_kernels
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
    public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
    public :: multiply_packed, combine_columns, offset_products, measure_pair, largest_size, short
-   public :: update_and_multiply
+   public :: negate, set_to_zero, solve_with_factors, update_and_multiply
 
    integer, parameter :: avx2 = 1, avx512 = 2
    real(wp), parameter :: safe = 1.0e140_wp  !! the square of a length up to this is in range
@@ -124,6 +130,7 @@ contains
 
       if (n <= short) then
          xx = 0; xy = 0; yy = 0
+         !GCC$ unroll 2
          do i = 1, n
             xx = xx + x(i)**2
             xy = xy + x(i)*y(i)
@@ -190,6 +197,27 @@ contains
 
       to = from
    end subroutine copy
+
+   !> For pointers, whose own assignment of 0 takes a slow loop.
+   pure subroutine set_to_zero(n, v)
+      integer, intent(in) :: n
+      integer, intent(out) :: v(n)
+
+      v = 0
+   end subroutine set_to_zero
+
+   !> y = -x.
+   pure subroutine negate(n, x, y)
+      integer, value :: n
+      real(wp), intent(in) :: x(n)
+      real(wp), intent(out) :: y(n)
+      integer :: i
+
+      !$omp simd
+      do i = 1, n
+         y(i) = -x(i)
+      end do
+   end subroutine negate
 
    !> y = y + factor x.
    pure subroutine add_scaled(factor, x, y)
@@ -288,19 +316,25 @@ contains
    end subroutine add_columns
 
    !> y = A(:, columns) x, in the first m rows.
-   pure subroutine combine_columns(a, k, columns, x, m, y)
-      real(wp), contiguous, intent(in) :: a(:, :)
-      integer, intent(in) :: k, columns(k), m
-      real(wp), intent(in) :: x(k)
+   ! allow(assumed-size)
+   pure subroutine combine_columns(a, lead, k, columns, x, m, y)
+      integer, value :: lead, k, m
+      real(wp), intent(in) :: a(lead, *), x(k)
+      integer, intent(in) :: columns(k)
       real(wp), intent(out) :: y(m)
 
+      if (m < 4 .or. m > 4*short) then
+         y = 0
+         if (k > 0) call add_columns(a(:, :maxval(columns)), columns, x, y)
+         return
+      end if
       select case (kernel_level())
       case (avx512)
-         call v4_combine_columns(m, size(a, 2), a, size(a, 1), k, columns, x, y)
+         call v4_short_combine_columns(m, a, lead, k, columns, x, y)
       case (avx2)
-         call v3_combine_columns(m, size(a, 2), a, size(a, 1), k, columns, x, y)
+         call v3_short_combine_columns(m, a, lead, k, columns, x, y)
       case default
-         call v1_combine_columns(m, size(a, 2), a, size(a, 1), k, columns, x, y)
+         call v1_short_combine_columns(m, a, lead, k, columns, x, y)
       end select
    end subroutine combine_columns
 
@@ -308,7 +342,8 @@ contains
    pure subroutine offset_products(m, n, a, b, x, products, squares)
       integer, intent(in) :: m, n
       real(wp), intent(in) :: a(m, n), b(m, n), x(m)
-      real(wp), intent(out) :: products(n), squares(n)
+      real(wp), intent(out) :: products(n)
+      real(wp), intent(out), optional :: squares(n)
 
       select case (kernel_level())
       case (avx512)
@@ -383,7 +418,7 @@ contains
       end select
    end subroutine add_two_outer
 
-   !> y = A x, for a symmetric A of which only the lower triangle is read.
+   !> y = A x, for a symmetric A. Beyond `short` rows, only its lower triangle is read.
    pure subroutine multiply_symmetric(a, x, y)
       real(wp), contiguous, intent(in) :: a(:, :), x(:)
       real(wp), contiguous, intent(out) :: y(:)
@@ -428,7 +463,7 @@ contains
       end select
    end subroutine multiply_two_symmetric
 
-   !> A = A + factor (x y' + y x'), in the lower triangle only.
+   !> A = A + factor (x y' + y x'). Beyond `short` rows, in the lower triangle only.
    pure subroutine add_symmetric_outer(factor, x, y, a)
       real(wp), intent(in) :: factor
       real(wp), contiguous, intent(in) :: x(:), y(:)
@@ -492,6 +527,21 @@ contains
          call v1_solve_lower_transposed(size(x), a, size(a, 1), unit, x)
       end select
    end subroutine solve_lower_transposed
+
+   !> x = inverse(L D L') b, for D on the diagonal of `factors` and the unit triangle L below it.
+   pure subroutine solve_with_factors(factors, b, x)
+      real(wp), contiguous, intent(in) :: factors(:, :), b(:)
+      real(wp), contiguous, intent(out) :: x(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_solve_factored(size(x), factors, size(factors, 1), b, x)
+      case (avx2)
+         call v3_solve_factored(size(x), factors, size(factors, 1), b, x)
+      case default
+         call v1_solve_factored(size(x), factors, size(factors, 1), b, x)
+      end select
+   end subroutine solve_with_factors
 
    !> A plane rotation: (x, y) = (cosine x + sine y, cosine y - sine x).
    pure subroutine rotate(cosine, sine, x, y)

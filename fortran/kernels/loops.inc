@@ -6,7 +6,7 @@ public :: dot, add_scaled, add_product, transposed_product, add_columns, column_
 public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
 public :: two_symmetric_products, update_and_multiply
-public :: packed_product, combine_columns, offset_products, short
+public :: packed_product, short_combine_columns, offset_products, solve_factored, short
 
 integer, parameter :: short = 16
 
@@ -143,32 +143,17 @@ pure subroutine add_columns(m, n, a, lda, k, columns, x, y)
    end do
 end subroutine add_columns
 
-pure subroutine combine_columns(m, n, a, lda, k, columns, x, y)
-   integer, intent(in) :: m, n, lda, k, columns(k)
-   real(wp), intent(in) :: a(lda, n), x(k)
-   real(wp), intent(out) :: y(m)
-   integer :: first, i
-
-   if (m < 4 .or. m > 4*short) then
-      y = 0
-      call add_columns(m, n, a, lda, k, columns, x, y)
-      return
-   end if
-   do first = 1, m, short
-      i = min(first, m - 3)
-      call short_combine_columns(min(short, m - i + 1), a(i, 1), lda, k, columns, x, y(i))
-   end do
-end subroutine combine_columns
-
 pure subroutine offset_products(m, n, a, b, x, products, squares)
    integer, intent(in) :: m, n
    real(wp), intent(in) :: a(m, n), b(m, n), x(m)
-   real(wp), intent(out) :: products(n), squares(n)
+   real(wp), intent(out) :: products(n)
+   real(wp), intent(out), optional :: squares(n)
    real(wp) :: product, square
    integer :: i, j
 
    if (m <= short) then
-      call short_offset_products(m, n, a, b, x, products, squares)
+      call short_offset_products(m, n, a, b, x, products)
+      if (present(squares)) call short_offset_squares(m, n, b, x, squares)
       return
    end if
    do j = 1, n
@@ -180,7 +165,7 @@ pure subroutine offset_products(m, n, a, b, x, products, squares)
          square = square + (x(i) - b(i, j))**2
       end do
       products(j) = product
-      squares(j) = square
+      if (present(squares)) squares(j) = square
    end do
 end subroutine offset_products
 
@@ -445,6 +430,23 @@ pure subroutine solve_lower_transposed(n, a, lda, unit, x)
       end do
    end do
 end subroutine solve_lower_transposed
+
+pure subroutine solve_factored(n, factors, lda, b, x)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: factors(lda, n), b(n)
+   real(wp), intent(out) :: x(n)
+   integer :: i
+
+   x = b
+   if (n <= short) call short_solve_lower(n, factors, lda, .true., x)
+   if (n > short) call solve_lower(n, factors, lda, .true., x)
+   !GCC$ novector
+   do i = 1, n
+      x(i) = x(i)*(1/factors(i, i))
+   end do
+   if (n <= short) call short_solve_lower_transposed(n, factors, lda, .true., x)
+   if (n > short) call solve_lower_transposed(n, factors, lda, .true., x)
+end subroutine solve_factored
 
 pure subroutine rotate(n, cosine, sine, x, y)
    integer, intent(in) :: n

@@ -24,36 +24,37 @@ pure subroutine short_transposed_product(m, n, a, lda, x, y)
          sums(:, j - done) = (a(1:4, j)*v(:, 1) + a(i2 + 1:i2 + 4, j)*v(:, 2)) &
                              + (a(i3 + 1:i3 + 4, j)*v(:, 3) + a(i4 + 1:i4 + 4, j)*v(:, 4))
       end do
-      !GCC$ novector
       do j = 1, min(int(batch, int64), n - done)
          y(done + j) = (sums(1, j) + sums(3, j)) + (sums(2, j) + sums(4, j))
       end do
    end do
 end subroutine short_transposed_product
 
-! Likewise in four blocks. Where they overlap, they get the same sums.
+! Blocks of four rows, four at a time. Where the last ones overlap, they get the same sums.
 pure subroutine short_combine_columns(m, a, lda, k, columns, x, y)
    integer, value :: m, lda, k  !! m >= 4
    integer, intent(in) :: columns(k)
    real(wp), intent(in) :: a(lda, *), x(k)
    real(wp), intent(out) :: y(m)
    real(wp) :: sums(4, 4)
-   integer(int64) :: i2, i3, i4
-   integer :: j
+   integer(int64) :: i1, i2, i3, i4, j, first
 
-   i4 = m - 4; i3 = min(8_int64, i4); i2 = min(4_int64, i4)
-   sums = 0
-   !GCC$ novector
-   do j = 1, k
-      sums(:, 1) = sums(:, 1) + a(1:4, columns(j))*x(j)
-      sums(:, 2) = sums(:, 2) + a(i2 + 1:i2 + 4, columns(j))*x(j)
-      sums(:, 3) = sums(:, 3) + a(i3 + 1:i3 + 4, columns(j))*x(j)
-      sums(:, 4) = sums(:, 4) + a(i4 + 1:i4 + 4, columns(j))*x(j)
+   do first = 0, m - 1, 16
+      i4 = min(first + 12, m - 4_int64)
+      i3 = min(first + 8, i4); i2 = min(first + 4, i4); i1 = min(first, i4)
+      sums = 0
+      !GCC$ novector
+      do j = 1, k
+         sums(:, 1) = sums(:, 1) + a(i1 + 1:i1 + 4, columns(j))*x(j)
+         sums(:, 2) = sums(:, 2) + a(i2 + 1:i2 + 4, columns(j))*x(j)
+         sums(:, 3) = sums(:, 3) + a(i3 + 1:i3 + 4, columns(j))*x(j)
+         sums(:, 4) = sums(:, 4) + a(i4 + 1:i4 + 4, columns(j))*x(j)
+      end do
+      call store_four(sums(:, 1), y(i1 + 1))
+      call store_four(sums(:, 2), y(i2 + 1))
+      call store_four(sums(:, 3), y(i3 + 1))
+      call store_four(sums(:, 4), y(i4 + 1))
    end do
-   call store_four(sums(:, 1), y(1))
-   call store_four(sums(:, 2), y(i2 + 1))
-   call store_four(sums(:, 3), y(i3 + 1))
-   call store_four(sums(:, 4), y(i4 + 1))
 end subroutine short_combine_columns
 
 ! An array assignment would become a call of memcpy, and keep the sums out of registers.
@@ -64,28 +65,48 @@ pure subroutine store_four(from, to)
    to(1) = from(1); to(2) = from(2); to(3) = from(3); to(4) = from(4)
 end subroutine store_four
 
-pure subroutine short_offset_products(m, n, a, b, x, products, squares)
+pure subroutine short_offset_products(m, n, a, b, x, products)
    integer, value :: m, n
    real(wp), intent(in) :: a(m, n), b(m, n), x(m)
-   real(wp), intent(out) :: products(n), squares(n)
-   real(wp) :: p1, p2, s1, s2
-   integer :: i, j, next
+   real(wp), intent(out) :: products(n)
+   real(wp) :: p1, p2, p3, p4
+   integer(int64) :: i, j
 
-   do j = 1, n, 2
-      next = min(j + 1, n)
-      p1 = 0; p2 = 0; s1 = 0; s2 = 0
+   do j = 1, n - 3, 4
+      p1 = 0; p2 = 0; p3 = 0; p4 = 0
       !GCC$ novector
-      !GCC$ unroll 2
       do i = 1, m
          p1 = p1 + a(i, j)*(x(i) - b(i, j))
-         s1 = s1 + (x(i) - b(i, j))**2
-         p2 = p2 + a(i, next)*(x(i) - b(i, next))
-         s2 = s2 + (x(i) - b(i, next))**2
+         p2 = p2 + a(i, j + 1)*(x(i) - b(i, j + 1))
+         p3 = p3 + a(i, j + 2)*(x(i) - b(i, j + 2))
+         p4 = p4 + a(i, j + 3)*(x(i) - b(i, j + 3))
       end do
-      products(j) = p1; products(next) = p2
-      squares(j) = s1; squares(next) = s2
+      products(j) = p1; products(j + 1) = p2; products(j + 2) = p3; products(j + 3) = p4
+   end do
+   do j = n - iand(n, 3) + 1, n
+      p1 = 0
+      !GCC$ novector
+      do i = 1, m
+         p1 = p1 + a(i, j)*(x(i) - b(i, j))
+      end do
+      products(j) = p1
    end do
 end subroutine short_offset_products
+
+pure subroutine short_offset_squares(m, n, b, x, squares)
+   integer, value :: m, n
+   real(wp), intent(in) :: b(m, n), x(m)
+   real(wp), intent(out) :: squares(n)
+   integer :: i, j
+
+   do j = 1, n
+      squares(j) = 0
+      !GCC$ novector
+      do i = 1, m
+         squares(j) = squares(j) + (x(i) - b(i, j))**2
+      end do
+   end do
+end subroutine short_offset_squares
 
 pure subroutine short_solve_lower(n, a, lda, unit, x)
    integer, value :: n, lda
@@ -93,7 +114,8 @@ pure subroutine short_solve_lower(n, a, lda, unit, x)
    logical, value :: unit
    real(wp), intent(inout) :: x(n)
    real(wp) :: x1, x2, x3, x4
-   integer :: i, j, odd
+   integer(int64) :: i, j
+   integer :: odd
 
    odd = iand(n, 3)
    if (odd >= 1) x(1) = over_pivot(x(1), a(1, 1), unit)
@@ -157,67 +179,91 @@ pure real(wp) function over_pivot(value, pivot, unit)
    if (.not. unit) over_pivot = value*(1/pivot)  ! the division need not wait for the value
 end function over_pivot
 
-! From the last columns to the first, so that each element of y is set before it is added to.
+! A short symmetric matrix has both its triangles, so that its columns are whole.
 pure subroutine short_symmetric_product(n, a, lda, x, y)
    integer, value :: n, lda
    real(wp), intent(in) :: a(lda, n), x(n)
    real(wp), intent(out) :: y(n)
-   real(wp) :: s1, s2, s3, s4, c1, c2, c3, c4
-   integer :: i, j, odd
+   real(wp) :: sums(4, 2)
+   integer(int64) :: i1, i2, j, first
 
-   odd = iand(n, 3)
-   if (odd >= 1) y(n) = a(n, n)*x(n)
-   if (odd >= 2) then
-      y(n - 1) = a(n - 1, n - 1)*x(n - 1) + a(n, n - 1)*x(n)
-      y(n) = y(n) + a(n, n - 1)*x(n - 1)
+   if (n < 4) then
+      if (n >= 1) y(n) = a(n, n)*x(n)
+      if (n >= 2) then
+         y(n - 1) = a(n - 1, n - 1)*x(n - 1) + a(n, n - 1)*x(n)
+         y(n) = y(n) + a(n, n - 1)*x(n - 1)
+      end if
+      if (n == 3) then
+         y(1) = a(1, 1)*x(1) + a(2, 1)*x(2) + a(3, 1)*x(3)
+         y(2) = y(2) + a(2, 1)*x(1)
+         y(3) = y(3) + a(3, 1)*x(1)
+      end if
+      return
    end if
-   if (odd == 3) then
-      y(n - 2) = a(n - 2, n - 2)*x(n - 2) + a(n - 1, n - 2)*x(n - 1) + a(n, n - 2)*x(n)
-      y(n - 1) = y(n - 1) + a(n - 1, n - 2)*x(n - 2)
-      y(n) = y(n) + a(n, n - 2)*x(n - 2)
-   end if
-   do j = n - odd - 3, 1, -4
-      c1 = x(j); c2 = x(j + 1); c3 = x(j + 2); c4 = x(j + 3)
-      s1 = a(j, j)*c1 + a(j + 1, j)*c2 + a(j + 2, j)*c3 + a(j + 3, j)*c4
-      s2 = a(j + 1, j)*c1 + a(j + 1, j + 1)*c2 + a(j + 2, j + 1)*c3 + a(j + 3, j + 1)*c4
-      s3 = a(j + 2, j)*c1 + a(j + 2, j + 1)*c2 + a(j + 2, j + 2)*c3 + a(j + 3, j + 2)*c4
-      s4 = a(j + 3, j)*c1 + a(j + 3, j + 1)*c2 + a(j + 3, j + 2)*c3 + a(j + 3, j + 3)*c4
+   do first = 0, n - 1, 8
+      i2 = min(first + 4, n - 4_int64)
+      i1 = min(first, i2)
+      sums = 0
       !GCC$ novector
-      do i = j + 4, n
-         s1 = s1 + a(i, j)*x(i)
-         s2 = s2 + a(i, j + 1)*x(i)
-         s3 = s3 + a(i, j + 2)*x(i)
-         s4 = s4 + a(i, j + 3)*x(i)
-         y(i) = y(i) + (c1*a(i, j) + c2*a(i, j + 1) + c3*a(i, j + 2) + c4*a(i, j + 3))
+      do j = 1, n
+         sums(:, 1) = sums(:, 1) + a(i1 + 1:i1 + 4, j)*x(j)
+         sums(:, 2) = sums(:, 2) + a(i2 + 1:i2 + 4, j)*x(j)
       end do
-      y(j) = s1; y(j + 1) = s2; y(j + 2) = s3; y(j + 3) = s4
+      call store_four(sums(:, 1), y(i1 + 1))
+      call store_four(sums(:, 2), y(i2 + 1))
    end do
 end subroutine short_symmetric_product
 
-! In blocks of four rows, of which only those on the diagonal need care.
 pure subroutine short_add_symmetric_outer(n, factor, x, y, a, lda)
    integer, value :: n, lda
    real(wp), value :: factor
    real(wp), intent(in) :: x(n), y(n)
    real(wp), intent(inout) :: a(lda, n)
-   real(wp) :: p(4), q(4)
-   integer :: i, j
+   integer(int64) :: i, j, lane
 
-   do i = n - 3, 1, -4
-      p = factor*x(i:i + 3)
-      q = factor*y(i:i + 3)
-      !GCC$ novector
-      do j = 1, i
-         a(i:i + 3, j) = a(i:i + 3, j) + (p*y(j) + q*x(j))
+   if (n < 4) then
+      do i = 1, n
+         !GCC$ novector
+         do j = 1, i
+            a(i, j) = a(i, j) + ((factor*x(i))*y(j) + (factor*y(i))*x(j))
+            a(j, i) = a(i, j)
+         end do
       end do
-      a(i + 1:i + 3, i + 1) = a(i + 1:i + 3, i + 1) + (p(2:)*y(i + 1) + q(2:)*x(i + 1))
-      a(i + 2:i + 3, i + 2) = a(i + 2:i + 3, i + 2) + (p(3:)*y(i + 2) + q(3:)*x(i + 2))
-      a(i + 3, i + 3) = a(i + 3, i + 3) + (p(4)*y(i + 3) + q(4)*x(i + 3))
-   end do
-   do i = 1, iand(n, 3)
+      return
+   end if
+   do i = 0, n - 4, 4
       !GCC$ novector
-      do j = 1, i
-         a(i, j) = a(i, j) + ((factor*x(i))*y(j) + (factor*y(i))*x(j))
+      do j = 1, n
+         !$omp simd
+         do lane = 1, 4
+            a(i + lane, j) = a(i + lane, j) &
+                             + factor*symmetric_sum(x(i + lane)*y(j), y(i + lane)*x(j))
+         end do
       end do
    end do
+   if (btest(n, 1)) then
+      i = 4*(n/4)
+      !GCC$ novector
+      do j = 1, n
+         !$omp simd
+         do lane = 1, 2
+            a(i + lane, j) = a(i + lane, j) &
+                             + factor*symmetric_sum(x(i + lane)*y(j), y(i + lane)*x(j))
+         end do
+      end do
+   end if
+   if (btest(n, 0)) then
+      !GCC$ novector
+      do j = 1, n
+         a(n, j) = a(n, j) + factor*symmetric_sum(x(n)*y(j), y(n)*x(j))
+      end do
+   end if
 end subroutine short_add_symmetric_outer
+
+! a + b, in a form that no compiler fuses with the product that made one of them. So both triangles
+! are rounded alike. A skew part would outlast all later updates, while the matrix shrinks.
+pure real(wp) function symmetric_sum(a, b)
+   real(wp), value :: a, b
+
+   symmetric_sum = max(a, b) + min(a, b)
+end function symmetric_sum

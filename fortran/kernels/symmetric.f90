@@ -4,12 +4,11 @@
 !! Packed storage lists the lower triangle row by row, which is the upper one column by column.
 module nonsmooth_symmetric
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: add_scaled, multiply_packed, short, solve_lower, &
-                                solve_lower_transposed
+   use nonsmooth_kernels, only: add_scaled, multiply_packed, short
    implicit none
    private
    public :: packed_size, pack_lower, unpack_symmetric, multiply_packed
-   public :: factorize_modified, solve_factored
+   public :: factorize_modified
 
 contains
 
@@ -93,18 +92,5 @@ contains
          largest = max(largest, abs(a(i, k)))
       end do
    end function largest_below
-
-   !> x = inverse(L D L') x.
-   pure subroutine solve_factored(factors, x)
-      real(wp), contiguous, intent(in) :: factors(:, :)
-      real(wp), contiguous, intent(inout) :: x(:)
-      integer :: i
-
-      call solve_lower(factors, x, unit=.true.)
-      do i = 1, size(x)
-         x(i) = x(i)/factors(i, i)
-      end do
-      call solve_lower_transposed(factors, x, unit=.true.)
-   end subroutine solve_factored
 
 end module nonsmooth_symmetric

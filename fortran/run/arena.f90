@@ -15,8 +15,11 @@ module nonsmooth_arena
 
    integer, parameter :: name_length = 32
    integer, parameter :: word_bits = storage_size(1.0_wp)
-   integer, parameter :: line_words = 8  !! arrays start on a cache line, if the memory does
+   integer, parameter :: line_words = 8  !! longer arrays start on a cache line, if the memory does
    integer, parameter :: most_gaps = 8
+   ! The kinds of parts: twice the rank, and 1 more for integers.
+   integer, parameter :: real_scalar = 0, integer_scalar = 1, real_vector = 2, integer_vector = 3
+   integer, parameter :: real_matrix = 4
 
    !> Where a named part lies.
    type :: part
@@ -103,7 +106,7 @@ contains
       character(*), intent(in) :: name
 
       call c_f_pointer(reserve(self, 1_int64), view)
-      if (self%searching) call note(self, name, part(self%used - 1, .false., 0, 1))
+      if (self%searching) call note(self, name, real_scalar, 1, 1)
    end subroutine take_real
 
    subroutine take_integer(self, view, name)
@@ -112,7 +115,7 @@ contains
       character(*), intent(in) :: name
 
       call c_f_pointer(reserve(self, 1_int64), view)
-      if (self%searching) call note(self, name, part(self%used - 1, .true., 0, 1))
+      if (self%searching) call note(self, name, integer_scalar, 1, 1)
    end subroutine take_integer
 
    subroutine take_vector(self, view, n, name)
@@ -122,7 +125,7 @@ contains
       character(*), intent(in), optional :: name
 
       call c_f_pointer(reserve(self, int(n, int64)), view, [n])
-      if (self%searching) call note(self, name, part(self%used - n, .false., 1, [n, 1]))
+      if (self%searching) call note(self, name, real_vector, n, 1)
    end subroutine take_vector
 
    subroutine take_matrix(self, view, m, n, name, unset)
@@ -143,7 +146,7 @@ contains
             self%gap_ends(self%gaps) = self%used
          end if
       end if
-      if (self%searching) call note(self, name, part(self%used - words, .false., 2, [m, n]))
+      if (self%searching) call note(self, name, real_matrix, m, n)
    end subroutine take_matrix
 
    subroutine take_integers(self, view, n, name)
@@ -151,11 +154,9 @@ contains
       integer, pointer, contiguous, intent(out) :: view(:)
       integer, intent(in) :: n
       character(*), intent(in), optional :: name
-      integer(int64) :: words
 
-      words = (int(n, int64)*storage_size(n) + word_bits - 1)/word_bits
-      call c_f_pointer(reserve(self, words), view, [n])
-      if (self%searching) call note(self, name, part(self%used - words, .true., 1, [n, 1]))
+      call c_f_pointer(reserve(self, words_for_integers(n)), view, [n])
+      if (self%searching) call note(self, name, integer_vector, n, 1)
    end subroutine take_integers
 
    type(c_ptr) function reserve(self, words) result(address)
@@ -164,7 +165,7 @@ contains
       integer(int64) :: first
 
       first = self%used
-      if (words >= line_words) first = iand(first + (line_words - 1), -int(line_words, int64))
+      if (words > 2*line_words) first = iand(first + (line_words - 1), -int(line_words, int64))
       self%used = first + words
       address = c_null_ptr
       if (.not. associated(self%memory)) return
@@ -173,13 +174,23 @@ contains
       address = c_loc(self%memory(merge(first, 0_int64, words > 0) + 1))
    end function reserve
 
-   subroutine note(self, name, place)
+   pure integer(int64) function words_for_integers(n) result(words)
+      integer, intent(in) :: n
+
+      words = (int(n, int64)*storage_size(n) + word_bits - 1)/word_bits
+   end function words_for_integers
+
+   !> Remember the part just taken, if it is the one wanted.
+   subroutine note(self, name, kind, m, n)
       type(arena), intent(inout) :: self
       character(*), intent(in), optional :: name
-      type(part), intent(in) :: place
+      integer, value :: kind, m, n
+      integer(int64) :: words
 
       if (.not. present(name)) return
-      if (trim(self%prefix)//name == self%wanted) self%found = place
+      if (trim(self%prefix)//name /= self%wanted) return
+      words = merge(words_for_integers(m), int(m, int64)*n, btest(kind, 0))
+      self%found = part(self%used - words, btest(kind, 0), kind/2, [m, n])
    end subroutine note
 
 end module nonsmooth_arena

@@ -1,8 +1,7 @@
 !> The metric of a subproblem: a positive definite B, used only through H = inverse(B).
 module nonsmooth_metric
    use nonsmooth_kinds, only: wp
-   use nonsmooth_kernels, only: multiply, multiply_transposed
-   use nonsmooth_symmetric, only: solve_factored
+   use nonsmooth_kernels, only: multiply, multiply_transposed, solve_with_factors
    implicit none
    private
    public :: metric, unit_metric, diagonal_metric, factored_metric, inverse_metric, root_metric
@@ -34,8 +33,7 @@ contains
       case (diagonal_metric)
          image = self%diagonal*v
       case (factored_metric)
-         image = v
-         call solve_factored(self%matrix, image)
+         call solve_with_factors(self%matrix, v, image)
       case (inverse_metric)
          call multiply(self%matrix, v, image)
       case (root_metric)

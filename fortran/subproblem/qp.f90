@@ -8,6 +8,7 @@
 !! it must be told: `piece_changed`, `row_changed`, `metric_changed`, `add_to_metric`.
 module nonsmooth_qp
    use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_kernels, only: set_to_zero
    use nonsmooth_qp_changes, only: piece_changed, row_changed, metric_changed, give_column, &
                                    add_to_metric
    use nonsmooth_qp_entering, only: first_piece, highest_piece, sides_in_use
@@ -39,7 +40,7 @@ contains
       qp%s%additions = 0
       qp%s%removals = 0
       qp%s%status = qp_solved
-      qp%entries = 0
+      call set_to_zero(size(qp%entries), qp%entries)
       qp%s%sides = sides_in_use(problem)
       if (settings%published) then
          first = first_piece(problem)
@@ -74,22 +75,10 @@ contains
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
       logical :: finite(2)
-      integer :: r, j
 
-      qp%weights = 0
       qp%row_multipliers = 0
       qp%bound_multipliers = 0
-      do r = 1, qp%s%size
-         j = qp%items(r)
-         if (qp%u(r) < 0 .and. .not. is_equality(qp, problem, j)) qp%u(r) = 0
-         if (j <= qp%max_pieces) then
-            qp%weights(j) = qp%weights(j) - qp%signs(r)*qp%u(r)
-         else if (j <= qp%bound_item(0)) then
-            qp%row_multipliers(j - qp%max_pieces) = -qp%signs(r)*qp%u(r)
-         else
-            qp%bound_multipliers(j - qp%bound_item(0)) = -qp%signs(r)*qp%u(r)
-         end if
-      end do
+      call spread_multipliers(qp%s%size, qp%items, qp%signs, qp%u, qp%weights)
       call rescale(qp%n, qp%direction, finite(1))
       call rescale(problem%pieces, qp%slopes, finite(2))
       qp%s%level = problem%metric%scale*qp%s%z + qp%s%shift
@@ -101,6 +90,29 @@ contains
 
    contains
 
+      subroutine spread_multipliers(k, items, signs, u, weights)
+         integer, intent(in) :: k, items(k)
+         real(wp), intent(in) :: signs(k)
+         real(wp), intent(inout) :: u(k)
+         real(wp), intent(out) :: weights(qp%max_pieces)
+         integer :: r, j
+
+         weights = 0
+         do r = 1, k
+            j = items(r)
+            if (u(r) < 0) then
+               if (.not. is_equality(qp, problem, j)) u(r) = 0
+            end if
+            if (j <= qp%max_pieces) then
+               weights(j) = weights(j) - signs(r)*u(r)
+            else if (j <= qp%bound_item(0)) then
+               qp%row_multipliers(j - qp%max_pieces) = -signs(r)*u(r)
+            else
+               qp%bound_multipliers(j - qp%bound_item(0)) = -signs(r)*u(r)
+            end if
+         end do
+      end subroutine spread_multipliers
+
       subroutine rescale(n, v, finite)
          integer, intent(in) :: n
          real(wp), intent(inout) :: v(n)
@@ -110,6 +122,7 @@ contains
 
          scale = problem%metric%scale
          zero = 0
+         !GCC$ unroll 2
          do i = 1, n
             v(i) = scale*v(i)
             zero = zero + 0*v(i)

@@ -16,6 +16,7 @@ module nonsmooth_direction
 
    type :: subproblem_scalars
       real(wp) :: weight  !! u; it divides the metric, also in PNEW
+      real(wp) :: weight_used  !! u in the last subproblem
       real(wp) :: length  !! of d
       real(wp) :: slope  !! p'd, for the Lagrangian's gradient p = -Bd
       real(wp) :: aggregate_norm  !! of p
@@ -64,6 +65,7 @@ contains
 
       self%problem%pieces = cuts%s%used
       self%problem%x => x
+      self%s%weight_used = self%s%weight
       self%problem%metric%scale = 1/self%s%weight
       if (.not. (region%is_whole_space() .and. self%problem%region%is_whole_space())) then
          self%problem%region = region

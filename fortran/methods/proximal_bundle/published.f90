@@ -9,7 +9,8 @@ module nonsmooth_published_bundle
    use nonsmooth_kernels, only: copy, dot
    use nonsmooth_line_search, only: step_taken
    use nonsmooth_polyhedron, only: polyhedron
-   use nonsmooth_qp, only: qp_settings, lower_side, metric_changed, no_side, upper_side
+   use nonsmooth_qp, only: qp_settings, give_column, lower_side, metric_changed, no_side, &
+                           upper_side
    use nonsmooth_symmetric, only: factorize_modified, multiply_packed, packed_size, &
                                   unpack_symmetric
    implicit none
@@ -145,6 +146,8 @@ contains
       associate (cuts => self%cuts, s => self%direction%s)
          call cuts%take_aggregate(s%aggregate_value + extrapolation(self, step%t_left), &
                                   s%aggregate_distance, self%matrix)
+         if (cuts%qp%caches_gram .and. size(cuts%qp%columns) == cuts%capacity &
+             .and. .not. cuts%is_quadratic) call reuse_slopes(self)
          slot = cuts%free_slot()
          if (slot == 0) slot = aggregate_slot + minloc(cuts%ages(aggregate_slot + 1:), 1)
          cuts%sides(slot) = no_side
@@ -154,6 +157,16 @@ contains
          s%aggregate_distance = cuts%distances(aggregate_slot)
       end associate
    end subroutine follow_step
+
+   !> In PBUN d = -p/u, so the slopes are the new aggregate's column of the Gram matrix.
+   subroutine reuse_slopes(self)
+      type(published_bundle), intent(inout) :: self
+
+      associate (qp => self%cuts%qp)
+         call give_column(qp, aggregate_slot, qp%slopes(:self%cuts%s%used), &
+                          factor=-self%direction%s%weight_used)
+      end associate
+   end subroutine reuse_slopes
 
    !> PNEW carries the aggregate's curvature along d beyond its change, by the old one's weight.
    real(wp) function extrapolation(self, t)

@@ -2,11 +2,11 @@
 module nonsmooth_vm_bundle
    use nonsmooth_kinds, only: wp
    use nonsmooth_first_step, only: overtaking_step, step_after_null_step, step_at_fresh_centre
-   use nonsmooth_kernels, only: copy, multiply_transposed, offset_products
+   use nonsmooth_kernels, only: multiply_transposed, offset_products
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
-   public :: store_point, guess_step
+   public :: store_point, copy_point, guess_step
 
 contains
 
@@ -24,22 +24,32 @@ contains
       else
          slot = leaving(size(x), vm%s%stored, vm%subgradients, vm%stamps, trial_g)
       end if
-      call copy(x, vm%points(:, slot))
-      call copy(g, vm%subgradients(:, slot))
+      call copy_point(size(x), x, g, vm%points(:, slot), vm%subgradients(:, slot))
       vm%values(slot) = f
       vm%stamps(slot) = vm%s%evaluations
       call measure(vm, merge(1, slot, centre_has_moved), merge(vm%s%stored, slot, centre_has_moved))
    end subroutine store_point
 
+   pure subroutine copy_point(n, x, g, to_x, to_g)
+      integer, value :: n
+      real(wp), intent(in) :: x(n), g(n)
+      real(wp), intent(out) :: to_x(n), to_g(n)
+
+      to_x = x
+      to_g = g
+   end subroutine copy_point
+
    pure integer function leaving(n, m, subgradients, stamps, trial_g) result(slot)
       integer, intent(in) :: n, m, stamps(m)
       real(wp), intent(in) :: subgradients(n, m), trial_g(n)
-      integer :: j, oldest
+      integer :: j, oldest, least
 
       slot = 0
       oldest = 1
+      least = stamps(1)
       do j = 1, m
-         if (stamps(j) < stamps(oldest)) oldest = j
+         if (stamps(j) < least) oldest = j
+         least = min(least, stamps(j))
          if (subgradients(1, j) /= trial_g(1)) cycle
          if (any(subgradients(:, j) /= trial_g)) cycle
          if (slot == 0) slot = j
@@ -53,23 +63,27 @@ contains
       type(vm_solver), intent(inout) :: vm
       integer, intent(in) :: first, last
 
-      call fill(size(vm%x), size(vm%values), vm%points, vm%subgradients, vm%values, vm%errors, &
-                vm%slopes)
+      call fill(size(vm%x), size(vm%values), vm%x, vm%s%f, vm%points, vm%subgradients, vm%values, &
+                vm%errors, vm%slopes)
 
    contains
 
-      subroutine fill(n, m, points, subgradients, values, errors, squares)
+      subroutine fill(n, m, x, f, points, subgradients, values, errors, squares)
          integer, value :: n, m
-         real(wp), intent(in) :: points(n, m), subgradients(n, m), values(m)
+         real(wp), intent(in) :: x(n), f, points(n, m), subgradients(n, m), values(m)
          real(wp), intent(inout) :: errors(m), squares(m)
          integer :: j
 
-         call offset_products(n, last - first + 1, subgradients(1, first), points(1, first), vm%x, &
+         if (vm%s%convex .or. vm%settings%locality == 0) then
+            call offset_products(n, last - first + 1, subgradients(1, first), points(1, first), x, &
+                                 errors(first))
+            errors(first:last) = abs(f - values(first:last) - errors(first:last))
+            return
+         end if
+         call offset_products(n, last - first + 1, subgradients(1, first), points(1, first), x, &
                               errors(first), squares(first))
-         errors(first:last) = abs(vm%s%f - values(first:last) - errors(first:last))
-         if (vm%is_convex() .or. vm%settings%locality == 0) return
          do j = first, last
-            errors(j) = vm%locality_of(errors(j), sqrt(squares(j)))
+            errors(j) = vm%locality_of(f - values(j) - errors(j), sqrt(squares(j)))
          end do
       end subroutine fill
 
@@ -89,9 +103,9 @@ contains
          if (s%null_steps == 0) then
             call step_at_fresh_centre(m, vm%slopes, vm%errors, s%slope, vm%lines, s%t)
          else
-            call step_after_null_step(m, vm%slopes, vm%errors, s%slope, vm%is_convex(), vm%lines, &
+            call step_after_null_step(m, vm%slopes, vm%errors, s%slope, vm%s%convex, vm%lines, &
                                       s%t)
-            if (.not. vm%is_convex()) least_slope = s%slope/2
+            if (.not. vm%s%convex) least_slope = s%slope/2
          end if
          s%hint = overtaking_step(m, vm%slopes, vm%errors, s%slope, least_slope)
       end associate

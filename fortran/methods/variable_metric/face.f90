@@ -8,7 +8,7 @@ module nonsmooth_face
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply, &
-                                multiply_transposed, norm, rotate
+                                multiply_transposed, norm, rotate, short
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    implicit none
    private
@@ -22,7 +22,8 @@ module nonsmooth_face
       integer :: n = 0
       integer, pointer :: order => null()
       integer, pointer :: additions => null(), removals => null()
-      real(wp), pointer, contiguous :: metric(:, :) => null()  !! the lower triangle of H
+      !> The lower triangle of H, and while its order is `short` the upper one too.
+      real(wp), pointer, contiguous :: metric(:, :) => null()
       real(wp), pointer, contiguous :: basis(:, :) => null()
       !> The members come after position `order`; with bounds alone, the free variables before them.
       integer, pointer, contiguous :: items(:) => null()
@@ -200,6 +201,7 @@ contains
       last = self%order
       if (self%region%rows > 0) then
          call turn_last_column_to(self, item)
+         call mirror_metric(self)
          k = last
       else
          k = findloc(self%items(:last), item, 1)
@@ -221,6 +223,7 @@ contains
       self%items(last) = item
       self%sides(self%n + 1 + item) = side
       self%order = last - 1
+      call mirror_metric(self)
       self%additions = self%additions + 1
    end subroutine add
 
@@ -259,8 +262,21 @@ contains
       self%metric(last, :last - 1) = 0
       self%metric(last, last) = 1
       self%order = last
+      call mirror_metric(self)
       self%removals = self%removals + 1
    end subroutine release
+
+   subroutine mirror_metric(self)
+      type(face), intent(inout) :: self
+      integer :: i, j
+
+      if (self%order > short) return
+      do j = 2, self%order
+         do i = 1, j - 1
+            self%metric(i, j) = self%metric(j, i)
+         end do
+      end do
+   end subroutine mirror_metric
 
    !> Rotate Z, and H with it, until only its last column is not orthogonal to the item's normal.
    !! That column then becomes the item's dual vector.

@@ -24,10 +24,10 @@ contains
       real(wp), intent(out) :: unused(2, m)  !! scratch for the lines that may still come in
       real(wp), intent(inout) :: t  !! from the first guess to the step
       real(wp), parameter :: least_discriminant = 1.0e-6_wp, short_move = 1.0e-4_wp
-      logical :: held(2)
-      type(line) :: pieces(2), latest
+      logical :: has_falling, has_rising
+      type(line) :: falling, rising, latest
       real(wp) :: level, next, start, per_p
-      integer :: round, side, admitted, j
+      integer :: round, admitted, j
       logical :: found
 
       start = t
@@ -39,18 +39,23 @@ contains
          admitted = admitted + 1
          unused(:, admitted) = [slopes(j), errors(j)]
       end do
-      held = .false.
+      has_falling = .false.
+      has_rising = .false.
       level = p*(t - t**2/2)
       do round = 1, m
          call take_highest(admitted, unused, t, level, latest, found)
          if (.not. found .or. latest%slope == 0) exit
          if (round == 1 .and. latest%slope < 0 .and. start < 1) exit
-         side = merge(1, 2, latest%slope < 0)
-         pieces(side) = latest
-         held(side) = .true.
-         if (all(held)) then
-            if (coincide(pieces, p)) exit
-            next = crossing(pieces)
+         if (latest%slope < 0) then
+            falling = latest
+            has_falling = .true.
+         else
+            rising = latest
+            has_rising = .true.
+         end if
+         if (has_falling .and. has_rising) then
+            if (coincide(falling, rising, p)) exit
+            next = crossing(falling, rising)
          else
             next = meeting_with_parabola(latest, p)
          end if
@@ -69,8 +74,8 @@ contains
       real(wp), intent(out) :: unused(2, m)
       real(wp), intent(inout) :: t
       real(wp), parameter :: short_move = 1.0e-3_wp
-      logical :: found, falling
-      type(line) :: pieces(2), latest
+      logical :: found, falls
+      type(line) :: falling, rising, latest
       real(wp) :: level, next, previous, start
       integer :: round, admitted, j
 
@@ -82,21 +87,23 @@ contains
          admitted = admitted + 1
          unused(:, admitted) = [slopes(j), errors(j)]
       end do
-      pieces = line(p, 0)
+      falling = line(p, 0)
+      rising = falling
       level = p*t
       do round = 1, m
          call take_highest(admitted, unused, t, level, latest, found)
          if (.not. found) exit
          if (convex) then
-            falling = latest%slope <= 0
-            if (falling .and. round == 1) exit
+            falls = latest%slope <= 0
+            if (falls .and. round == 1) exit
          else
             if (round > 1 .and. latest%slope == p*t) exit
-            falling = round > 1 .and. latest%slope < p*t
+            falls = round > 1 .and. latest%slope < p*t
          end if
-         pieces(merge(1, 2, falling)) = latest
-         if (coincide(pieces, p)) exit
-         next = crossing(pieces)
+         if (falls) falling = latest
+         if (.not. falls) rising = latest
+         if (coincide(falling, rising, p)) exit
+         next = crossing(falling, rising)
          if (convex) then
             next = min(next, start)
          else if (abs(latest%slope/p - t) < abs(next - t)) then
@@ -145,18 +152,18 @@ contains
       unused(:, place) = [0.0_wp, huge(t)]
    end subroutine take_highest
 
-   pure logical function coincide(pieces, p)
-      type(line), intent(in) :: pieces(2)
+   pure logical function coincide(falling, rising, p)
+      type(line), intent(in) :: falling, rising
       real(wp), intent(in) :: p
 
-      coincide = abs(pieces(1)%error - pieces(2)%error) + abs(pieces(1)%slope - pieces(2)%slope) &
-                 < 1.0e-4_wp*abs(p) .or. pieces(1)%slope == pieces(2)%slope
+      coincide = abs(falling%error - rising%error) + abs(falling%slope - rising%slope) &
+                 < 1.0e-4_wp*abs(p) .or. falling%slope == rising%slope
    end function coincide
 
-   pure real(wp) function crossing(pieces)
-      type(line), intent(in) :: pieces(2)
+   pure real(wp) function crossing(falling, rising)
+      type(line), intent(in) :: falling, rising
 
-      crossing = (pieces(2)%error - pieces(1)%error)/(pieces(2)%slope - pieces(1)%slope)
+      crossing = (rising%error - falling%error)/(rising%slope - falling%slope)
    end function crossing
 
    !> The far meeting point for a falling line, the near one for a rising line.

@@ -7,9 +7,9 @@
 module nonsmooth_vm_iteration
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_kernels, only: all_finite, copy, dot, largest_size, norm
-   use nonsmooth_vm_bundle, only: guess_step, store_point
+   use nonsmooth_vm_bundle, only: copy_point, guess_step, store_point
    use nonsmooth_vm_state, only: broken_down, convex_811, iteration_over, never_finite, &
-                                 stagnated, stationary, trial_wanted, vm_solver
+                                 nonconvex, stagnated, stationary, trial_wanted, vm_solver
    use nonsmooth_vm_updates, only: find_direction, first_correction, learn_from_descent, &
                                    learn_from_null_step, renew_correction, scale_if_due
    implicit none
@@ -30,6 +30,7 @@ contains
       call move_centre(vm, x, f, g)
       call settle_at_centre(vm)
       associate (s => vm%s)
+         s%convex = vm%settings%variant /= nonconvex
          s%iterations = 0
          s%last_failure = 0
          s%has_product = .false.
@@ -99,24 +100,29 @@ contains
    end subroutine begin_iteration
 
    !> Take f and g at vm%trial. They may be NaN or infinite.
-   subroutine take_trial(vm, f, g, event)
+   subroutine take_trial(vm, f, g, event, is_last)
       type(vm_solver), intent(inout) :: vm
       real(wp), intent(in) :: f
       real(wp), contiguous, intent(in) :: g(:)
       integer, intent(out) :: event
-      real(wp) :: locality
-      logical :: descent, accepted, level
+      !> No iteration will follow, so the metric and the bundle need not learn from this one.
+      logical, intent(in), optional :: is_last
+      real(wp) :: locality, slope
+      logical :: descent, accepted, level, finite
 
       associate (s => vm%s)
          s%evaluations = s%evaluations + 1
-         if (.not. (is_finite(f) .and. all_finite(g))) then
+         call compare(size(g), vm%trial, g, vm%x, vm%g, vm%direction, vm%move, vm%change, slope)
+         finite = abs(f) + abs(slope) <= huge(f)
+         if (.not. finite) finite = is_finite(f) .and. all_finite(g)
+         if (.not. finite) then
             s%last_failure = s%iterations
             call back_off(vm, event)
             return
          end if
          level = f == s%f .and. is_blocked(vm)  ! a step that only changes the face
          descent = level .or. f <= s%f - sufficient*(s%t - s%passed)*s%w
-         call judge_trial(vm, f, dot(vm%direction, g), level, descent, accepted, locality)
+         call judge_trial(vm, f, slope, level, descent, accepted, locality)
          if (.not. accepted) then
             call shorten_step(vm)
             call ask_for_trial(vm, event)
@@ -124,21 +130,27 @@ contains
          end if
 
          s%trials_since_scaling = s%trials_since_scaling + 1
-         call count_idle_trials(vm, f, descent, level .and. .not. vm%is_convex())
+         call count_idle_trials(vm, f, descent, level .and. .not. vm%s%convex)
          if (s%idle_trials >= vm%settings%most_idle_trials) then
-            if (descent .and. vm%is_convex()) call move_centre(vm, vm%trial, f, g)
+            if (descent .and. vm%s%convex) call move_centre(vm, vm%trial, f, g)
             event = stagnated
             return
          end if
-         call form_secant_pair(vm, g)
+         if (is_constrained(vm)) call put_pair_on_face(vm)
          if (descent .and. may_double(vm)) then
             call move_centre(vm, vm%trial, f, g)
             call double_step(vm, event)
             return
          end if
       end associate
-      call end_iteration(vm, f, g, descent, locality)
       event = iteration_over
+      if (present(is_last)) then
+         if (is_last .and. .not. is_constrained(vm)) then
+            if (descent) call move_centre(vm, vm%trial, f, g)
+            return
+         end if
+      end if
+      call end_iteration(vm, f, g, descent, locality)
    end subroutine take_trial
 
    subroutine end_iteration(vm, f, g, descent, locality)
@@ -153,17 +165,17 @@ contains
       blocked = is_blocked(vm)
       associate (s => vm%s)
          if (s%hint >= 0) then
-            hint = min(max(s%hint, merge(1.0_wp, 0.1_wp, vm%is_convex())), greatest_hint)
+            hint = min(max(s%hint, merge(1.0_wp, 0.1_wp, vm%s%convex)), greatest_hint)
             s%growth = (2*s%growth + hint)/3
          end if
          if (descent) then
             call move_centre(vm, vm%trial, f, g)
             call store_point(vm, vm%anchor_x, s%anchor_f, vm%anchor_g, g, centre_has_moved=.true.)
             call settle_at_centre(vm)
-            if (vm%is_convex()) call renew_correction(vm)
+            if (vm%s%convex) call renew_correction(vm)
             call scale_if_due(vm, scaled)
             if (.not. scaled) call learn_from_descent(vm)
-            if (.not. vm%is_convex()) call plan_push(vm, scaled)
+            if (.not. vm%s%convex) call plan_push(vm, scaled)
             if (s%blocking /= 0 .or. (vm%face%region%bounded .and. vm%face%region%rows == 0)) then
                call hold_constraints(vm, blocked)
             end if
@@ -242,7 +254,7 @@ contains
          if (s%length == 0 .and. .not. s%pushing) then
             passes = small
          else if (s%null_steps == 0) then
-            slack = merge(2, 100, vm%is_convex())*vm%settings%f_tolerance
+            slack = merge(2, 100, vm%s%convex)*vm%settings%f_tolerance
             passes = small .and. s%decrease < slack*max(1.0_wp, abs(s%f))
          else
             passes = small .and. s%null_steps >= 2 .and. s%w_was_small
@@ -269,8 +281,12 @@ contains
       integer, value :: n
       real(wp), intent(in) :: x(n), t, d(n)
       real(wp), intent(out) :: trial(n)
+      integer :: i
 
-      trial = x + t*d
+      !$omp simd
+      do i = 1, n
+         trial(i) = x(i) + t*d(i)
+      end do
    end subroutine step_from
 
    pure logical function is_constrained(vm)
@@ -296,7 +312,7 @@ contains
       real(wp), parameter :: useful = 0.25_wp  !! a null step's cut keeps at most this share of w
 
       associate (s => vm%s)
-         if (vm%is_convex()) then
+         if (vm%s%convex) then
             locality = abs((s%f - f)/s%t + merge(s%slope, slope, vm%settings%variant == convex_811))
             accepted = .true.
             return
@@ -361,27 +377,29 @@ contains
       end associate
    end subroutine count_idle_trials
 
-   subroutine form_secant_pair(vm, g)
+   !> The secant pair from the centre to a trial, and the slope there along d, in one pass.
+   pure subroutine compare(n, trial, trial_g, x, g, d, move, change, slope)
+      integer, value :: n
+      real(wp), intent(in) :: trial(n), trial_g(n), x(n), g(n), d(n)
+      real(wp), intent(out) :: move(n), change(n), slope
+      integer :: i
+
+      slope = 0
+      do i = 1, n
+         move(i) = trial(i) - x(i)
+         change(i) = trial_g(i) - g(i)
+         slope = slope + d(i)*trial_g(i)
+      end do
+   end subroutine compare
+
+   subroutine put_pair_on_face(vm)
       type(vm_solver), intent(inout) :: vm
-      real(wp), contiguous, intent(in) :: g(:)
 
-      if (.not. is_constrained(vm)) then
-         call subtract(vm%trial, vm%x, vm%move)
-         call subtract(g, vm%g, vm%change)
-         return
-      end if
-      call subtract(vm%trial, vm%x, vm%work)
+      call copy(vm%move, vm%work)
       call vm%face%reduce(vm%work, vm%move(:vm%face%order))
-      call subtract(g, vm%g, vm%work)
+      call copy(vm%change, vm%work)
       call vm%face%reduce(vm%work, vm%change(:vm%face%order))
-   end subroutine form_secant_pair
-
-   pure subroutine subtract(a, b, difference)
-      real(wp), contiguous, intent(in) :: a(:), b(:)
-      real(wp), contiguous, intent(out) :: difference(:)
-
-      difference = a - b
-   end subroutine subtract
+   end subroutine put_pair_on_face
 
    !> The step has stayed on one linear piece, and teaches H nothing.
    pure logical function is_linear(vm)
@@ -395,7 +413,7 @@ contains
       type(vm_solver), intent(in) :: vm
       integer, parameter :: most_doublings = 10
 
-      may_double = vm%is_convex() .and. vm%s%pushes < most_doublings &
+      may_double = vm%s%convex .and. vm%s%pushes < most_doublings &
                    .and. 2*vm%s%t <= vm%s%longest_t .and. is_linear(vm)
    end function may_double
 
@@ -429,8 +447,7 @@ contains
       real(wp), contiguous, intent(in) :: x(:), g(:)
       real(wp), intent(in) :: f
 
-      call copy(x, vm%x)
-      call copy(g, vm%g)
+      call copy_point(size(x), x, g, vm%x, vm%g)
       vm%s%f = f
    end subroutine move_centre
 
@@ -438,8 +455,7 @@ contains
    subroutine settle_at_centre(vm)
       type(vm_solver), intent(inout) :: vm
 
-      call copy(vm%x, vm%anchor_x)
-      call copy(vm%g, vm%anchor_g)
+      call copy_point(size(vm%x), vm%x, vm%g, vm%anchor_x, vm%anchor_g)
       call copy(vm%g, vm%aggregate)
       vm%s%anchor_f = vm%s%f
       vm%s%aggregate_error = 0

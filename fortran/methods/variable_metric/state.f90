@@ -34,6 +34,7 @@ module nonsmooth_vm_state
    end type vm_settings
 
    type :: vm_scalars
+      logical :: convex  !! the variant is one of the convex ones
       integer :: iterations, evaluations, restarts
       real(wp) :: f  !! at the centre
       real(wp) :: aggregate_error  !! the aggregate's locality measure
@@ -55,7 +56,7 @@ module nonsmooth_vm_state
       real(wp) :: correction  !! rho, the multiple of I that keeps H from becoming singular
       logical :: guarded  !! corrections are in force
       logical :: updated  !! the latest usable secant pair changed H
-      logical :: has_product  !! that update left H times the aggregate in face_d
+      logical :: has_product  !! that update left H times the aggregate in face_work
       real(wp) :: hint  !! the step that the stored points allow; negative if there is none
       real(wp) :: growth  !! gamma, the factor by which H seems too small
       integer :: trials_since_scaling, descents_wanting_growth
@@ -86,7 +87,7 @@ module nonsmooth_vm_state
       integer, pointer, contiguous :: stamps(:) => null()  !! the evaluation at which each came
       real(wp), pointer, contiguous :: lines(:, :) => null()  !! scratch: two numbers for each
    contains
-      procedure, non_overridable :: lay_out, is_convex, locality_of
+      procedure, non_overridable :: lay_out, locality_of
    end type vm_solver
 
 contains
@@ -124,20 +125,17 @@ contains
       call memory%take(self%stamps, bundle_size - 1)
    end subroutine lay_out
 
-   pure logical function is_convex(self)
-      class(vm_solver), intent(in) :: self
-
-      is_convex = self%settings%variant /= nonconvex
-   end function is_convex
-
    !> The locality measure of a point: a small error does not make a distant point a near one.
    pure real(wp) function locality_of(self, error, distance) result(measure)
       class(vm_solver), intent(in) :: self
       real(wp), intent(in) :: error, distance
 
       measure = abs(error)
-      if (self%is_convex()) return
-      measure = max(measure, self%settings%locality*distance**self%settings%locality_power)
+      if (self%s%convex) return
+      associate (weight => self%settings%locality, power => self%settings%locality_power)
+         if (power == 2) measure = max(measure, weight*distance**2)
+         if (power /= 2) measure = max(measure, weight*distance**power)
+      end associate
    end function locality_of
 
 end module nonsmooth_vm_state

@@ -5,7 +5,8 @@ module nonsmooth_vm_updates
    use nonsmooth_kinds, only: wp
    use nonsmooth_aggregation, only: aggregate_weights, edge_minimizer
    use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, measure_pair, &
-                                multiply_symmetric, multiply_two_symmetric, update_and_multiply
+                                multiply_symmetric, multiply_two_symmetric, negate, short, &
+                                update_and_multiply
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
@@ -17,7 +18,7 @@ contains
    pure real(wp) function first_correction(vm)
       type(vm_solver), intent(in) :: vm
 
-      first_correction = merge(1.0e-8_wp, 1.0e-12_wp, vm%is_convex())
+      first_correction = merge(1.0e-8_wp, 1.0e-12_wp, vm%s%convex)
    end function first_correction
 
    !> After a descent step of a convex variant: corrections must tend to 0 for its convergence.
@@ -39,11 +40,12 @@ contains
       real(wp) :: g_length
       integer :: attempt, i
 
-      associate (s => vm%s, g => vm%face_g(:vm%face%order), d => vm%face_d(:vm%face%order))
+      associate (s => vm%s, g => vm%face_g(:vm%face%order), d => vm%face_d(:vm%face%order), &
+                 product => vm%face_work(:vm%face%order))
          do attempt = 1, 2
-            if (.not. s%has_product) call multiply_symmetric(vm%face%metric, g, d)
+            if (.not. s%has_product) call multiply_symmetric(vm%face%metric, g, product)
             s%has_product = .false.
-            d = -d
+            call negate(size(g), product, d)
             call measure_pair(size(g), g, d, s%slope, g_length, s%length)
             found = s%slope <= -least_cosine*g_length*s%length .and. s%slope >= -huge(s%slope)
             if (found .or. attempt == 2) exit
@@ -76,8 +78,8 @@ contains
          weights = blend(vm, locality)
          call mix(size(trial_g), weights, vm%g, trial_g, vm%aggregate)
          s%aggregate_error = weights(2)*locality + (1 - sum(weights))*s%aggregate_error
-         if (vm%is_convex()) s%updated = .false.
-         if (.not. pair_is_usable(vm)) return
+         if (vm%s%convex) s%updated = .false.
+         if (pair_curvature(vm) == 0) return
 
          call vm%face%reduce(vm%aggregate, g)
          call add_scaled(-1.0_wp, vm%move(:size(v)), v)
@@ -90,7 +92,8 @@ contains
                         .and. dot(v, v) >= size(v)*s%correction*curvature
          end if
          if (.not. s%updated) return
-         call update_and_multiply(-0.5_wp/curvature, v, vm%face%metric, g, vm%face_d(:size(v)))
+         call update_and_multiply(-0.5_wp/curvature, v, vm%face%metric, g, &
+                                  vm%face_work(:size(v)))
          s%has_product = .true.
       end associate
    end subroutine learn_from_null_step
@@ -99,8 +102,12 @@ contains
       integer, value :: n
       real(wp), intent(in) :: weights(2), g(n), trial_g(n)
       real(wp), intent(inout) :: aggregate(n)
+      integer :: i
 
-      aggregate = weights(1)*g + weights(2)*trial_g + (1 - sum(weights))*aggregate
+      !$omp simd
+      do i = 1, n
+         aggregate(i) = weights(1)*g(i) + weights(2)*trial_g(i) + (1 - sum(weights))*aggregate(i)
+      end do
    end subroutine mix
 
    !> The weights of the centre's and the trial's subgradient that make the next w least.
@@ -141,11 +148,11 @@ contains
       real(wp), parameter :: tolerable(2) = [0.25_wp, 3.0_wp], least_size = 0.02_wp
       real(wp) :: curvature, uhu, factor
 
-      if (.not. pair_is_usable(vm)) return
+      curvature = pair_curvature(vm)
+      if (curvature == 0) return
       associate (s => vm%move(:vm%face%order), u => vm%change(:vm%face%order), &
                  hu => vm%image(:vm%face%order))
          call multiply_symmetric(vm%face%metric, u, hu)
-         curvature = dot(s, u)
          uhu = dot(u, hu)
          if (vm%s%iterations == 1 .and. uhu > 0) then
             factor = curvature/uhu
@@ -183,22 +190,24 @@ contains
    subroutine scale_metric(vm, factor)
       type(vm_solver), intent(inout) :: vm
       real(wp), intent(in) :: factor
-      integer :: j
+      integer :: j, first
 
       associate (h => vm%face%metric, k => vm%face%order)
          do j = 1, k
-            h(j:k, j) = factor*h(j:k, j)
+            first = merge(1, j, k <= short)
+            h(first:k, j) = factor*h(first:k, j)
          end do
       end associate
    end subroutine scale_metric
 
-   pure logical function pair_is_usable(vm) result(usable)
+   !> s'u, or 0 if it is too small for an update.
+   pure real(wp) function pair_curvature(vm) result(curvature)
       type(vm_solver), intent(in) :: vm
-      real(wp) :: curvature, least, s_length, u_length
+      real(wp) :: least, s_length, u_length
 
       call measure_pair(vm%face%order, vm%move, vm%change, curvature, s_length, u_length)
-      least = vm%s%t*merge(1.0e-5_wp*vm%s%length**2, vm%s%correction, vm%is_convex())
-      usable = curvature > max(least, 1.0e-6_wp*s_length*u_length)
-   end function pair_is_usable
+      least = vm%s%t*merge(1.0e-5_wp*vm%s%length**2, vm%s%correction, vm%s%convex)
+      if (.not. curvature > max(least, 1.0e-6_wp*s_length*u_length)) curvature = 0
+   end function pair_curvature
 
 end module nonsmooth_vm_updates

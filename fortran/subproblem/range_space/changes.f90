@@ -41,16 +41,32 @@ contains
    end subroutine metric_changed
 
    !> The caller has the changed piece's products in H0 with all pieces. There are no constraints.
-   subroutine give_column(qp, piece, products)
+   subroutine give_column(qp, piece, products, factor)
       type(qp_solver), intent(inout) :: qp
       integer, intent(in) :: piece
       real(wp), intent(in) :: products(:)
+      real(wp), intent(in), optional :: factor  !! by which to multiply them
+      real(wp) :: times
 
+      times = 1
+      if (present(factor)) times = factor
       qp%columns(qp%s%pieces_seen + 1:size(products)) = column_stale
       qp%s%pieces_seen = size(products)
-      qp%gram(:size(products), piece) = products
-      qp%gram(piece, :size(products)) = products
+      call store(qp%gram)
       qp%columns(piece) = column_known
+
+   contains
+
+      subroutine store(gram)
+         real(wp), contiguous, intent(inout) :: gram(:, :)
+         integer :: j
+
+         do j = 1, size(products)
+            gram(j, piece) = times*products(j)
+            gram(piece, j) = times*products(j)
+         end do
+      end subroutine store
+
    end subroutine give_column
 
    !> H0 has gained factors(i) p(:, i) p(:, i)' for i = 1 and 2. One pass updates the Gram matrix.

@@ -106,6 +106,7 @@ contains
          worst = row%slack
          item = row%item
          sign = merge(1, -1, side == lower_side)
+         !GCC$ unroll 2
          do j = 1, size(slopes)
             slack = z + sign*slopes(j) + (sign*values(j) + shift)*per_scale
             if (.not. slack <= worst) cycle

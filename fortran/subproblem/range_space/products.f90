@@ -2,15 +2,15 @@
 module nonsmooth_qp_products
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: add_columns, column_products, combine_columns, dot, multiply, &
-                                multiply_transposed
-   use nonsmooth_metric, only: root_metric
+                                multiply_transposed, negate, set_to_zero
+   use nonsmooth_metric, only: root_metric, unit_metric
    use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, column_unknown
    implicit none
    private
    public :: item_limits, constant_term, is_equality, count_pieces
    public :: renew_stale_columns, entering_products, working_products, subtract_normals
    public :: slopes_from_gram, form_direction, slopes_from_direction, working_slacks
-   public :: know_constraint_columns, item_product, direction_from_multipliers
+   public :: know_constraint_columns, item_product, direction_from_multipliers, products_with_set
 
 contains
 
@@ -89,12 +89,14 @@ contains
       qp%columns(qp%s%pieces_seen + 1:m) = column_stale
       qp%s%pieces_seen = m
       if (.not. associated(problem%gradients)) qp%columns(:m) = column_known
-      if (.not. any(qp%columns == column_known)) then
-         qp%columns(:m) = column_unknown
+      if (next_in_state(size(qp%columns), qp%columns, column_known, 0) == 0) then
+         call set_to_zero(m, qp%columns)  ! unknown
          return
       end if
-      do j = 1, m
-         if (qp%columns(j) /= column_stale) cycle
+      j = 0
+      do
+         j = next_in_state(m, qp%columns, column_stale, j)
+         if (j == 0) exit
          call form_image(qp, problem, j)
          call fill_column(qp, problem, j)
          call mirror_column(qp%gram, j, m)
@@ -105,6 +107,16 @@ contains
          end do
       end do
    end subroutine renew_stale_columns
+
+   !> The first column in a state after a given one, or 0.
+   pure integer function next_in_state(m, columns, state, after) result(j)
+      integer, intent(in) :: m, columns(m), state, after
+
+      do j = after + 1, m
+         if (columns(j) == state) return
+      end do
+      j = 0
+   end function next_in_state
 
    pure subroutine mirror_column(gram, j, m)
       real(wp), contiguous, intent(inout) :: gram(:, :)
@@ -181,10 +193,6 @@ contains
          call fill_column(qp, problem, item)
       end if
       square = qp%gram(item, item)
-      if (has_only_pieces(qp)) then
-         call gather(size(q), sign, qp%signs, qp%items, qp%gram(:, item), q)
-         return
-      end if
       do r = 1, size(q)
          if (qp%items(r) <= qp%max_pieces) then
             q(r) = sign*qp%signs(r)*qp%gram(qp%items(r), item)
@@ -198,15 +206,35 @@ contains
       end do
    end subroutine entering_products
 
-   pure subroutine gather(k, sign, signs, items, column, q)
-      integer, value :: k
-      real(wp), intent(in) :: sign, signs(k)
-      real(wp), contiguous, intent(in) :: column(:)
-      integer, intent(in) :: items(k)
-      real(wp), intent(out) :: q(k)
+   !> `entering_products` with the whole working set, into qp%q.
+   subroutine products_with_set(qp, problem, item, sign, square)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      real(wp), intent(in) :: sign
+      real(wp), intent(out) :: square
 
-      q = sign*signs*column(items)
-   end subroutine gather
+      if (qp%caches_gram .and. has_only_pieces(qp)) then
+         if (qp%columns(item) == column_known) then
+            call gather(qp%s%size, qp%signs, qp%items, size(qp%gram, 1), qp%gram, qp%q)
+            return
+         end if
+      end if
+      call entering_products(qp, problem, item, sign, qp%q(:qp%s%size), square)
+
+   contains
+
+      subroutine gather(k, signs, items, lead, gram, q)
+         integer, value :: k, lead
+         real(wp), intent(in) :: signs(k), gram(lead, item)
+         integer, intent(in) :: items(k)
+         real(wp), intent(out) :: q(k)
+
+         square = gram(item, item)
+         q = sign*signs*gram(items, item)
+      end subroutine gather
+
+   end subroutine products_with_set
 
    pure real(wp) function item_product(qp, problem, item, v)
       type(qp_solver), intent(in) :: qp
@@ -290,7 +318,8 @@ contains
       type(qp_problem), intent(in) :: problem
 
       call multiply_each(qp%s%size, 1.0_wp, qp%signs, qp%u, qp%gathered)
-      call combine_columns(qp%gram, qp%s%size, qp%items, qp%gathered, problem%pieces, qp%slopes)
+      call combine_columns(qp%gram, size(qp%gram, 1), qp%s%size, qp%items, qp%gathered, &
+                           problem%pieces, qp%slopes)
    end subroutine slopes_from_gram
 
    pure subroutine multiply_each(k, sign, signs, u, factors)
@@ -316,14 +345,18 @@ contains
 
       if (has_only_pieces(qp)) then
          call multiply_each(qp%s%size, -1.0_wp, qp%signs, qp%u, qp%gathered)
-         call combine_columns(problem%gradients, qp%s%size, qp%items, qp%gathered, qp%n, &
-                              qp%aggregate)
+         call combine_columns(problem%gradients, size(problem%gradients, 1), qp%s%size, qp%items, &
+                              qp%gathered, qp%n, qp%aggregate)
       else
          qp%aggregate = 0
          call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
       end if
-      call problem%metric%apply_unscaled(qp%aggregate, qp%direction, qp%work)
-      qp%direction = -qp%direction
+      if (problem%metric%form == unit_metric) then
+         call negate(qp%n, qp%aggregate, qp%direction)
+      else
+         call problem%metric%apply_unscaled(qp%aggregate, qp%vector, qp%work)
+         call negate(qp%n, qp%vector, qp%direction)
+      end if
    end subroutine direction_from_multipliers
 
    subroutine slopes_from_direction(qp, problem)

@@ -2,8 +2,10 @@
 module nonsmooth_qp_working_set
    use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_cholesky, only: remove_row
-   use nonsmooth_kernels, only: add_scaled, dot, largest_size, solve_lower, solve_lower_transposed
-   use nonsmooth_qp_products, only: constant_term, count_pieces, entering_products, is_equality
+   use nonsmooth_kernels, only: add_scaled, dot, largest_size, set_to_zero, solve_lower, &
+                                solve_lower_transposed
+   use nonsmooth_qp_products, only: constant_term, count_pieces, entering_products, is_equality, &
+                                    products_with_set
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, upper_side
    implicit none
    private
@@ -35,7 +37,7 @@ contains
    subroutine clear(qp)
       type(qp_solver), intent(inout) :: qp
 
-      qp%active = 0
+      call set_to_zero(size(qp%active), qp%active)
       qp%s%size = 0
       qp%s%factor_is_current = .true.
    end subroutine clear
@@ -49,7 +51,7 @@ contains
       real(wp) :: square
 
       call clear(qp)
-      call entering_products(qp, problem, row%item, row%sign, qp%q(:0), square)
+      call products_with_set(qp, problem, row%item, row%sign, square)
       qp%s%eta = merge(square, 1/problem%metric%scale, square > 0 .and. .not. published)
       call append(qp, row, 1.0_wp, square, square + qp%s%eta, along=0.0_wp)
       qp%s%z = -square - constant_term(qp, problem, row%item, row%sign)
@@ -187,47 +189,46 @@ contains
       type(qp_solver), intent(inout) :: qp
       integer, intent(in) :: item
       real(wp), intent(in) :: square
-      type(projection), intent(out) :: seen
-      real(wp) :: added, taken
+      type(projection), intent(inout) :: seen
+      real(wp) :: added
 
       added = qp%s%eta*flag(qp, item)
-      call substitute(qp%s%size, size(qp%factor, 1), qp%factor, qp%items, qp%q, qp%y, qp%w)
+      call substitute(qp%s%size, size(qp%factor, 1), qp%factor, qp%items, qp%max_pieces, added, &
+                      qp%q, qp%y, qp%w, seen%remainder, seen%along, seen%ones)
       seen%whole = square + added
-      seen%remainder = seen%whole - taken
-
-   contains
-
-      subroutine substitute(k, lead, factor, items, q, y, w)
-         integer, value :: k, lead
-         real(wp), intent(in) :: factor(lead, k), q(k), y(k)
-         integer, intent(in) :: items(k)
-         real(wp), intent(out) :: w(k)
-         real(wp) :: next
-         integer :: r, j
-
-         if (k > few_rows) then
-            w = q + merge(added, 0.0_wp, items <= qp%max_pieces)
-            call solve_lower(factor, w, unit=.false.)
-            taken = dot(w, w)
-            seen%along = dot(y, w)
-            seen%ones = dot(y, y)
-            return
-         end if
-         taken = 0
-         do r = 1, k
-            next = q(r)
-            if (items(r) <= qp%max_pieces) next = next + added
-            do j = 1, r - 1
-               next = next - factor(r, j)*w(j)
-            end do
-            w(r) = next*(1/factor(r, r))
-            taken = taken + w(r)**2
-            seen%along = seen%along + y(r)*w(r)
-            seen%ones = seen%ones + y(r)**2
-         end do
-      end subroutine substitute
-
+      seen%remainder = seen%whole - seen%remainder
    end subroutine project
+
+   !> w = inverse(factor) (q + added e), and its products.
+   pure subroutine substitute(k, lead, factor, items, last_piece, added, q, y, w, ww, yw, yy)
+      integer, value :: k, lead, last_piece
+      real(wp), intent(in) :: factor(lead, k), added, q(k), y(k)
+      integer, intent(in) :: items(k)
+      real(wp), intent(out) :: w(k), ww, yw, yy
+      real(wp) :: next
+      integer :: r, j
+
+      if (k > few_rows) then
+         w = q + merge(added, 0.0_wp, items <= last_piece)
+         call solve_lower(factor, w, unit=.false.)
+         ww = dot(w, w)
+         yw = dot(y, w)
+         yy = dot(y, y)
+         return
+      end if
+      ww = 0; yw = 0; yy = 0
+      do r = 1, k
+         next = q(r)
+         if (items(r) <= last_piece) next = next + added
+         do j = 1, r - 1
+            next = next - factor(r, j)*w(j)
+         end do
+         w(r) = next*(1/factor(r, r))
+         ww = ww + w(r)**2
+         yw = yw + y(r)*w(r)
+         yy = yy + y(r)**2
+      end do
+   end subroutine substitute
 
    !> t = inverse(factor') (w + rise y), and its largest size.
    pure subroutine find_rates(k, lead, factor, w, y, rise, t, largest)
@@ -342,7 +343,7 @@ contains
       real(wp) :: slack, multiplier, full_step, partial_step, step, infinite
       integer :: k, r, blocker, pieces
 
-      call entering_products(qp, problem, row%item, row%sign, qp%q(:qp%s%size), square)
+      call products_with_set(qp, problem, row%item, row%sign, square)
       infinite = merge(settings%eta9, huge(1.0_wp), settings%published)
       slack = row%slack
       multiplier = 0
