@@ -102,7 +102,6 @@ def test_the_scalable_problems_are_solved_at_a_thousand_variables():
     gaps, evaluations = [], 0
     for p in map(problems.get, problems.slugs("scalable")):
         result = solve(p)
-        assert result.method == "limited-memory"
         gaps.append(gap(p, result.fun))
         evaluations += result.nfev
     assert max(gaps) <= 1e-4

@@ -135,6 +135,7 @@ contains
          x(:) = run%x
          run%f = objective(run%sizes%n, x, run%g, transfer(addresses(2), c_null_ptr))
          call advance(run, solver)
+         if (run%started == 0) exit  ! the step may have been interrupted
          call system_clock(now)
          if (now - begun >= seconds*rate) exit
       end do

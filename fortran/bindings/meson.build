@@ -22,13 +22,18 @@ f2py_runtime = static_library(
 )
 f2py = [py, '-m', 'numpy.f2py', '--quiet', '@INPUT@', '--build-dir', '@OUTDIR@']
 
+# Only the extension module starts threads, so the static libraries need none.
+has_pthreads = host_machine.system() != 'windows'
+threads = has_pthreads ? [dependency('threads')] : []
+
 foreach name : ['driver', 'probe', 'regression']
   py.extension_module(
     '_' + name,
     custom_target(input: name + '.pyf', output: '_@0@module.c'.format(name), command: f2py),
     name + '_entry.f90',
-    name == 'driver' ? ['term_entry.f90'] : [],
-    c_args: f2py_flags + ['-w'],
+    name == 'driver' ? ['term_entry.f90', 'signals.c', 'threads.c'] : [],
+    c_args: f2py_flags + ['-w'] + (has_pthreads ? ['-DHAS_PTHREADS'] : []),
+    dependencies: threads,
     link_with: [core, f2py_runtime],
     link_language: 'fortran',
     subdir: 'nonsmooth',

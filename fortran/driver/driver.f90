@@ -7,6 +7,7 @@ module nonsmooth_driver
    use nonsmooth_divergence, only: has_diverged
    use nonsmooth_evaluation, only: evaluation, take_answer, take_aside
    use nonsmooth_feasibility, only: is_outside, violation_of
+   use nonsmooth_interruption, only: forget_interruption, was_interrupted
    use nonsmooth_judge, only: cuts_for_verification, final_verdict, inquire_into_noise, &
                               is_inquiring, is_verifying, judged_run, lay_out_judge, &
                               look_for_proof, observe, undo_verdict, rests_at_zero, verify
@@ -61,6 +62,7 @@ contains
       type(judged_run), intent(inout) :: run
       class(method), intent(inout) :: solver
 
+      call forget_interruption()
       run%cuts%merges = 0
       if (run%status /= running) return
       if (run%request == 0) then
@@ -110,8 +112,22 @@ contains
       run%cuts = stores(1)
       run%constraint_cuts = stores(2)
 
-      if (.not. is_probe) call oversee(run)
+      if (was_interrupted()) then
+         call start_again(run)
+      else if (.not. is_probe) then
+         call oversee(run)
+      end if
    end subroutine take_step
+
+   !> From the best point, with the cuts that the run has.
+   subroutine start_again(run)
+      type(judged_run), intent(inout) :: run
+
+      run%x = run%best_x
+      run%status = running
+      run%request = run%full_request()
+      run%started = 0
+   end subroutine start_again
 
    subroutine go_on_inquiring(run)
       type(judged_run), intent(inout) :: run
@@ -120,10 +136,7 @@ contains
       call inquire_into_noise(run, has_found)
       if (is_inquiring(run) .or. run%status == running) return
       if (has_found .and. run%status == stalled .and. cuts_for_verification(run%sizes%n) == 0) then
-         run%x = run%best_x
-         run%status = running
-         run%request = run%full_request()
-         run%started = 0
+         call start_again(run)
       else
          call oversee(run)
       end if

@@ -8,6 +8,7 @@ module nonsmooth_methods
    use nonsmooth_minimax_method, only: least_absolute_method, minimax_method
    use nonsmooth_proximal_method, only: newton_method, proximal_method
    use nonsmooth_run, only: run_sizes
+   use nonsmooth_staged, only: staged_method
    use nonsmooth_term_bundle, only: term_bundle
    use nonsmooth_vm_method, only: pvar_method, vmc_method
    implicit none
@@ -16,7 +17,8 @@ module nonsmooth_methods
 
    integer, parameter, public :: metric_bundle_id = 1, limited_memory_id = 2, pbun_id = 3
    integer, parameter, public :: pnew_id = 4, pvar_id = 5, vmc_id = 6, centres_id = 7
-   integer, parameter, public :: minimax_id = 8, least_absolute_id = 11, term_bundle_id = 9
+   integer, parameter, public :: minimax_id = 8, term_bundle_id = 9, staged_id = 10
+   integer, parameter, public :: least_absolute_id = 11
 
 contains
 
@@ -30,6 +32,8 @@ contains
          if (sizes%nonlinear > 0) allocate (constrained_bundle :: solver)
       case (limited_memory_id)
          allocate (limited_memory :: solver)
+      case (staged_id)
+         allocate (staged_method :: solver)
       case (pbun_id)
          allocate (proximal_method :: solver)
       case (pnew_id)

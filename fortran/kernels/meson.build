@@ -7,11 +7,13 @@ if host_machine.cpu_family() == 'x86_64' and is_gfortran
   level_flags += {'avx2': spills + ['-mavx2', '-mfma'], 'avx512': spills + avx512 + ['-mfma']}
 endif
 
-# Meson does not follow Fortran's `include`. Reading the file makes a change reconfigure the build,
+# Meson does not follow Fortran's `include`. Reading a file makes a change reconfigure the build,
 # and a flag that holds its hash makes it recompile.
-fs.read('loops.inc')
-fs.read('short.inc')
-loops_version = '-frandom-seed=' + fs.hash('loops.inc', 'md5') + fs.hash('short.inc', 'md5')
+loops_version = '-frandom-seed='
+foreach name : ['loops.inc', 'short.inc', 'blocks.inc']
+  fs.read(name)
+  loops_version += fs.hash(name, 'md5')
+endforeach
 
 kernel_levels = []
 foreach level, flags : level_flags
@@ -25,10 +27,12 @@ foreach level, flags : level_flags
 endforeach
 
 core_sources += files(
+  'blocks.f90',
   'cholesky.f90',
   'cpu.c',
   'kernels.f90',
   'kinds.f90',
+  'parts.c',
   'selection.f90',
   'sparse.f90',
   'symmetric.f90',

@@ -1,6 +1,7 @@
 subdir('common')
 subdir('metric_bundle')
 subdir('limited_memory')
+subdir('staged')
 subdir('proximal_bundle')
 subdir('variable_metric')
 subdir('centres')

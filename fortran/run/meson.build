@@ -3,6 +3,8 @@ core_sources += files(
   'cuts.f90',
   'evaluation.f90',
   'feasibility.f90',
+  'interruption.c',
+  'interruption.f90',
   'journal.f90',
   'pieces.f90',
   'region_layout.f90',

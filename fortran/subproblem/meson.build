@@ -1,4 +1,5 @@
 core_sources += files(
+  'blocked_inverse.f90',
   'key_cuts/pricing.f90',
   'key_cuts/solve.f90',
   'key_cuts/steps.f90',
@@ -7,6 +8,7 @@ core_sources += files(
   'metric.f90',
   'nearest_point.f90',
   'qp.f90',
+  'range_space/bound_sweep.f90',
   'range_space/changes.f90',
   'range_space/entering.f90',
   'range_space/products.f90',

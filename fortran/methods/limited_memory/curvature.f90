@@ -8,7 +8,7 @@ module nonsmooth_limited_curvature
    use nonsmooth_arena, only: arena
    implicit none
    private
-   public :: piece_memory
+   public :: piece_memory, has_few_slopes
 
    integer, parameter :: sparse_share = 4  !! at most one variable in so many has a slope
    integer, parameter :: pause = 16  !! subgradients that are passed over after a dense one
@@ -21,6 +21,12 @@ module nonsmooth_limited_curvature
    end type piece_memory
 
 contains
+
+   pure logical function has_few_slopes(g)
+      real(wp), intent(in) :: g(:)
+
+      has_few_slopes = count(g /= 0) <= size(g)/sparse_share
+   end function has_few_slopes
 
    subroutine lay_out(self, memory, n)
       class(piece_memory), intent(inout) :: self
@@ -45,7 +51,7 @@ contains
       self%waiting = max(self%waiting - 1, 0)
       is_sparse = self%waiting == 0
       if (.not. is_sparse) return
-      is_sparse = count(g /= 0) <= size(g)/sparse_share
+      is_sparse = has_few_slopes(g)
       if (.not. is_sparse) self%waiting = pause
       if (.not. is_sparse) return
       do i = 1, size(g)

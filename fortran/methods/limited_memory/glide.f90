@@ -12,7 +12,7 @@ module nonsmooth_limited_glide
    use nonsmooth_arena, only: arena
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: copy
-   use nonsmooth_limited_progress, only: progress_log
+   use nonsmooth_history, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
    implicit none
    private

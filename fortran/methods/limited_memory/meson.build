@@ -4,7 +4,6 @@ core_sources += files(
   'glide.f90',
   'method.f90',
   'model.f90',
-  'progress.f90',
   'scaling.f90',
   'subproblem.f90',
 )

@@ -5,16 +5,17 @@ module nonsmooth_limited
    use nonsmooth_arena, only: arena
    use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: norm
+   use nonsmooth_limited_curvature, only: has_few_slopes
    use nonsmooth_limited_descent, only: descent
    use nonsmooth_limited_glide, only: glide, heat_per_gain
-   use nonsmooth_limited_progress, only: progress_log
+   use nonsmooth_history, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
    use nonsmooth_method, only: method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_value, stalled, success
    implicit none
    private
-   public :: limited_memory
+   public :: limited_memory, has_few_slopes
 
    integer, parameter :: default_slots = 24, fewest_slots = 4
    integer, parameter :: cached_variables = 30000  !! beyond, each slot costs trips to main memory
@@ -37,6 +38,7 @@ module nonsmooth_limited
       type(glide) :: glide
    contains
       procedure :: lay_out, set_defaults, start, step
+      procedure, non_overridable :: effort, predicted, units
    end type limited_memory
 
 contains
@@ -112,6 +114,29 @@ contains
       end if
       call descend(self, run)
    end subroutine step
+
+   !> Of the variables; all 1 before the first glide.
+   function units(self)
+      class(limited_memory), intent(in) :: self
+      real(wp), pointer, contiguous :: units(:)
+
+      units => self%metric%units
+   end function units
+
+   !> The decrease that the next step aims at.
+   pure real(wp) function predicted(self)
+      class(limited_memory), intent(in) :: self
+
+      predicted = merge(self%glide%s%heat, self%descent%s%predicted, self%s%gliding)
+   end function predicted
+
+   !> The null steps of the first descent; or, once there has been a glide, all the steps.
+   pure real(wp) function effort(self)
+      class(limited_memory), intent(in) :: self
+
+      effort = self%descent%s%effort
+      if (self%s%glides > 0) effort = self%progress%steps
+   end function effort
 
    !> A small bundle can pass the judge while f still creeps down, so the run waits for this too.
    pure logical function has_settled(self, run)

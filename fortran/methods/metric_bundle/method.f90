@@ -5,13 +5,18 @@ module nonsmooth_metric_bundle
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_blocked_model, only: blocked_model
+   use nonsmooth_bundle_size, only: bundle_size
    use nonsmooth_ending, only: ending, growth, has_ended, lengthen, most_probes, try_step
+   use nonsmooth_history, only: progress_log
    use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
    use nonsmooth_metric_constants, only: convex_locality, error_kept, excess_weight, &
                                          nonconvex_locality
    use nonsmooth_metric_model, only: cut_model
+   use nonsmooth_metric_pace, only: largeness, pace
+   use nonsmooth_metric_size_constants, only: bundle_words, paced_variables
    use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
    use nonsmooth_qp, only: metric_changed, qp_failed
    use nonsmooth_run, only: method_needs, run_sizes
@@ -34,11 +39,14 @@ module nonsmooth_metric_bundle
    type, extends(method) :: metric_bundle
       type(bundle_scalars), pointer :: s => null()
       real(wp), pointer :: max_step => null(), locality => null()  !! options; the latter < 0: none
-      type(cut_model) :: model
+      class(cut_model), allocatable :: model
+      type(pace) :: pace
+      type(bundle_size) :: room
       real(wp), pointer, contiguous :: units(:) => null(), change(:) => null()
       real(wp), pointer, contiguous :: radius_errors(:) => null()  !! while there is a pull
    contains
       procedure :: lay_out, set_defaults, start, step
+      procedure, non_overridable :: lay_out_blocked, take_over, has_options
       procedure, non_overridable :: lay_out_with, begin_metric, step_back, is_absurd, discard_cut
       procedure, non_overridable :: subtract_aggregate, note_concavity, adapt, watch_progress
       procedure, non_overridable :: set_levels, solve_within_max_step, publish_weights
@@ -56,6 +64,17 @@ contains
       call self%lay_out_with(memory, sizes, sizes%rows, needs)
    end subroutine lay_out
 
+   !> The same method, with its metric in the form for many variables. It takes only bounds.
+   subroutine lay_out_blocked(self, memory, sizes, needs)
+      class(metric_bundle), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      type(run_sizes), intent(in) :: sizes
+      type(method_needs), intent(out) :: needs
+
+      allocate (blocked_model :: self%model)
+      call self%lay_out_with(memory, sizes, 0, needs)
+   end subroutine lay_out_blocked
+
    subroutine lay_out_with(self, memory, sizes, rows, needs)
       class(metric_bundle), intent(inout) :: self
       type(arena), intent(inout) :: memory
@@ -65,6 +84,11 @@ contains
 
       needs = method_needs(cuts=sizes%n + min(sizes%n, 100) + 10, weighs_cuts=.true., &
                            watches_concavity=.true.)
+      if (allocated(self%model)) then
+         needs%cuts = min(needs%cuts, bundle_words/sizes%n)
+      else
+         allocate (cut_model :: self%model)
+      end if
       if (sizes%bundle_size > 0) needs%cuts = sizes%bundle_size
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%max_step, "max_step")
@@ -72,6 +96,10 @@ contains
       call memory%take(self%units, sizes%n)
       call memory%take(self%change, sizes%n)
       call memory%take(self%radius_errors, needs%cuts)
+      call self%pace%lay_out(memory, merge(largeness(sizes%n, paced_variables), 0.0_wp, &
+                                           sizes%nonlinear == 0))
+      call self%room%lay_out(memory, sizes%n, needs%cuts, &
+                             adapts=sizes%nonlinear == 0 .and. sizes%bundle_size == 0)
       call self%model%lay_out(memory, sizes%n, needs%cuts, rows, sizes%bounds /= 0)
    end subroutine lay_out_with
 
@@ -82,16 +110,46 @@ contains
       self%units = 1
       self%max_step = huge(run%f)
       self%locality = -1
+      call self%pace%loosen(run%tol)
    end subroutine set_defaults
+
+   !> The caller has changed one.
+   pure logical function has_options(self)
+      class(metric_bundle), intent(in) :: self
+
+      has_options = self%max_step < huge(self%max_step) .or. self%locality >= 0
+   end function has_options
 
    subroutine start(self, run)
       class(metric_bundle), intent(inout) :: self
       type(judged_run), intent(inout) :: run
 
       call self%model%pose(run)
+      call self%pace%note(run)
       call self%begin_metric(run, run%f, run%g)
       call propose(self, run)
    end subroutine start
+
+   !> Go on from the best point of another method, with its cuts.
+   subroutine take_over(self, run, units, decrease, history)
+      class(metric_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: units(:)  !! all 1, if it has not learned any
+      real(wp), intent(in) :: decrease  !! that the first step is to predict
+      type(progress_log), intent(in) :: history
+
+      self%pace%history%steps = history%steps
+      self%pace%history%levels = history%levels
+      self%units = units
+      run%x = run%best_x
+      call self%model%pose(run)
+      associate (slopes => run%cuts%subgradients(:, :run%cuts%count))
+         if (all(units == 1)) call estimate_units(slopes, self%units)
+         call self%begin_metric(run, run%best_f, slopes(:, run%cuts%lowest()))
+      end associate
+      self%model%scale = max(decrease, run%tolerance())
+      call propose(self, run)
+   end subroutine take_over
 
    !> The caller may have left a shape in metric_root, and cuts in the store.
    subroutine begin_metric(self, run, f, g)
@@ -111,7 +169,9 @@ contains
          if (slope == 0) slope = 1
          decrease = first_step_length(f, slope, norm(run%x))*slope
          self%change = 0
-         if (model%root(1, 1) /= 0) call multiply_transposed(model%root, g, self%change)
+         if (size(model%root) > 0) then
+            if (model%root(1, 1) /= 0) call multiply_transposed(model%root, g, self%change)
+         end if
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
          if (self%s%warm) then
             model%root = model%root/norm(self%change)
@@ -138,6 +198,8 @@ contains
             if (self%is_absurd(run)) then
                call self%discard_cut(run)
             else
+               call self%pace%note(run)
+               call self%room%note(run%g, run%cuts%count, self%pace%is_near(run))
                call self%subtract_aggregate(run)
                call self%note_concavity(run)
                call self%adapt(run, (self%s%f - run%f)/model%s%decrease, run%cuts%best == slot, &
@@ -223,6 +285,9 @@ contains
             self%s%drift = self%s%drift + run%step_radius(model%step)
          end if
          call adapt_size(self%s%steps, trial, n, factor)
+         if (.not. trial%misleading) then
+            factor = max(factor, self%pace%least_growth(run, model%s%decrease, trial%restraint))
+         end if
          rescaled = .false.
          if (run%iterations <= unit_iterations .and. .not. self%s%warm) then
             call rescale(self, run, serious, rescaled)
@@ -304,7 +369,8 @@ contains
       real(wp) :: limit
 
       associate (model => self%model)
-         limit = merge(0.0_wp, run%tolerance(), run%failures > 0)
+         limit = self%pace%share_of_tolerance(run)*run%tolerance()
+         if (run%failures > 0) limit = 0
          call run%report_prediction(model%s%decrease)
          call model%step_to(run%x)
          little = all(run%x == model%centre) .or. .not. model%s%decrease > limit
@@ -315,15 +381,14 @@ contains
       class(metric_bundle), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       logical, intent(out) :: decided  !! the run has ended, or the step is to be tried
-      real(wp), parameter :: strictness = 10
       type(verdict) :: shares
       real(wp) :: pull
       integer :: advice
 
       associate (model => self%model, finale => self%s%finale)
          pull = finale%pull
-         call finale%advise(run, model%s%decrease, model%step, any(run%x /= model%centre), advice, &
-                            strictness)
+         call finale%advise(run, model%s%decrease/self%pace%share_of_tolerance(run), model%step, &
+                            any(run%x /= model%centre), advice, self%pace%strictness(run))
          decided = advice == has_ended .or. advice == try_step
          shares = run%last_verdict()
          if (shares%error > 1) call model%renew_values(run%cuts)
@@ -399,7 +464,7 @@ contains
       real(wp) :: share
       integer :: into, from
 
-      call run%cuts%choose_next(centre_slot, into, from, share)
+      call self%room%choose_next(run%cuts, centre_slot, into, from, share)
       if (into == 0) return
       call run%renew_x_scale()
       call run%cuts%merge_weighted(into, from, run%x_scale())

@@ -13,8 +13,8 @@ module nonsmooth_metric_model
    use nonsmooth_metric_constants, only: volume_kept
    use nonsmooth_metric_shape, only: secant_stretches, stretch
    use nonsmooth_polyhedron, only: is_limit, polyhedron
-   use nonsmooth_qp, only: add_to_metric, give_column, metric_changed, piece_changed, qp_problem, &
-                           qp_settings, qp_solver, solve_qp
+   use nonsmooth_qp, only: add_to_metric, give_column, merge_pieces, metric_changed, &
+                           piece_changed, qp_problem, qp_settings, qp_solver, solve_qp
    use nonsmooth_run, only: run_state
    implicit none
    private
@@ -47,7 +47,10 @@ module nonsmooth_metric_model
       logical :: x_is_feasible = .true.
       real(wp), pointer, contiguous :: vectors(:, :) => null(), lists(:, :) => null()  !! scratch
    contains
-      procedure, non_overridable :: lay_out, pose, solve, take_step, add_cut, learn
+      ! These depend on the form in which the metric is kept.
+      procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
+      procedure :: set_diagonal, rescale_metric
+      procedure, non_overridable :: lay_out, take_step, add_cut, reshape, solve_posed
       procedure, non_overridable :: make_diagonal, renew_values, refresh, merge_cuts, step_to
    end type cut_model
 
@@ -61,7 +64,6 @@ contains
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%scale, "metric_scale")
-      call memory%take(self%root, n, n, "metric_root")
       call memory%take(self%centre, n)
       call memory%take(self%step, n)
       call memory%take(self%aggregate, n)
@@ -72,8 +74,18 @@ contains
       call memory%take(self%vectors, n, 7)
       call memory%take(self%lists, cuts, 5)
       call memory%take(self%problem%row_values, rows)
-      call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true.)
+      call self%lay_out_metric(memory, n, cuts, rows, bounded)
    end subroutine lay_out
+
+   subroutine lay_out_metric(self, memory, n, cuts, rows, bounded)
+      class(cut_model), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n, cuts, rows
+      logical, intent(in) :: bounded
+
+      call memory%take(self%root, n, n, "metric_root")
+      call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true.)
+   end subroutine lay_out_metric
 
    !> Point the QP at the run's cuts and region. Every step begins with this.
    subroutine pose(self, run)
@@ -93,6 +105,12 @@ contains
    !> The step that minimizes the highest cut plus half its squared length.
    subroutine solve(self)
       class(cut_model), intent(inout) :: self
+
+      call self%solve_posed()
+   end subroutine solve
+
+   subroutine solve_posed(self)
+      class(cut_model), intent(inout) :: self
       integer :: m
 
       m = self%problem%pieces
@@ -106,7 +124,7 @@ contains
       call copy(self%qp%slopes(:m), self%slopes(:m))
       self%s%decrease = -self%qp%s%level
       self%s%square = max(-dot(self%step, self%aggregate), 0.0_wp)
-   end subroutine solve
+   end subroutine solve_posed
 
    !> The end of the step, exactly on the bounds that stop it.
    pure subroutine step_to(self, x)
@@ -141,46 +159,50 @@ contains
       self%values(into) = (1 - share)*self%values(into) + share*self%values(from)
       self%squares(into) = (1 - share)*self%squares(into) + share*self%squares(from)
       self%slopes(into) = (1 - share)*self%slopes(into) + share*self%slopes(from)
-      call piece_changed(self%qp, into)
+      call merge_pieces(self%qp, into, from, share)
    end subroutine merge_cuts
 
-   !> Reshape the metric from the change of subgradient over the step; then move, if it is serious.
+   !> Reshape the metric from the change of subgradient over the step, and move if it is serious.
    subroutine learn(self, cuts, change, serious, x)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
-      real(wp), contiguous, intent(in) :: change(:)
+      real(wp), contiguous, intent(in) :: change(:), x(:)  !! x is the end of the step
       logical, intent(in) :: serious
-      real(wp), contiguous, intent(in) :: x(:)  !! the end of the step
+
+      call self%reshape(cuts, change, serious, x)
+   end subroutine learn
+
+   subroutine reshape(self, cuts, change, serious, x)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: change(:), x(:)
+      logical, intent(in) :: serious
       type(stretch) :: axes(2)
       real(wp) :: a, b
       integer :: i, k, m
 
       m = cuts%count
-      ! With w and z the change and the step where the metric is the identity, `image` is L w.
-      associate (w => self%vectors(:, 1), z => self%vectors(:, 2), image => self%vectors(:, 3), &
-                 offsets_w => self%lists(:m, 1), offsets_z => self%lists(:m, 2), &
-                 slopes_w => self%lists(:m, 3))
-         call multiply_two_transposed(self%root, change, self%aggregate, w, z)
+      associate (image => self%vectors(:, 3), offsets_w => self%lists(:m, 1), &
+                 offsets_z => self%lists(:m, 2), slopes_w => self%lists(:m, 3))
          call multiply_two_transposed(cuts%points, change, self%aggregate, offsets_w, offsets_z)
-         z = -z
          if (serious) call self%take_step(offsets_z, x)
          offsets_z = dot(self%centre, self%aggregate) - offsets_z
          offsets_w = offsets_w - dot(self%centre, change)
-         axes = secant_stretches(z, w, serious)
+         call self%find_axes(change, serious, axes)
          if (all(axes%factor == 1)) return
 
-         call multiply(self%root, w, image)
          call multiply_transposed(cuts%subgradients, image, slopes_w)
          ! The new subgradient is change + aggregate, so its products are at hand.
-         if (self%problem%region%is_whole_space()) then
+         if (self%problem%region%rows == 0 .and. &
+             all(self%qp%items(:self%qp%s%size) <= self%qp%max_pieces)) then
             self%lists(:m, 4) = slopes_w - self%slopes(:m)/self%scale
             call give_column(self%qp, cuts%newest, self%lists(:m, 4))
          end if
          do k = 1, 2
             a = axes(k)%of_change
             b = axes(k)%of_step
+            !$omp simd
             do i = 1, size(x)
-               self%vectors(i, 3 + k) = (axes(k)%factor - 1)*(a*w(i) + b*z(i))
                self%vectors(i, 5 + k) = a*image(i) + (b/self%scale)*self%step(i)
             end do
             do i = 1, m
@@ -190,12 +212,44 @@ contains
             end do
          end do
       end associate
-      call add_two_outer(size(x), size(x), self%vectors(:, 6:7), self%vectors(:, 4:5), self%root)
+      call self%stretch_metric(axes)
       call add_to_metric(self%qp, self%problem, axes%factor**2 - 1, self%vectors(:, 6:7), &
                          self%lists(:, 4:5))
       self%scale = self%scale*product(axes%factor)**(-volume_kept/size(x))
       self%s%updates = self%s%updates + 1
-   end subroutine learn
+   end subroutine reshape
+
+   !> If there is a stretch, the third scratch vector becomes L L' change.
+   subroutine find_axes(self, change, serious, axes)
+      class(cut_model), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: change(:)
+      logical, intent(in) :: serious
+      type(stretch), intent(out) :: axes(2)
+
+      associate (w => self%vectors(:, 1), z => self%vectors(:, 2), image => self%vectors(:, 3))
+         call multiply_two_transposed(self%root, change, self%aggregate, w, z)
+         z = -z
+         axes = secant_stretches(z, w, serious)
+         if (any(axes%factor /= 1)) call multiply(self%root, w, image)
+      end associate
+   end subroutine find_axes
+
+   !> The last two scratch vectors are L times the axes.
+   subroutine stretch_metric(self, axes)
+      class(cut_model), intent(inout) :: self
+      type(stretch), intent(in) :: axes(2)
+      integer :: i, k
+
+      associate (w => self%vectors(:, 1), z => self%vectors(:, 2), n => size(self%centre))
+         do k = 1, 2
+            do i = 1, n
+               self%vectors(i, 3 + k) = (axes(k)%factor - 1) &
+                                        *(axes(k)%of_change*w(i) + axes(k)%of_step*z(i))
+            end do
+         end do
+         call add_two_outer(n, n, self%vectors(:, 6:7), self%vectors(:, 4:5), self%root)
+      end associate
+   end subroutine stretch_metric
 
    subroutine take_step(self, heights, x)
       class(cut_model), intent(inout) :: self
@@ -218,16 +272,32 @@ contains
       real(wp), intent(in) :: lengths(:)
       integer :: j
 
-      self%root = 0
-      do j = 1, size(lengths)
-         self%root(j, j) = lengths(j)
-      end do
+      call self%set_diagonal(lengths)
       do j = 1, cuts%count
          self%squares(j) = sum(((cuts%points(:, j) - self%centre)/lengths)**2)
       end do
       call metric_changed(self%qp)
       self%s%updates = 0
    end subroutine make_diagonal
+
+   subroutine set_diagonal(self, lengths)
+      class(cut_model), intent(inout) :: self
+      real(wp), intent(in) :: lengths(:)
+      integer :: j
+
+      self%root = 0
+      do j = 1, size(lengths)
+         self%root(j, j) = lengths(j)
+      end do
+   end subroutine set_diagonal
+
+   !> L = factor L.
+   subroutine rescale_metric(self, factor)
+      class(cut_model), intent(inout) :: self
+      real(wp), intent(in) :: factor
+
+      self%root = factor*self%root
+   end subroutine rescale_metric
 
    !> The values at the centre, free of the rounding errors that the steps have added up.
    subroutine renew_values(self, cuts)
@@ -250,7 +320,7 @@ contains
       k = self%qp%s%size
       length = maxval(self%qp%lengths(:k), self%qp%items(:k) <= self%qp%max_pieces)
       if (length > 0) then
-         self%root = self%root*(1/length)
+         call self%rescale_metric(1/length)
          self%squares = self%squares*length**2
          self%scale = self%scale*length**2
       end if

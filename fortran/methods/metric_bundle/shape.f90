@@ -7,7 +7,7 @@ module nonsmooth_metric_shape
                                          serious_secant
    implicit none
    private
-   public :: stretch, secant_stretches
+   public :: stretch, secant_stretches, stretches_in_plane
 
    !> Lengths along the unit vector `of_change` w + `of_step` z are multiplied by `factor`.
    type :: stretch
@@ -23,13 +23,20 @@ contains
       real(wp), contiguous, intent(in) :: step(:), change(:)
       logical, intent(in) :: serious
       type(stretch) :: axes(2)
-      real(wp), parameter :: least_cosine = 1.0e-4_wp, least_sine = 1.0e-3_wp
-      real(wp) :: z, w, cosine, sine, secant, along, mixed, across, angle, c, s, first
 
-      z = norm(step)
-      w = norm(change)
+      axes = stretches_in_plane(norm(step), norm(change), dot(step, change), serious)
+   end function secant_stretches
+
+   !> The same, from the lengths of z and w and their product.
+   pure function stretches_in_plane(z, w, product, serious) result(axes)
+      real(wp), intent(in) :: z, w, product
+      logical, intent(in) :: serious
+      type(stretch) :: axes(2)
+      real(wp), parameter :: least_cosine = 1.0e-4_wp, least_sine = 1.0e-3_wp
+      real(wp) :: cosine, sine, secant, along, mixed, across, angle, c, s, first
+
       if (.not. (z > 0 .and. w > 1.0e-8_wp*z)) return
-      cosine = min(dot(step, change)/z/w, 1.0_wp)
+      cosine = min(product/z/w, 1.0_wp)
       if (.not. cosine > least_cosine) return
       sine = sqrt(1 - cosine**2)
       secant = merge(serious_secant, null_secant, serious)*z/w
@@ -48,7 +55,7 @@ contains
       first = along*c**2 + 2*mixed*c*s + across*s**2
       axes(1) = stretch((c - s*cosine/sine)/w, s/sine/z, damped(first, serious))
       axes(2) = stretch(-(s + c*cosine/sine)/w, c/sine/z, damped(along + across - first, serious))
-   end function secant_stretches
+   end function stretches_in_plane
 
    pure real(wp) function damped(eigenvalue, serious) result(factor)
       real(wp), intent(in) :: eigenvalue

@@ -10,6 +10,7 @@ module nonsmooth_qp_changes
    implicit none
    private
    public :: piece_changed, row_changed, metric_changed, give_column, add_to_metric, suggest_row
+   public :: merge_pieces, withdraw
 
 contains
 
@@ -21,6 +22,29 @@ contains
       call withdraw(qp, piece)
       if (qp%caches_gram) qp%columns(piece) = column_stale
    end subroutine piece_changed
+
+   !> Gradient `into` has moved by `share` towards gradient `from`. Known products stay known.
+   subroutine merge_pieces(qp, into, from, share)
+      type(qp_solver), intent(inout) :: qp
+      integer, intent(in) :: into, from
+      real(wp), intent(in) :: share
+      integer :: j
+
+      if (.not. qp%caches_gram) then
+         call piece_changed(qp, into)
+      else if (any(qp%columns([into, from]) /= column_known)) then
+         call piece_changed(qp, into)
+      else
+         call withdraw(qp, into)
+         do j = 1, qp%s%pieces_seen
+            qp%gram(j, into) = qp%gram(j, into) + share*(qp%gram(j, from) - qp%gram(j, into))
+         end do
+         do j = 1, size(qp%columns)
+            if (qp%columns(j) /= column_known) cycle
+            qp%gram(into, j) = qp%gram(into, j) + share*(qp%gram(from, j) - qp%gram(into, j))
+         end do
+      end if
+   end subroutine merge_pieces
 
    !> The normal of a linear constraint has been overwritten.
    subroutine row_changed(qp, row)
@@ -139,6 +163,7 @@ contains
       qp%s%factor_is_current = .false.
    end subroutine suggest_row
 
+   !> The item leaves the working set, if it is in it.
    subroutine withdraw(qp, item)
       type(qp_solver), intent(inout) :: qp
       integer, intent(in) :: item

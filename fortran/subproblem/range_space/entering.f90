@@ -8,7 +8,7 @@ module nonsmooth_qp_entering
    implicit none
    private
    public :: first_piece, highest_piece, choose_as_published, find_worst_piece, worst_constraint
-   public :: sides_of, sides_in_use, most_entries
+   public :: sides_of, sides_in_use, most_entries, examine
 
    !> An item that has entered this often in one solve is cycling on rounding errors, and is barred.
    integer, parameter :: most_entries = 12

@@ -1,9 +1,10 @@
 !> The QP's access to its data: constant terms, products of normals, and the cached Gram matrix.
 module nonsmooth_qp_products
    use nonsmooth_kinds, only: wp
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_columns, column_products, combine_columns, dot, multiply, &
                                 multiply_transposed, negate, set_to_zero
-   use nonsmooth_metric, only: root_metric, unit_metric
+   use nonsmooth_metric, only: blocked_metric, root_metric, unit_metric
    use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, column_unknown
    implicit none
    private
@@ -136,6 +137,7 @@ contains
 
       do r = 1, qp%s%size
          if (qp%columns(qp%items(r)) == column_known) cycle
+         if (is_interrupted(qp%n)) return
          call form_image(qp, problem, qp%items(r))
          call fill_column(qp, problem, qp%items(r))
       end do
@@ -152,6 +154,8 @@ contains
       else if (item > qp%bound_item(0) .and. problem%metric%form == root_metric) then
          qp%work = problem%metric%matrix(item - qp%bound_item(0), :)
          call multiply(problem%metric%matrix, qp%work, qp%image)
+      else if (item > qp%bound_item(0) .and. problem%metric%form == blocked_metric) then
+         call problem%metric%blocked%get_column(item - qp%bound_item(0), qp%image)
       else
          qp%vector = 0
          call add_constraint_vector(qp, problem, item, 1.0_wp, qp%vector)

@@ -119,17 +119,19 @@ module nonsmooth_qp_types
 
 contains
 
-   subroutine lay_out(self, memory, n, pieces, rows, bounded, cache_gram)
+   subroutine lay_out(self, memory, n, pieces, rows, bounded, cache_gram, most_working)
       class(qp_solver), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n  !! for a problem without gradients, `pieces` will do
       integer, intent(in) :: pieces, rows  !! the most that a problem will have
       logical, intent(in) :: bounded
       logical, intent(in) :: cache_gram  !! pieces**2 reals; it pays unless pieces >> n
+      integer, intent(in), optional :: most_working  !! beyond, violated rows are passed over
       integer :: bounds, most, cached
 
       bounds = merge(n, 0, bounded)
       most = min(n, pieces + rows + bounds) + 1
+      if (present(most_working)) most = min(most, most_working)
       cached = merge(pieces + rows + bounds, 0, cache_gram)
       self%n = n
       self%max_pieces = pieces

@@ -1,8 +1,11 @@
 !> The QP's steps from its last working set, with a refined solution.
 module nonsmooth_qp_warm_solve
    use nonsmooth_kinds, only: wp, eps, is_finite
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_scaled
+   use nonsmooth_metric, only: blocked_metric
    use nonsmooth_polyhedron, only: is_limit
+   use nonsmooth_qp_bound_sweep, only: sweep_bounds
    use nonsmooth_qp_changes, only: metric_changed, suggest_row
    use nonsmooth_qp_entering, only: find_worst_piece, most_entries, sides_of, worst_constraint
    use nonsmooth_qp_products, only: direction_from_multipliers, &
@@ -12,7 +15,7 @@ module nonsmooth_qp_warm_solve
    use nonsmooth_qp_published_solve, only: step_limit
    use nonsmooth_qp_shortlist, only: draw_up, listed_slopes, shortlist_length, worst_listed
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver, lower_side, &
-                                 qp_inexact, qp_infeasible, upper_side
+                                 qp_failed, qp_inexact, qp_infeasible, upper_side
    use nonsmooth_qp_working_set, only: bring_in, clear, correct_multipliers, fitting_eta, &
                                        most_negative, piece_length, rebuild, remove, &
                                        restore_dual_feasibility, row_added, row_inconsistent, &
@@ -33,7 +36,7 @@ contains
       ! Added to the entries of a row that was violated only by rounding, to bar it until d moves.
       integer, parameter :: waiting = 2*most_entries
       type(qp_row) :: row
-      logical :: by_gram, by_list, dual_feasible, any_waiting
+      logical :: by_gram, by_list, dual_feasible, any_waiting, is_consistent
       integer :: step, outcome
       integer, allocatable :: list(:)
 
@@ -45,6 +48,10 @@ contains
       call resume(qp, problem, highest)
       by_gram = qp%caches_gram
       do step = 1, step_limit(qp)
+         if (is_interrupted(qp%n)) then
+            qp%s%status = qp_failed
+            return
+         end if
          call balance_eta(qp, problem, highest)
          if (by_gram) then
             call know_constraint_columns(qp, problem)
@@ -80,6 +87,9 @@ contains
             if (qp%entries(row%item) == most_entries) qp%s%status = qp_inexact
             if (any_waiting) qp%entries = modulo(qp%entries, waiting)
             any_waiting = .false.
+            if (row%item <= qp%bound_item(0) .or. problem%metric%form /= blocked_metric) cycle
+            call sweep_bounds(qp, problem, settings, is_consistent)
+            if (.not. is_consistent) call resume(qp, problem, highest)
             cycle
          end if
          if (outcome == row_inconsistent) then

@@ -2,6 +2,7 @@
 module nonsmooth_qp_working_set
    use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_cholesky, only: remove_row
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_scaled, dot, largest_size, set_to_zero, solve_lower, &
                                 solve_lower_transposed
    use nonsmooth_qp_products, only: constant_term, count_pieces, entering_products, is_equality, &
@@ -120,6 +121,7 @@ contains
       ! The products wait in the upper triangle, which the factor does not use.
       before = qp%s%size
       do r = 1, before
+         if (is_interrupted(qp%n)) exit
          call entering_products(qp, problem, qp%items(r), qp%signs(r), qp%factor(:r - 1, r), square)
          qp%lengths(r) = sqrt(max(square, 0.0_wp))
       end do
@@ -129,6 +131,7 @@ contains
 
       call clear(qp)
       do r = 1, before
+         if (is_interrupted(qp%n)) exit
          k = qp%s%size
          row = qp_row(qp%items(r), qp%signs(r))
          square = qp%lengths(r)**2
@@ -304,6 +307,7 @@ contains
          call correct_multipliers(qp)
          r = most_negative(qp, problem)
          if (r == 0) exit
+         if (is_interrupted(qp%n)) exit
          call remove(qp, r)
          qp%s%removals = qp%s%removals + 1
       end do

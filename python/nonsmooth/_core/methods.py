@@ -11,8 +11,10 @@ import numpy as np
 from .checks import LARGEST_INTEGER, real, unknown
 from .scipy_options import translate
 
-# Beyond this many variables, method=None prefers the limited-memory method.
+# Between these numbers of variables the default is staged. At the first it takes the steps of the
+# metric bundle method, and by the second it hardly gets past its limited-memory opening.
 MOST_DENSE_VARIABLES = 300
+MOST_STAGED_VARIABLES = 30_000
 
 
 class Takes(Flag):
@@ -111,6 +113,7 @@ METRIC_BUNDLE = Method("metric-bundle", 1, Takes.ALL, _OF_A_LOCAL_BUNDLE)
 LIMITED_MEMORY = Method(
     "limited-memory", 2, Takes.BOUNDS_ONLY, {"bundle_size": Count(4)}, dense=False
 )
+STAGED = Method("auto", 10, Takes.BOUNDS_ONLY, _OF_A_LOCAL_BUNDLE, dense=False)
 PBUN = Method("pbun", 3, _LINEAR, _OF_A_LOCAL_BUNDLE, dense=False)
 PNEW = Method("pnew", 4, _LINEAR, _OF_A_LOCAL_BUNDLE, uses_hessian=True)
 PVAR = Method("pvar", 5, _LINEAR, _OF_A_LOCAL_BUNDLE)
@@ -155,8 +158,9 @@ def choose(method: str | Method | None, n: int, needed: Takes) -> Method:
             raise ValueError(unknown("method", method, ["auto", *METHODS]))
         method = METHODS.get(name)
     if method is None:
-        large = n > MOST_DENSE_VARIABLES and needed in LIMITED_MEMORY.takes
-        return LIMITED_MEMORY if large else METRIC_BUNDLE
+        if n <= MOST_DENSE_VARIABLES or needed not in STAGED.takes:
+            return METRIC_BUNDLE
+        return STAGED if n <= MOST_STAGED_VARIABLES else LIMITED_MEMORY
     if needed not in method.takes:
         kinds = [str(kind.name).lower().replace("_", " ") for kind in needed & ~method.takes]
         raise ValueError(

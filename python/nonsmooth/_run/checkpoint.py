@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import _driver
 from .._core.checks import Function
-from .._core.methods import METHODS, SHARED_OPTIONS, TERM_BUNDLE, checked_options
+from .._core.methods import METHODS, SHARED_OPTIONS, STAGED, TERM_BUNDLE, checked_options
 from .._core.state import State
 from .._core.status import Status
 from .._core.warn import warn
@@ -93,7 +93,7 @@ def _fits(region: Constraints, facts: Archive) -> bool:
 
 
 def _rebuilt(settings: Settings, facts: Archive, hess: Any, given: Any) -> Run:
-    method = METHODS[settings["method"]]
+    method = (METHODS | {STAGED.name: STAGED})[settings["method"]]
     if hess is None and settings["hess"] and method.uses_hessian:
         raise ValueError("the run was started with hess; pass it again")
     if given is None:

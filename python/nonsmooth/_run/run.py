@@ -9,12 +9,10 @@ from numpy.typing import ArrayLike
 from .. import _driver
 from .._core.checks import Array, Function, matrix, point, real, reals
 from .._core.memory import require_room
-from .._core.methods import LIMITED_MEMORY, Method, checked_options, choose
+from .._core.methods import LIMITED_MEMORY, METRIC_BUNDLE, STAGED, Method, checked_options, choose
 from .._core.state import Need, Sizes, State
-from .._core.status import (
-    STALLED_WITH_FEW_CUTS,
-    Status,
-)
+from .._core.status import STALLED_WITH_FEW_CUTS, Status
+from .._core.threads import thread_count
 from .._problem.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
 from .._problem.functions import Pieces
@@ -26,6 +24,8 @@ from .._result.result import Record, Result
 _VALUE = int(Need.VALUE)
 _FLOAT = np.dtype(np.float64)
 _JOURNAL_PERIOD = 256  # evaluations; the journal holds twice as many
+
+_driver.watch_signals()
 
 
 class Run:
@@ -60,6 +60,8 @@ class Run:
         sizes, start = self._sizes(start)
         self.state = state = State(sizes)
         constraints.write(state)
+        if self.method is STAGED:
+            _driver.set_threads(thread_count())
         if hess is not None:
             state["has_hessian"] = 1
         state["max_evaluations"] = min(20_000 + 200 * start.size, 200_000)
@@ -84,6 +86,13 @@ class Run:
         sizes = sizes._replace(nonlinear=region.count_nonlinear(start))
         require_room(self.method, sizes, region.kinds)
         return sizes, start
+
+    @property
+    def stage(self) -> Method:
+        """The method that is taking the steps."""
+        if self.method is not STAGED:
+            return self.method
+        return LIMITED_MEMORY if self.state["is_opening"] else METRIC_BUNDLE
 
     def apply(self, settings: Mapping[str, float]) -> None:
         for name, value in settings.items():
@@ -183,7 +192,7 @@ class Run:
         return self.journals[0]
 
     def _message(self, status: Status) -> str:
-        if status == Status.STALLED and self.method is LIMITED_MEMORY and not self.state["at_edge"]:
+        if status == Status.STALLED and self.stage is LIMITED_MEMORY and not self.state["at_edge"]:
             return STALLED_WITH_FEW_CUTS
         if status != Status.NOT_FINITE:
             return message(self.state)
@@ -207,7 +216,7 @@ class Run:
             success=status == Status.SUCCESS,
             status=status,
             message=self._message(status),
-            method=self.method.name,
+            method=self.stage.name,
             nit=int(state["iterations"]),
             nfev=evaluations,
             njev=history.fun.size if self.pieces is None else self.jacobians,

@@ -1,5 +1,5 @@
 !> The lowest value as it stood at earlier times, which are spaced geometrically.
-module nonsmooth_limited_progress
+module nonsmooth_history
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    implicit none
@@ -52,4 +52,4 @@ contains
       mark = 1 + int(log(step)*(marks_per_doubling/log(2.0_wp)))
    end function mark
 
-end module nonsmooth_limited_progress
+end module nonsmooth_history

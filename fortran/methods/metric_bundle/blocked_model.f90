@@ -1,0 +1,229 @@
+!> The cutting-plane model for many variables, in the metric H = scale H0 with a blocked H0.
+!!
+!! Without a root, an iteration reads a triangle twice in place of a square six times. The price is
+!! that H0 resolves half as many digits of a length.
+!!
+!! A variable that a bound has long held is frozen: H0 is conditioned on its staying there, and the
+!! variable leaves H0 and the QP. It thaws when the aggregate pulls it inwards.
+module nonsmooth_blocked_model
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_arena, only: arena
+   use nonsmooth_blocked_inverse, only: blocked_inverse
+   use nonsmooth_cuts, only: cut_store
+   use nonsmooth_kernels, only: dot, multiply_transposed
+   use nonsmooth_metric, only: blocked_metric
+   use nonsmooth_metric_model, only: cut_model
+   use nonsmooth_metric_shape, only: stretch, stretches_in_plane
+   use nonsmooth_metric_size_constants, only: freezing_steps, thawing_share
+   use nonsmooth_qp, only: add_to_metric, metric_changed, qp_failed, withdraw
+   use nonsmooth_run, only: run_state
+   implicit none
+   private
+   public :: blocked_model
+
+   integer, parameter :: metric_words = 25000000  !! 200 MB: a dense H0 up to 5,000 variables
+   integer, parameter :: most_working_bounds = 2000
+   real(wp), parameter :: resolution = 1000*eps  !! of v'H0v, over the size of its terms
+
+   type, extends(cut_model) :: blocked_model
+      type(blocked_inverse) :: inverse
+      real(wp), pointer, contiguous :: thawed(:) => null()  !! what a frozen element of H0 may be
+      integer, pointer, contiguous :: held(:) => null()  !! steps for which its bound has held it
+   contains
+      procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
+      procedure :: set_diagonal, rescale_metric
+   end type blocked_model
+
+contains
+
+   subroutine lay_out_metric(self, memory, n, cuts, rows, bounded)
+      class(blocked_model), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n, cuts, rows
+      logical, intent(in) :: bounded
+
+      call memory%take(self%root, 0, 0)
+      call self%inverse%lay_out(memory, n, metric_words)
+      call memory%take(self%thawed, merge(n, 0, bounded))
+      call memory%take(self%held, merge(n, 0, bounded))
+      call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true., &
+                           most_working=cuts + most_working_bounds)
+   end subroutine lay_out_metric
+
+   subroutine pose(self, run)
+      class(blocked_model), intent(inout) :: self
+      class(run_state), intent(in) :: run
+
+      call self%cut_model%pose(run)
+      self%problem%metric%form = blocked_metric
+      self%problem%metric%blocked = self%inverse
+   end subroutine pose
+
+   !> All variables on a bound begin frozen, unless the highest cut pulls them inwards.
+   subroutine set_diagonal(self, lengths)
+      class(blocked_model), intent(inout) :: self
+      real(wp), intent(in) :: lengths(:)
+      integer :: i, highest
+
+      highest = maxloc(self%values(:self%problem%pieces), 1)
+      associate (diagonal => self%vectors(:, 1))
+         diagonal = max(lengths**2, tiny(eps))
+         do i = 1, size(self%held)
+            self%held(i) = 0
+            self%thawed(i) = diagonal(i)
+            if (.not. is_pressed(self, i, self%problem%gradients(i, highest))) cycle
+            diagonal(i) = 0
+            call withdraw(self%qp, self%qp%bound_item(i))
+         end do
+         call self%inverse%make_diagonal(diagonal)
+      end associate
+   end subroutine set_diagonal
+
+   subroutine rescale_metric(self, factor)
+      class(blocked_model), intent(inout) :: self
+      real(wp), intent(in) :: factor
+
+      call self%inverse%rescale(factor**2)
+      self%thawed = factor**2*self%thawed
+   end subroutine rescale_metric
+
+   !> The centre is on a bound, which stops the way down this slope.
+   pure logical function is_pressed(self, i, slope)
+      type(blocked_model), intent(in) :: self
+      integer, intent(in) :: i
+      real(wp), intent(in) :: slope
+
+      is_pressed = (slope >= 0 .and. self%centre(i) <= self%linear%lower(i)) &
+                   .or. (slope <= 0 .and. self%centre(i) >= self%linear%upper(i))
+   end function is_pressed
+
+   subroutine solve(self)
+      class(blocked_model), intent(inout) :: self
+      logical :: any_thawed
+      integer :: i
+
+      call self%solve_posed()
+      if (self%inverse%s%order == size(self%centre) .or. self%qp%s%status == qp_failed) return
+      call thaw(self, any_thawed)
+      if (any_thawed) call self%solve_posed()
+      do i = 1, size(self%centre)
+         if (self%inverse%place(i) > 0 .or. .not. is_pressed(self, i, self%aggregate(i))) cycle
+         self%qp%bound_multipliers(i) = -self%aggregate(i)
+         self%aggregate(i) = 0
+      end do
+   end subroutine solve
+
+   !> A variable comes back uncoupled, so it crosses kinks when it moves. Its element is kept so
+   !! small that it adds only a share to the cuts' lengths.
+   subroutine thaw(self, any_thawed)
+      type(blocked_model), intent(inout) :: self
+      logical, intent(out) :: any_thawed
+      real(wp) :: element, square
+      integer :: i, m
+
+      any_thawed = .false.
+      m = self%problem%pieces
+      square = 0
+      do i = 1, m
+         if (self%qp%weights(i) > 0) square = square + self%qp%weights(i)*self%qp%gram(i, i)
+      end do
+      do i = 1, size(self%centre)
+         if (self%inverse%place(i) > 0 .or. is_pressed(self, i, self%aggregate(i))) cycle
+         associate (slopes => self%lists(:m, 4), unit_vector => self%vectors(:, 6))
+            slopes = self%problem%gradients(i, :m)
+            element = self%thawed(i)
+            if (square > 0) then
+               element = min(element, thawing_share*square/sum(self%qp%weights(:m)*slopes**2))
+            end if
+            call self%inverse%put_in(i, element)
+            unit_vector = 0
+            unit_vector(i) = 1
+         end associate
+         call tell_qp(self, element)
+         self%held(i) = 0
+         any_thawed = .true.
+      end do
+   end subroutine thaw
+
+   subroutine learn(self, cuts, change, serious, x)
+      class(blocked_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: change(:), x(:)
+      logical, intent(in) :: serious
+      integer :: i
+
+      call self%reshape(cuts, change, serious, x)
+      call make_room(self)
+      do i = 1, size(self%held)
+         if (self%inverse%place(i) == 0) cycle
+         self%held(i) = self%held(i) + 1
+         associate (multiplier => self%qp%bound_multipliers(i))
+            if (multiplier == 0 .or. .not. is_pressed(self, i, -multiplier) &
+                .or. .not. is_pressed(self, i, self%aggregate(i) - multiplier)) self%held(i) = 0
+         end associate
+         if (self%held(i) >= freezing_steps) call freeze(self, i)
+      end do
+   end subroutine learn
+
+   subroutine freeze(self, i)
+      type(blocked_model), intent(inout) :: self
+      integer, intent(in) :: i
+
+      associate (column => self%vectors(:, 6), m => self%problem%pieces)
+         call self%inverse%get_column(i, column)
+         if (.not. column(i) > resolution*self%inverse%diagonal(self%inverse%place(i))) return
+         self%thawed(i) = column(i)
+         call multiply_transposed(self%problem%gradients, column, self%lists(:m, 4))
+         call withdraw(self%qp, self%qp%bound_item(i))
+         call tell_qp(self, -1/column(i))
+         if (count(column /= 0) > 1) call self%inverse%add_term(-1/column(i), column)
+      end associate
+      call self%inverse%take_out(i)
+      call make_room(self)
+   end subroutine freeze
+
+   !> H0 has gained one term, whose vector and products stand where a first stretch's do.
+   subroutine tell_qp(self, weight)
+      type(blocked_model), intent(inout) :: self
+      real(wp), intent(in) :: weight
+
+      self%lists(:, 5) = 0
+      call add_to_metric(self%qp, self%problem, [weight, 0.0_wp], self%vectors(:, 6:7), &
+                         self%lists(:, 4:5))
+   end subroutine tell_qp
+
+   subroutine make_room(self)
+      type(blocked_model), intent(inout) :: self
+      logical :: has_changed
+
+      call self%inverse%make_room(has_changed)
+      if (has_changed) call metric_changed(self%qp)
+   end subroutine make_room
+
+   subroutine find_axes(self, change, serious, axes)
+      class(blocked_model), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: change(:)
+      logical, intent(in) :: serious
+      type(stretch), intent(out) :: axes(2)
+      real(wp) :: square
+
+      associate (image => self%vectors(:, 3))
+         call self%inverse%apply(change, image)
+         square = dot(change, image)
+      end associate
+      if (.not. square > resolution*self%inverse%base_square(change)) return
+      axes = stretches_in_plane(sqrt(self%s%square/self%scale), sqrt(square), &
+                                dot(self%step, change)/self%scale, serious)
+   end subroutine find_axes
+
+   subroutine stretch_metric(self, axes)
+      class(blocked_model), intent(inout) :: self
+      type(stretch), intent(in) :: axes(2)
+      integer :: k
+
+      do k = 1, 2
+         call self%inverse%add_term(axes(k)%factor**2 - 1, self%vectors(:, 5 + k))
+      end do
+   end subroutine stretch_metric
+
+end module nonsmooth_blocked_model

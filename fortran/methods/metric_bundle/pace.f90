@@ -1,0 +1,115 @@
+!> What the default method does differently as the number of variables grows.
+!!
+!! Among hundreds of kinks, short steps are serious half of the time and yet gain next to nothing,
+!! and the predicted decrease falls far below what is left to gain. So the run's own history serves
+!! in its place: it keeps the steps long, and tells when f has arrived. Until then the run works to
+!! a share of the tolerance. Afterwards it asks no more than the judge does.
+!!
+!! All of this fades in between two sizes.
+module nonsmooth_metric_pace
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_arena, only: arena
+   use nonsmooth_history, only: progress_log
+   use nonsmooth_judge, only: judged_run
+   use nonsmooth_metric_size_constants, only: arrival_start, early_share, full_strictness, &
+                                              heat_per_gain, large_tol, least_restraint, &
+                                              most_warming, nearness, recent_start
+   implicit none
+   private
+   public :: pace, largeness
+
+   type :: pace
+      real(wp) :: weight = 0  !! the largeness
+      type(progress_log) :: history
+   contains
+      procedure, non_overridable :: lay_out, loosen, note, has_arrived, is_near
+      procedure, non_overridable :: share_of_tolerance, strictness, least_growth
+   end type pace
+
+contains
+
+   !> From 0 for few variables to 1 for many.
+   pure real(wp) function largeness(n, ends)
+      integer, intent(in) :: n, ends(2)
+
+      largeness = 0
+      if (n <= ends(1)) return
+      largeness = min(log(real(n, wp)/ends(1))/log(real(ends(2), wp)/ends(1)), 1.0_wp)
+   end function largeness
+
+   subroutine lay_out(self, memory, weight)
+      class(pace), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      real(wp), intent(in) :: weight
+
+      self%weight = weight
+      if (weight > 0) call self%history%lay_out(memory)
+   end subroutine lay_out
+
+   !> From the default tol for few variables to that for this many.
+   pure subroutine loosen(self, tol)
+      class(pace), intent(in) :: self
+      real(wp), intent(inout) :: tol
+
+      if (self%weight > 0) tol = tol**(1 - self%weight)*large_tol**self%weight
+   end subroutine loosen
+
+   subroutine note(self, run)
+      class(pace), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+
+      if (self%weight > 0) call self%history%note(run%best_f)
+   end subroutine note
+
+   !> f has lately fallen by no more than the tolerance.
+   pure logical function has_arrived(self, run)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      has_arrived = .true.
+      if (self%weight == 0) return
+      has_arrived = self%history%gain_since(arrival_start, run%best_f) <= run%tolerance()
+   end function has_arrived
+
+   !> The cuts from now on may serve in the certificate.
+   pure logical function is_near(self, run)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      is_near = .true.
+      if (self%weight == 0) return
+      is_near = self%history%gain_since(recent_start, run%best_f) <= nearness*run%tolerance()
+   end function is_near
+
+   !> A predicted decrease below this share is too little. Errors of f set a floor.
+   pure real(wp) function share_of_tolerance(self, run) result(share)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      share = 1
+      if (self%has_arrived(run) .or. run%is_noisy()) return
+      share = min(max(early_share**self%weight, run%rounding()/run%tolerance()), 1.0_wp)
+   end function share_of_tolerance
+
+   !> The factor by which the slope must be within the judge's limit.
+   pure real(wp) function strictness(self, run)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      strictness = full_strictness
+      if (self%weight > 0 .and. self%has_arrived(run)) strictness = strictness**(1 - self%weight)
+   end function strictness
+
+   !> Of the metric's size. Where the cuts limit the step, a greater size would not lengthen it.
+   pure real(wp) function least_growth(self, run, predicted, restraint) result(factor)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: predicted, restraint
+
+      factor = 0
+      if (self%weight == 0 .or. .not. (predicted > 0 .and. restraint > least_restraint)) return
+      factor = self%weight*heat_per_gain*self%history%gain_since(recent_start, run%best_f)
+      factor = min(factor/predicted, most_warming)
+   end function least_growth
+
+end module nonsmooth_metric_pace

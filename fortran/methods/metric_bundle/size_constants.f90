@@ -1,0 +1,52 @@
+!> The default method's tuning constants for many variables, each with its range.
+module nonsmooth_metric_size_constants
+   use nonsmooth_kinds, only: wp
+   implicit none
+   public
+   private :: wp
+
+   ! The pace.
+
+   !> It fades in between these numbers of variables.
+   integer, parameter :: paced_variables(2) = [100, 300]
+   !> The default tol beyond them. Each further digit costs about n evaluations.
+   real(wp), parameter :: large_tol = 7.0e-7_wp  ! 1e-8 to 1e-6
+   !> The steps after this share of the run are recent.
+   real(wp), parameter :: recent_start = 0.9_wp  ! 0.7 to 0.95
+   !> A step is to predict this share of what the recent steps have gained together.
+   real(wp), parameter :: heat_per_gain = 0.3_wp  ! 0.03 to 1
+   !> The most growth in one step for that.
+   real(wp), parameter :: most_warming = 1.2_wp  ! 1.05 to 2
+   !> And the least restraint at which there is any.
+   real(wp), parameter :: least_restraint = 0.2_wp  ! 0.01 to 0.5
+   !> f has arrived if it has gained no more than the tolerance since this share of the run.
+   real(wp), parameter :: arrival_start = 0.8_wp  ! 0.6 to 0.9
+   !> The share of the tolerance to which the run works until then.
+   real(wp), parameter :: early_share = 0.03_wp  ! 0.01 to 0.3
+   !> And the factor by which the slope must be within its limit. With few variables that is nearly
+   !! free, and always asked.
+   real(wp), parameter :: full_strictness = 10  ! 1 to 100
+
+   ! The bundle's size.
+
+   !> It falls from all of its slots to `first_slots` between these numbers of variables.
+   integer, parameter :: thrifty_variables(2) = [200, 300]
+   integer, parameter :: first_slots = 70  ! 30 to 200
+   !> The slots gained for each cut that comes back after it was dropped.
+   real(wp), parameter :: slots_per_return = 4  ! 1 to 10
+   !> The end is near when the recent steps have gained no more than so many tolerances.
+   real(wp), parameter :: nearness = 10  ! 1 to 100
+   !> Each step then adds this share of a slot, for the certificate, up to `ending_slots`.
+   real(wp), parameter :: ending_growth = 0.5_wp  ! 0.1 to 1
+   integer, parameter :: ending_slots = 180  ! 100 to 500
+   !> The most numbers in the cuts' subgradients, in the blocked form.
+   integer, parameter :: bundle_words = 6000000
+
+   ! Bounds.
+
+   !> A variable is frozen once its bound has held it for so many steps in a row.
+   integer, parameter :: freezing_steps = 10  ! 3 to 100
+   !> One that thaws adds at most this share to the cuts' squared lengths.
+   real(wp), parameter :: thawing_share = 0.1_wp  ! 0.01 to 1
+
+end module nonsmooth_metric_size_constants
