@@ -1,4 +1,4 @@
-# What Python and the Fortran 77 libraries share.
+# What Python needs.
 classic_sources = files(
   'bundle_parameters.f90',
   'bundle_solver.f90',
@@ -18,21 +18,34 @@ classic_sources = files(
 )
 classic = static_library('nonsmooth_classic', classic_sources, link_with: core, pic: true)
 
-# What calls the user's routines by name. Each stub is an object of its own, so that the linker
-# takes only those that the program lacks.
+# A small solve is mostly calls between modules, which a compiler inlines only within one file. So
+# the Fortran 77 libraries are compiled from one, which holds all the modules that they need.
+joined = custom_target(
+  input: 'fortran77.f90',
+  output: 'joined.f90',
+  depfile: 'joined.d',
+  command: [find_program('join.py'), '@INPUT@', '@OUTPUT@', '@DEPFILE@'],
+)
+inlining = [
+  '-finline-limit=600',
+  '--param=inline-unit-growth=300',
+  '--param=large-function-growth=1000',
+  '--param=large-function-insns=10000',
+  '--param=large-stack-frame-growth=10000',
+  '-Wno-maybe-uninitialized',  # false alarms, after so much inlining
+]
+
+# Each stub is an object of its own, so that the linker takes only those that the program lacks.
 linked = static_library(
   'nonsmooth_linked',
-  'bundle_calls.f90',
-  'kept_state.f90',
-  'linked_call.f90',
-  'pmin_calls.f90',
-  'user_routines.f90',
+  joined,
+  '../kernels/cpu.c',
   'stubs/der.f',
   'stubs/fun.f',
   'stubs/funder.f',
   'stubs/hes.f',
-  link_with: [classic, core],
-  fortran_args: unused_arguments,
+  link_whole: kernel_levels,
+  fortran_args: unused_arguments + (is_gfortran ? inlining : []),
   pic: true,
 )
 
@@ -100,7 +113,7 @@ foreach edition, sources : editions
   static_library(
     'nonsmooth_' + edition,
     in_every_edition + sources,
-    link_whole: [linked, classic, core],
+    link_whole: linked,
     # The calling sequences have work arrays that are not needed.
     fortran_args: unused_arguments,
     pic: true,

@@ -1,8 +1,7 @@
 C     The variable metric method with bounds and linear constraints.
       SUBROUTINE PVARL(NF,NA,NB,NC,X,IX,XL,XU,CF,IC,CL,CU,CG,IA,RA,IPAR,
      &   RPAR,F,GMAX,ITERM)
-      USE NONSMOOTH_CLASSIC_BUNDLE_CALLS, ONLY: SOLVE_EASY
-      USE NONSMOOTH_CLASSIC_SOLVERS, ONLY: PVAR_ID
+      USE NONSMOOTH_FORTRAN77, ONLY: SOLVE_EASY,PVAR_ID
       INTEGER NF,NA,NB,NC,IX(*),IC(*),IA(*),IPAR(*),ITERM
       DOUBLE PRECISION X(*),XL(*),XU(*),CF(*),CL(*),CU(*),CG(*),RA(*),
      &   RPAR(*),F,GMAX
