@@ -58,7 +58,7 @@ contains
       class(classic_solver), allocatable :: solver
 
       call c_f_pointer(c_loc(state), head)
-      call c_f_pointer(c_loc(state), memory%memory, [head%words])
+      call memory%lend(c_loc(state), head%words)
       memory%used = header_words
       call attach(memory, head%sizes, run, solver)
       call advance(run, solver)

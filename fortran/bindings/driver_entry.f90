@@ -149,7 +149,7 @@ contains
       type(arena) :: memory
 
       call c_f_pointer(c_loc(state), head)
-      call c_f_pointer(c_loc(state), memory%memory, [head%words])
+      call memory%lend(c_loc(state), head%words)
       memory%used = header_words
       call attach(memory, head%sizes, run, solver)
    end subroutine open_state

@@ -57,7 +57,7 @@ contains
       type(qp_solver) :: qp
       type(qp_problem) :: problem
 
-      memory%memory => state
+      call memory%lend(state)
       call qp%lay_out(memory, n, m, rows, bounded=.true., cache_gram=cache_gram /= 0)
       origin = 0
       row_values = 0

@@ -1,6 +1,6 @@
 !> The method for sums as Python calls it. Its cuts lie in a second array, which Python enlarges.
 module nonsmooth_term_entry
-   use, intrinsic :: iso_c_binding, only: c_char, c_double, c_f_pointer, c_int, c_int64_t, c_loc
+   use, intrinsic :: iso_c_binding, only: c_char, c_double, c_int, c_int64_t, c_loc
    use nonsmooth_arena, only: arena, name_length
    use nonsmooth_driver, only: advance
    use nonsmooth_driver_entry, only: open_state
@@ -51,7 +51,7 @@ contains
 
       call open_state(state, run, solver)
       call bundle_words(sizes, words)
-      call c_f_pointer(c_loc(bundle), memory%memory, [words])
+      call memory%lend(c_loc(bundle), words)
       select type (solver)
       type is (term_bundle)
          call solver%state%cuts%lay_out(memory, named(sizes))

@@ -22,7 +22,7 @@ module nonsmooth_classic_bundle_solver
                                follow_secant
    implicit none
    private
-   public :: make_bundle_solver, default_capacity
+   public :: bundle_solver, make_bundle_solver, default_capacity
 
    ! What the last request was for.
    integer, parameter :: at_start = 0, at_trial = 1, at_hessian = 2, at_difference = 3

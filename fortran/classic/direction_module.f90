@@ -75,7 +75,7 @@ contains
       iterd = subproblem_failed
       if (nf < 1 .or. na < 2) return
       call direction_words(nf, na, nc, kbf, kbc, newton, length)
-      memory%memory => words(:length)
+      call memory%lend(words(:length))
       call attach(memory, model, null_steps, nf, na, nc, kbf, kbc, newton)
       call coded%take(nf, nc, kbf, kbc, ix, xl, xu, ic, cl, cu, cg)
       packed = size(model%matrix)

@@ -8,20 +8,22 @@ module nonsmooth_classic_linked_call
    use nonsmooth_arena, only: arena
    use nonsmooth_classic_run, only: classic_run, classic_sizes, classic_solver, &
                                     iterm_bad_argument, iterm_no_memory
-   use nonsmooth_classic_steps, only: advance, attach, unknown
+   use nonsmooth_classic_steps, only: advance, lay_out, unknown
    use nonsmooth_classic_user_routines, only: der, fun, funder, hes
    use nonsmooth_kernels, only: copy
    use nonsmooth_status, only: need_hessian, need_jacobian, need_pieces, need_value
    implicit none
    private
-   public :: linked_call, write_back
+   public :: linked_call, stack_words, write_back
 
-   !> For one `solve`. After it, the run and the solver stay readable, if `solver` is allocated.
+   integer, parameter :: stack_words = 4096  !! the state of a small problem needs no allocation
+
+   !> For one `solve`. After it, the run and the solver stay readable, if it `has_state`.
    type :: linked_call
-      real(wp), allocatable :: words(:)
+      logical :: has_state = .false.
+      real(wp), allocatable :: heap(:)
       real(wp), pointer, contiguous :: point(:)  !! a copy of x, which the user may overwrite
       type(classic_run) :: run
-      class(classic_solver), allocatable :: solver
    contains
       procedure, non_overridable :: solve
    end type linked_call
@@ -42,9 +44,11 @@ contains
 
    ! The arrays have the caller's sizes, which may be 0 or 1 for those that it does not need.
    ! allow(assumed-size)
-   subroutine solve(self, id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, &
-                    f, gmax, iterm, option, iprnt)
+   subroutine solve(self, solver, stack, id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, &
+                    ipar, rpar, f, gmax, iterm, option, iprnt)
       class(linked_call), target, intent(inout) :: self
+      class(classic_solver), intent(inout) :: solver  !! of the kind `id`
+      real(wp), target, intent(out) :: stack(stack_words)
       integer, intent(in) :: id, nf, na, nb, nc
       integer, intent(inout) :: ix(nf*min(nb, 1)), ic(nc)
       real(wp), intent(inout) :: x(nf), cf(nc), rpar(*)
@@ -60,14 +64,14 @@ contains
       iterm = iterm_bad_argument
       if (nf < 1) return
       iterm = iterm_no_memory
-      call allocate_state(self, classic_sizes(id, nonsmooth_linked_edition(), nf, max(na, 0), &
-                                              merge(1, 0, nb > 0), max(nc, 0)))
-      if (.not. allocated(self%solver)) return
+      call place_state(self, solver, stack, &
+                       classic_sizes(id, nonsmooth_linked_edition(), nf, max(na, 0), &
+                                     merge(1, 0, nb > 0), max(nc, 0)))
+      if (.not. self%has_state) return
 
       associate (run => self%run, region => self%run%region)
          call copy(x, run%x)
-         run%ipar = ipar(:size(run%ipar))
-         call copy(rpar(:size(run%rpar)), run%rpar)
+         call copy_parameters(size(run%ipar), size(run%rpar), ipar, rpar, run%ipar, run%rpar)
          if (present(option)) run%option = option
          if (present(iprnt)) run%output%level = iprnt
          if (region%bounded) then
@@ -81,49 +85,69 @@ contains
             region%row_upper = cu
             call region%set_rows(cg)
          end if
-         call loop(run, self%solver, nf, self%point)
+         call loop(run, solver, nf, self%point)
          call copy(run%x, x)
-         cf = run%cf
          f = run%f
          gmax = run%gmax
          iterm = run%iterm
+         call return_parameters(size(run%ipar), size(run%rpar), run%ipar, run%rpar, ipar, rpar)
+         if (region%is_whole_space()) return
+         cf = run%cf
          call write_back(ix, run%ix)
          call write_back(ic, run%ic)
-         call write_back(ipar(:size(run%ipar)), run%ipar)
-         call write_back(rpar(:size(run%rpar)), run%rpar)
       end associate
    end subroutine solve
 
-   subroutine allocate_state(self, sizes)
+   pure subroutine copy_parameters(integers, reals, ipar, rpar, own_ipar, own_rpar)
+      integer, intent(in) :: integers, reals, ipar(integers)
+      real(wp), intent(in) :: rpar(reals)
+      integer, intent(out) :: own_ipar(integers)
+      real(wp), intent(out) :: own_rpar(reals)
+
+      own_ipar = ipar
+      own_rpar = rpar
+   end subroutine copy_parameters
+
+   pure subroutine return_parameters(integers, reals, own_ipar, own_rpar, ipar, rpar)
+      integer, intent(in) :: integers, reals, own_ipar(integers)
+      real(wp), intent(in) :: own_rpar(reals)
+      integer, intent(inout) :: ipar(integers)
+      real(wp), intent(inout) :: rpar(reals)
+
+      call write_back(ipar, own_ipar)
+      call write_back(rpar, own_rpar)
+   end subroutine return_parameters
+
+   !> On the stack if it fits there, and so without counting it first.
+   subroutine place_state(self, solver, stack, sizes)
       type(linked_call), target, intent(inout) :: self
+      class(classic_solver), intent(inout) :: solver
+      real(wp), target, intent(out) :: stack(stack_words)
       type(classic_sizes), intent(in) :: sizes
       integer, parameter :: word_bytes = 8, line_words = 8
-      !> Enough for a small problem, whose state then need not be counted first.
-      integer(int64), parameter :: first_guess = 8192
+      real(wp), pointer, contiguous :: words(:)
       type(arena) :: memory
       integer(int64) :: length
       integer :: attempt, status, skip
 
-      length = first_guess
+      words => stack
       do attempt = 1, 2
-         allocate (self%words(length + line_words), stat=status)
-         if (status /= 0) exit
-         skip = int(modulo(-transfer(c_loc(self%words), 0_c_intptr_t)/word_bytes, &
+         length = size(words, kind=int64) - line_words
+         skip = int(modulo(-transfer(c_loc(words), 0_c_intptr_t)/word_bytes, &
                            int(line_words, c_intptr_t)))
-         memory%memory => self%words(skip + 1:skip + length)
-         call attach(memory, sizes, self%run, self%solver)
+         call memory%lend(c_loc(words(skip + 1)), length)
+         call lay_out(memory, sizes, self%run, solver)
          call memory%take(self%point, sizes%n)
-         if (memory%used <= length) then
-            call memory%clear()
-            return
-         end if
-         length = memory%used
+         self%has_state = memory%used <= length
+         if (self%has_state) exit
+         allocate (self%heap(memory%used + line_words), stat=status)
+         if (status /= 0) return
+         words => self%heap
          memory%used = 0
          memory%gaps = 0
-         deallocate (self%words)
       end do
-      if (allocated(self%solver)) deallocate (self%solver)
-   end subroutine allocate_state
+      call memory%clear()
+   end subroutine place_state
 
    !> The solver's limits on iterations and evaluations bound this loop.
    subroutine loop(run, solver, n, x)

@@ -1,7 +1,7 @@
 !> What the Fortran 77 routines of PMIN share, in both editions.
 module nonsmooth_classic_pmin_calls
    use nonsmooth_kinds, only: wp
-   use nonsmooth_classic_linked_call, only: linked_call, write_back
+   use nonsmooth_classic_linked_call, only: linked_call, stack_words, write_back
    use nonsmooth_classic_pmin, only: classic_pmin, sides_for
    use nonsmooth_classic_run, only: classic_run
    use nonsmooth_classic_solvers, only: pmin_id
@@ -25,10 +25,12 @@ contains
       real(wp), intent(out) :: f, gmax
       integer, intent(out) :: iterm
       type(linked_call), target :: job
+      type(classic_pmin), target :: solver
+      real(wp), target :: stack(stack_words)
 
-      call job%solve(pmin_id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, &
-                     gmax, iterm, iext)
-      if (allocated(job%solver)) af = job%run%pieces
+      call job%solve(solver, stack, pmin_id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, &
+                     ipar, rpar, f, gmax, iterm, iext)
+      if (job%has_state) af = job%run%pieces
    end subroutine solve_easy
 
    !> PMIN itself, which also returns the gradients, the metric and the last working set.
@@ -46,6 +48,8 @@ contains
       integer, intent(inout), optional :: mec
       integer, intent(in), optional :: mer
       type(linked_call), target :: job
+      type(classic_pmin), target :: solver
+      real(wp), target :: stack(stack_words)
       integer :: ipar(7), last
       real(wp) :: rpar(7)
 
@@ -53,8 +57,8 @@ contains
       if (present(mec)) ipar = [met, mec, mer, mes, mit, mfv, iprnt]
       last = merge(7, 5, present(mec))
       rpar = [tolx, tolf, tolb, tolg, told, tols, xmax]
-      call job%solve(pmin_id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, ipar, rpar, f, &
-                     gmax, iterm, iext)
+      call job%solve(solver, stack, pmin_id, nf, na, nb, nc, x, ix, xl, xu, cf, ic, cl, cu, cg, &
+                     ipar, rpar, f, gmax, iterm, iext)
       call write_back(met, ipar(1))
       if (present(mec)) call write_back(mec, ipar(2))
       call write_back(mes, mit, mfv, ipar(last - 3:last - 1))
@@ -62,16 +66,13 @@ contains
       call write_back(told, rpar(5))
       call write_back(tols, rpar(6))
       call write_back(xmax, rpar(7))
-      if (.not. allocated(job%solver)) return
+      if (.not. job%has_state) return
 
       af = job%run%pieces
       ag = job%run%jacobian
       ia = sides_for(iext)
-      select type (solver => job%solver)
-      type is (classic_pmin)
-         call pack_lower(solver%method%factors, h(:packed_size(nf)))
-         call report_subproblem(solver, job%run, ix, ic, ia, iaa, az, ar, g)
-      end select
+      call pack_lower(solver%method%factors, h(:packed_size(nf)))
+      call report_subproblem(solver, job%run, ix, ic, ia, iaa, az, ar, g)
    end subroutine solve_general
 
    ! allow(assumed-size)

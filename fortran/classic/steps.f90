@@ -12,7 +12,7 @@ module nonsmooth_classic_steps
    use nonsmooth_polyhedron, only: no_limit
    implicit none
    private
-   public :: attach, advance, unknown
+   public :: attach, lay_out, advance, unknown
 
    real(wp), parameter :: unknown = 1.0e60_wp  !! F and GMAX before they have a value
    real(wp), parameter :: eps9 = 1.0e-8_wp  !! how near a limit the start counts as on it
@@ -27,11 +27,20 @@ contains
       class(classic_solver), allocatable, intent(out) :: solver
 
       call make_solver(sizes%solver, solver)
-      if (.not. allocated(solver)) return
+      if (allocated(solver)) call lay_out(memory, sizes, run, solver)
+   end subroutine attach
+
+   !> The same, for a solver that the caller has made.
+   subroutine lay_out(memory, sizes, run, solver)
+      type(arena), intent(inout) :: memory
+      type(classic_sizes), intent(in) :: sizes
+      type(classic_run), intent(inout) :: run
+      class(classic_solver), intent(inout) :: solver
+
       run%sizes = sizes
       call solver%lay_out(memory, sizes, run%traits)
       call run%lay_out(memory)
-   end subroutine attach
+   end subroutine lay_out
 
    !> Take the answer to the last request, if there was one, and go on to the next.
    subroutine advance(run, solver)

@@ -75,7 +75,7 @@ contains
       cache_gram = na <= 4*nf
       call qp%lay_out(counter, nf, na, coded%region%rows, kbf > 0, cache_gram)
       allocate (words(counter%used), source=0.0_wp)
-      memory%memory => words
+      call memory%lend(words)
       call qp%lay_out(memory, nf, na, coded%region%rows, kbf > 0, cache_gram)
       do j = 1, 1 + polish
          call solve_qp(qp, problem, qp_settings(j == 1, eta0, eta9, eps7, eps9, &

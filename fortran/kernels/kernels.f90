@@ -322,8 +322,19 @@ contains
       real(wp), intent(in) :: a(lead, *), x(k)
       integer, intent(in) :: columns(k)
       real(wp), intent(out) :: y(m)
+      real(wp) :: total
+      integer :: i, j
 
-      if (m < 4 .or. m > 4*short) then
+      if (m < 4) then
+         do i = 1, m
+            total = 0
+            do j = 1, k
+               total = total + a(i, columns(j))*x(j)
+            end do
+            y(i) = total
+         end do
+         return
+      else if (m > 4*short) then
          y = 0
          if (k > 0) call add_columns(a(:, :maxval(columns)), columns, x, y)
          return

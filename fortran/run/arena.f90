@@ -5,8 +5,8 @@
 !! only counts: that gives the size to allocate, and every pointer comes back null. A `lay_out`
 !! therefore never reads what it takes. An arena with too little memory counts on in the same way.
 module nonsmooth_arena
-   use, intrinsic :: iso_c_binding, only: c_char, c_f_pointer, c_loc, c_null_char, c_null_ptr, &
-                                          c_ptr
+   use, intrinsic :: iso_c_binding, only: c_char, c_f_pointer, c_intptr_t, c_loc, c_null_char, &
+                                          c_null_ptr, c_ptr
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_kinds, only: wp
    implicit none
@@ -14,7 +14,7 @@ module nonsmooth_arena
    public :: arena, part, name_length
 
    integer, parameter :: name_length = 32
-   integer, parameter :: word_bits = storage_size(1.0_wp)
+   integer, parameter :: word_bits = storage_size(1.0_wp), word_bytes = word_bits/8
    integer, parameter :: line_words = 8  !! longer arrays start on a cache line, if the memory does
    integer, parameter :: most_gaps = 8
    ! The kinds of parts: twice the rank, and 1 more for integers.
@@ -30,7 +30,8 @@ module nonsmooth_arena
    end type part
 
    type :: arena
-      real(wp), pointer, contiguous :: memory(:) => null()
+      integer(c_intptr_t), private :: base = 0  !! the memory's address
+      integer(int64), private :: room = -1  !! its length in words, if there is one
       integer(int64) :: used = 0  !! words taken so far
       logical :: searching = .false.  !! note in `found` where the part `wanted` lies
       character(name_length) :: wanted = ""
@@ -40,12 +41,32 @@ module nonsmooth_arena
       integer(int64) :: gap_starts(most_gaps), gap_ends(most_gaps)
    contains
       generic :: take => take_real, take_vector, take_matrix, take_integer, take_integers
+      generic :: lend => lend_array, lend_address
       procedure, non_overridable :: record, clear, search_for, place_found
+      procedure, private, non_overridable :: lend_array, lend_address
+      procedure, private :: note  ! overridable, which keeps it from being inlined
       procedure, private, non_overridable :: take_real, take_vector, take_matrix
       procedure, private, non_overridable :: take_integer, take_integers
    end type arena
 
 contains
+
+   !> Give the arena its memory, which must outlive the views.
+   subroutine lend_array(self, words)
+      class(arena), intent(inout) :: self
+      real(wp), pointer, contiguous, intent(in) :: words(:)
+
+      if (size(words, kind=int64) > 0) call self%lend(c_loc(words), size(words, kind=int64))
+   end subroutine lend_array
+
+   subroutine lend_address(self, address, words)
+      class(arena), intent(inout) :: self
+      type(c_ptr), intent(in) :: address
+      integer(int64), intent(in) :: words
+
+      self%base = transfer(address, self%base)
+      self%room = words
+   end subroutine lend_address
 
    !> Room for a derived type of scalars: `call c_f_pointer(memory%record(storage_size(s)), s)`.
    type(c_ptr) function record(self, bits)
@@ -58,15 +79,17 @@ contains
    !> Zero what has been taken, but for the large matrices that were taken as `unset`.
    subroutine clear(self)
       class(arena), intent(inout) :: self
+      real(wp), pointer, contiguous :: memory(:)
       integer(int64) :: done
       integer :: k
 
+      call c_f_pointer(transfer(self%base, c_null_ptr), memory, [self%used])
       done = 0
       do k = 1, self%gaps
-         call zero(self%memory(done + 1:self%gap_starts(k)))
+         call zero(memory(done + 1:self%gap_starts(k)))
          done = self%gap_ends(k)
       end do
-      call zero(self%memory(done + 1:self%used))
+      call zero(memory(done + 1:self%used))
 
    contains
 
@@ -106,7 +129,7 @@ contains
       character(*), intent(in) :: name
 
       call c_f_pointer(reserve(self, 1_int64), view)
-      if (self%searching) call note(self, name, real_scalar, 1, 1)
+      if (self%searching) call self%note(name, real_scalar, 1, 1)
    end subroutine take_real
 
    subroutine take_integer(self, view, name)
@@ -115,7 +138,7 @@ contains
       character(*), intent(in) :: name
 
       call c_f_pointer(reserve(self, 1_int64), view)
-      if (self%searching) call note(self, name, integer_scalar, 1, 1)
+      if (self%searching) call self%note(name, integer_scalar, 1, 1)
    end subroutine take_integer
 
    subroutine take_vector(self, view, n, name)
@@ -125,7 +148,7 @@ contains
       character(*), intent(in), optional :: name
 
       call c_f_pointer(reserve(self, int(n, int64)), view, [n])
-      if (self%searching) call note(self, name, real_vector, n, 1)
+      if (self%searching .and. present(name)) call self%note(name, real_vector, n, 1)
    end subroutine take_vector
 
    subroutine take_matrix(self, view, m, n, name, unset)
@@ -146,7 +169,7 @@ contains
             self%gap_ends(self%gaps) = self%used
          end if
       end if
-      if (self%searching) call note(self, name, real_matrix, m, n)
+      if (self%searching .and. present(name)) call self%note(name, real_matrix, m, n)
    end subroutine take_matrix
 
    subroutine take_integers(self, view, n, name)
@@ -156,7 +179,7 @@ contains
       character(*), intent(in), optional :: name
 
       call c_f_pointer(reserve(self, words_for_integers(n)), view, [n])
-      if (self%searching) call note(self, name, integer_vector, n, 1)
+      if (self%searching .and. present(name)) call self%note(name, integer_vector, n, 1)
    end subroutine take_integers
 
    type(c_ptr) function reserve(self, words) result(address)
@@ -168,10 +191,7 @@ contains
       if (words > 2*line_words) first = iand(first + (line_words - 1), -int(line_words, int64))
       self%used = first + words
       address = c_null_ptr
-      if (.not. associated(self%memory)) return
-      if (self%used > size(self%memory, kind=int64)) return
-      ! An empty part points at the first word, since it may lie past the last.
-      address = c_loc(self%memory(merge(first, 0_int64, words > 0) + 1))
+      if (self%used <= self%room) address = transfer(self%base + word_bytes*first, address)
    end function reserve
 
    pure integer(int64) function words_for_integers(n) result(words)
@@ -182,12 +202,11 @@ contains
 
    !> Remember the part just taken, if it is the one wanted.
    subroutine note(self, name, kind, m, n)
-      type(arena), intent(inout) :: self
-      character(*), intent(in), optional :: name
+      class(arena), intent(inout) :: self
+      character(*), intent(in) :: name
       integer, value :: kind, m, n
       integer(int64) :: words
 
-      if (.not. present(name)) return
       if (trim(self%prefix)//name /= self%wanted) return
       words = merge(words_for_integers(m), int(m, int64)*n, btest(kind, 0))
       self%found = part(self%used - words, btest(kind, 0), kind/2, [m, n])

@@ -36,7 +36,7 @@ contains
       call qp%lay_out(counter, n, 1, region%rows, region%bounded, cache_gram=.false.)
       allocate (words(counter%used), no_slope(n, 1), values(1), source=0.0_wp)
       allocate (row_values(region%rows), units(n), start(n))
-      memory%memory => words
+      call memory%lend(words)
       call qp%lay_out(memory, n, 1, region%rows, region%bounded, cache_gram=.false.)
       call balance_columns(region, units)
       problem%pieces = 1

@@ -69,7 +69,7 @@ contains
 
       call lay_out(counter)
       allocate (words(counter%used), zeros(max(m, n + 1, size(faces) + 1)), source=0.0_wp)
-      memory%memory => words
+      call memory%lend(words)
       call lay_out(memory)
       do j = 1, m
          call solve_lower(factor, pieces(:n, j), unit=.false.)

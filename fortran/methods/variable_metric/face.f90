@@ -5,10 +5,11 @@
 !! whose other columns are dual to the normals of the working set: their products with a vector are
 !! its least-squares multipliers. Items are numbered j for constraint j, and -i for variable i.
 module nonsmooth_face
+   use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply, &
-                                multiply_transposed, norm, rotate, short
+                                multiply_transposed, norm, rotate, set_to_zero, short
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    implicit none
    private
@@ -60,7 +61,7 @@ contains
       integer :: i
 
       self%order = self%n
-      self%sides = 0
+      call set_to_zero(size(self%sides), self%sides)
       do i = 1, self%n
          self%items(i) = -i
       end do
@@ -76,13 +77,10 @@ contains
 
    pure subroutine set_to_identity(order, n, matrix)
       integer, intent(in) :: order, n
-      real(wp), intent(out) :: matrix(n, order)
-      integer :: j
+      real(wp), intent(out) :: matrix(int(n, int64)*order)  !! (n, order)
 
       matrix = 0
-      do j = 1, order
-         matrix(j, j) = 1
-      end do
+      matrix(::n + 1) = 1
    end subroutine set_to_identity
 
    pure integer function side_of(self, item)

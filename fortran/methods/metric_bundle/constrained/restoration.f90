@@ -111,7 +111,7 @@ contains
          if (has_arrived(self, run)) return
       end if
 
-      memory%memory => self%words
+      call memory%lend(self%words)
       call attach(memory, run%sizes, inner, solver)
       inner%region = run%region
       if (constraints_are_finite(run)) then
