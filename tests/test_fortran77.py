@@ -231,4 +231,5 @@ def test_the_solvers_have_no_static_state():
     listing = subprocess.check_output(["nm", *libraries("toms811")], text=True)
     writable = set(re.findall(r"^[0-9a-f]+ [bBC] ([^.]\S*)", listing, re.MULTILINE))
     unexpected = {name for name in writable if not re.search("kept_state|__def_init|^chosen", name)}
-    assert unexpected == {"stat_"}
+    set_only_by_python = {"ask", "interrupted", "last_asked", "shared"}  # Ctrl-C, and the threads
+    assert unexpected - set_only_by_python == {"stat_"}

@@ -39,7 +39,7 @@ inlining = [
 linked = static_library(
   'nonsmooth_linked',
   joined,
-  '../kernels/cpu.c',
+  core_c_sources,
   'stubs/der.f',
   'stubs/fun.f',
   'stubs/funder.f',

@@ -29,11 +29,10 @@ endforeach
 core_sources += files(
   'blocks.f90',
   'cholesky.f90',
-  'cpu.c',
   'kernels.f90',
   'kinds.f90',
-  'parts.c',
   'selection.f90',
   'sparse.f90',
   'symmetric.f90',
 )
+core_c_sources += files('cpu.c', 'parts.c')

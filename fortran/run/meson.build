@@ -3,7 +3,6 @@ core_sources += files(
   'cuts.f90',
   'evaluation.f90',
   'feasibility.f90',
-  'interruption.c',
   'interruption.f90',
   'journal.f90',
   'pieces.f90',
@@ -11,3 +10,4 @@ core_sources += files(
   'run.f90',
   'status.f90',
 )
+core_c_sources += files('interruption.c')
