@@ -9,7 +9,7 @@ module nonsmooth_driver
    use nonsmooth_feasibility, only: is_outside, violation_of
    use nonsmooth_interruption, only: forget_interruption, was_interrupted
    use nonsmooth_judge, only: cuts_for_verification, final_verdict, inquire_into_noise, &
-                              is_inquiring, is_verifying, judged_run, lay_out_judge, &
+                              is_blind, is_inquiring, is_verifying, judged_run, lay_out_judge, &
                               look_for_proof, observe, undo_verdict, rests_at_zero, verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
@@ -149,6 +149,7 @@ contains
       logical :: passed
 
       if (run%best_violation > 0 .or. run%cuts%count == 0) return
+      if (run%status == running .and. is_blind(run)) call run%finish(stalled)
       if (run%status == running .and. cuts_for_verification(run%sizes%n) > 0) then
          call look_for_proof(run, passed)
          if (passed .or. rests_at_zero(run)) call run%finish(success)

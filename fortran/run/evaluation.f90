@@ -33,7 +33,7 @@ contains
       if (asked(run, need_pieces) .and. .not. is_withheld(run)) run%f = combined_value(run)
       finite = answer_is_finite(run) .and. .not. is_withheld(run)
       run%failures = merge(0, run%failures + 1, finite)
-      run%at_edge = merge(1, 0, run%f > huge(run%f))
+      call note_edge(run, finite)
       if (asked(run, need_constraint_jacobian)) call note_constraint_jacobian(run)
       if (asked(run, need_constraints)) call note_violated_sides(run)
       if (is_withheld(run)) then
@@ -55,6 +55,19 @@ contains
          run%first_slope = max(sum(abs(run%g)), tiny(run%f))
       end if
    end subroutine take_answer
+
+   !> Short steps along the edge of f's domain gain next to nothing, and do not leave it.
+   subroutine note_edge(run, finite)
+      class(run_state), intent(inout) :: run
+      logical, intent(in) :: finite
+      real(wp), parameter :: real_gain = 1.0e-6_wp  !! over the size of f
+
+      if (run%f > huge(run%f)) then
+         run%at_edge = 1
+      else if (.not. finite .or. run%best_f - run%f > real_gain*abs(run%f)) then
+         run%at_edge = 0
+      end if
+   end subroutine note_edge
 
    !> Count a value that the method has not asked for. The cuts and the best point stay.
    subroutine take_aside(run)

@@ -71,7 +71,7 @@ module nonsmooth_run
       integer, pointer :: withheld => null()
       !> The answers in a row that were not finite. If it is not 0, the method should step back.
       integer, pointer :: failures => null()
-      integer, pointer :: at_edge => null()  !! 1 if f was infinite at the last of them
+      integer, pointer :: at_edge => null()  !! 1 if f has been infinite since it last fell
 
       ! Progress.
       integer, pointer :: status => null()

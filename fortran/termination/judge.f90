@@ -25,6 +25,7 @@ module nonsmooth_judge
    public :: judged_run, verdict
    ! For the driver.
    public :: lay_out_judge, cuts_for_verification, observe, is_verifying, verify, final_verdict
+   public :: is_blind
    public :: is_inquiring, inquire_into_noise, rests_at_zero, look_for_proof, undo_verdict
 
    !> Each measure of the last test over its limit.
@@ -108,6 +109,13 @@ contains
 
       rests_at_zero = run%scale%s%zeros == rest .and. run%first_f > run%scale%limits(error_measure)
    end function rests_at_zero
+
+   !> The values near the best point can prove nothing.
+   pure logical function is_blind(run)
+      type(judged_run), intent(in) :: run
+
+      is_blind = run%scale%is_blind /= 0
+   end function is_blind
 
    pure logical function is_inquiring(run)
       type(judged_run), intent(in) :: run

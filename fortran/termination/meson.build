@@ -4,6 +4,7 @@ core_sources += files(
   'constants.f90',
   'divergence.f90',
   'judge.f90',
+  'last_digit.f90',
   'noise.f90',
   'scales.f90',
   'snapshot.f90',

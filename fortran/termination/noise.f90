@@ -10,7 +10,8 @@ module nonsmooth_noise
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, scales
    use nonsmooth_status, only: need_pieces, need_value, running
-   use nonsmooth_termination_constants, only: most_noise, noise_allowance, noise_spread
+   use nonsmooth_termination_constants, only: most_noise, noise_allowance, noise_spread, &
+                                              rounding_share
    implicit none
    private
    public :: noise_inquiry
@@ -59,7 +60,7 @@ contains
    subroutine begin(self, run, scale, idle)
       class(noise_inquiry), intent(inout) :: self
       class(run_state), intent(inout) :: run
-      type(scales), intent(in) :: scale
+      type(scales), intent(inout) :: scale
       integer, intent(in) :: idle  !! steps without a decrease that mattered
       logical :: is_ending
 
@@ -71,6 +72,7 @@ contains
          s%slot = 0
          if (idle >= s%next_idle .or. (is_ending .and. s%bisected /= run%best_source)) then
             s%next_idle = idle + max(1, idle/2)
+            call note_hidden_rounding(run, scale)
             call choose_cut(s, run, scale, is_ending .or. idle > run%sizes%n + 10)
          end if
          if (s%slot > 0) then
@@ -93,6 +95,27 @@ contains
       run%request = merge(need_pieces, need_value, run%sizes%pieces > 0)
       call place_probe(self%s, run)
    end subroutine begin
+
+   !> A variable that has gone to 0 keeps digits that f loses, if it adds that variable to a number
+   !! of ordinary size. Over such digits f does not jump, but it follows no cut either.
+   subroutine note_hidden_rounding(run, scale)
+      class(run_state), intent(in) :: run
+      type(scales), intent(inout) :: scale
+      real(wp) :: hidden
+      logical :: is_credible
+      integer :: j
+
+      hidden = rounding_share*sum(scale%largest_slopes*min(run%reach, 1.0_wp))
+      if (hidden < scale%tolerance) return
+      associate (cuts => run%cuts)
+         do j = 1, cuts%count
+            if (cuts%spreads(j) > 0) cycle
+            if (sum(scale%largest_slopes*abs(cuts%points(:, j) - run%best_x)) > hidden) cycle
+            call scale%note_noise(min(cuts%value_at(j, run%best_x) - run%best_f, hidden), is_credible)
+         end do
+      end associate
+      call scale%choose_limits(run, run%best_f)
+   end subroutine note_hidden_rounding
 
    !> Where f is not Lipschitz, its rounding errors can be far larger than its slopes show, and the
    !! best value is the luckiest of them.

@@ -6,6 +6,7 @@ module nonsmooth_scales
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_feasibility, only: noise_from_constraints
+   use nonsmooth_last_digit, only: last_digit
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
                                               least_imbalance, least_resolution, most_noise, &
@@ -35,6 +36,7 @@ module nonsmooth_scales
       real(wp) :: first_rounding
       logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the first change of f, up or down
+      type(last_digit) :: digit
    end type scale_scalars
 
    type :: scales
@@ -120,6 +122,7 @@ contains
       real(wp), intent(in) :: f, first_f
 
       self%s%zeros = merge(self%s%zeros + 1, 0, self%s%is_zero)
+      call self%s%digit%note(f)
       if (self%s%rise == 0) self%s%rise = abs(f - first_f)
    end subroutine note_value
 
@@ -203,6 +206,10 @@ contains
          self%noise = min(s%concavity*abs(f), noise_spread*s%proved_noise)
          if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
          self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
+         if (s%digit%error() > self%rounding &
+             .and. s%digit%error() <= most_noise(2)*max(abs(f), min(variation, 1.0_wp))) then
+            self%noise = max(self%noise, s%digit%error())
+         end if
          if (run%stated_noise > 0) self%noise = run%stated_noise
          self%noise = max(self%noise, min(noise_from_constraints(run), &
                                           coarsest*max(abs(f), min(variation, 1.0_wp))))

@@ -9,8 +9,8 @@ module nonsmooth_verification
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: is_outside, penalty_of
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: by_differences, error_measure, imbalance_limit, radius_measure, &
-                               scales
+   use nonsmooth_scales, only: by_differences, by_zero, error_measure, imbalance_limit, &
+                               radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
    implicit none
    private
@@ -34,6 +34,7 @@ module nonsmooth_verification
       real(wp) :: first_f = 0, last_f = 0  !! the best value at the start, and before this probe
       real(wp) :: doubted_f = 0  !! the best value when the last result was doubted
       logical :: has_doubted = .false.
+      logical :: has_near_cuts = .false.  !! see `needs_near_cuts`
       real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
       real(wp) :: reach = 0  !! the longest probe, in the variables' units
       real(wp) :: length = 0  !! of this probe
@@ -54,8 +55,13 @@ contains
       self%probes = 0
       self%first_f = run%best_f
       self%depth = 1
+      self%has_near_cuts = .false.
+      if (needs_near_cuts(self, scale)) then
+         call scale%set_extent(0.0_wp)
+         call test%apply(run, scale, .false., self%has_near_cuts)
+      end if
       self%reach = scale%limits(radius_measure)
-      call scale%set_extent(self%reach)
+      if (.not. needs_near_cuts(self, scale)) call scale%set_extent(self%reach)
       outcome = verified
       call test%apply(run, scale, .true., passed)
       if (.not. passed) call plan_probe(self, run, scale, test, outcome)
@@ -79,7 +85,9 @@ contains
          rise = 2*telling_rise*level
          call keep_constraint_cuts(run)
       end if
-      if (run%best_source == run%evaluations .and. run%failures == 0) then
+      if (needs_near_cuts(self, scale)) then
+         call scale%set_extent(0.0_wp)
+      else if (run%best_source == run%evaluations .and. run%failures == 0) then
          call scale%set_extent(scale%s%extent + 3*self%length)
       else if (rise <= 2*telling_rise*level .and. run%failures == 0) then
          call scale%set_extent(max(scale%s%extent, 3*self%length))
@@ -102,6 +110,16 @@ contains
       end if
       call conclude(self, run, scale, outcome)
    end subroutine take_probe
+
+   !> Far cuts from the two sides of a curved kink can cancel any slope. So where f is not convex,
+   !! near ones must first pass the test without the imbalance; far ones then only supply that.
+   pure logical function needs_near_cuts(self, scale)
+      type(verification), intent(in) :: self
+      type(scales), intent(in) :: scale
+
+      needs_near_cuts = scale%nonconvex /= 0 .and. scale%limited_by < by_zero &
+                        .and. .not. self%has_near_cuts
+   end function needs_near_cuts
 
    !> Differences of noisy values may cancel by chance, once their steps have become too short. So
    !! the method must come back to its result from longer ones, without the cuts that it has.
@@ -156,7 +174,16 @@ contains
          self%depth = max(self%depth/deepening, 1.0_wp)
       end do
       passed = .false.
-      if (self%depth == 1) call seek_proof(run, scale, test, step, passed)
+      if (self%depth == 1 .and. .not. needs_near_cuts(self, scale)) then
+         call seek_proof(run, scale, test, step, passed)
+      end if
+      if (self%depth == 1 .and. needs_near_cuts(self, scale)) then
+         call scale%set_extent(0.0_wp)
+         call weigh_cuts(run, scale, level_share*scale%limits(error_measure), 1.0_wp, step, distance)
+         call test%apply(run, scale, .false., self%has_near_cuts)
+         passed = .false.
+         if (self%has_near_cuts) call seek_proof(run, scale, test, step, passed)
+      end if
       outcome = verified
       if (passed) return
 

@@ -92,6 +92,10 @@ AT_THE_EDGE = (
     " infinite value. x is the best point so far. State that edge as a bound or a constraint, so"
     " that the method can move along it."
 )
+MAY_BE_AT_THE_EDGE = (
+    "Some of the last steps gave an infinite value. If x is at the edge of f's domain, state that"
+    " edge as a bound or a constraint."
+)
 STALLED_WITH_FEW_CUTS = (
     "f has stopped falling, but the few cuts that this method keeps do not pass the stationarity"
     " test. Where many kinks meet, that is common even near the minimum. Check the subgradient with"

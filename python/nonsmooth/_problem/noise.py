@@ -36,15 +36,16 @@ class NoiseSampler:
     row: int = 0
     terms: float = 0.0  # sum |slope x|, if it is known
 
-    def estimate(self, move: Array, expected: float = 0.0) -> Array:
+    def estimate(self, move: Array, expected: float = 0.0, shortest: Array | float = 0.0) -> Array:
         """A bound on each value's error, or 0 for mere rounding, which takes three calls to see.
 
-        `move` is a guess at a step that changes the value by a few times its error.
+        `move` is a guess at a step that changes the value by a few times its error. No step is
+        shorter than `shortest`.
         """
         found: Array | None = None
         shortening = 1e-3
         for _ in range(_MOST_LINES):
-            noise = self._along(move)
+            noise = self._along(np.copysign(np.maximum(abs(move), shortest), move))
             if noise is None and found is None:
                 move, shortening = move * (10 if expected else 100), 0.1
                 continue

@@ -99,9 +99,11 @@ class ObjectiveDifferences:
         change = _LEAST_CHANGE * expected / x.size**0.5 or 1e4 * EPS * size
         slopes, usual = state["largest_slopes"], ROOT_EPS * sizes_of(state, x)
         move = np.divide(change, slopes, out=usual.copy(), where=slopes > 0)
+        # f may add a variable that has gone to 0 to a number of ordinary size, and lose its digits.
+        shortest = 10 * EPS * np.minimum(state["reach"], 1)
         move = np.clip(move, 1e-4 * usual, 1e5 * usual) * _signs(x.size, 7) * irregular(x.size)
         sampler = NoiseSampler(self._region, x, self._values, self._top, self._terms)
-        noise = sampler.estimate(move, expected)
+        noise = sampler.estimate(move, expected, shortest)
         leading = (abs(self._values) if state["absolute"] else self._values) >= self._f - size / 2
         found = max(float(noise[self._top]), float(np.median(noise[leading])))
         # More is the edge of a plateau.
@@ -222,5 +224,7 @@ class ObjectiveDifferences:
                 side &= changes == 0
             steps = 100 * steps
         is_fixed = np.all(self._region.lower == self._region.upper)
-        self._state["is_blind"] = not (has_risen or is_fixed)
+        # A constant under constraints is how a feasible point is asked for.
+        seeks_feasibility = self._state.sizes.rows or self._state.sizes.nonlinear
+        self._state["is_blind"] = not (has_risen or is_fixed or seeks_feasibility)
         return np.zeros((values.size, x.size))

@@ -5,6 +5,7 @@ from .._core.status import (
     AT_THE_EDGE,
     EMPTY_POLYHEDRON,
     LIMITED_ACCURACY,
+    MAY_BE_AT_THE_EDGE,
     MESSAGES,
     NOT_FINITE_AT_START,
     UNINFORMATIVE,
@@ -34,6 +35,8 @@ def message(state: State) -> str:
         return NOT_FINITE_AT_START
     if status == Status.STALLED and state["at_edge"]:
         return AT_THE_EDGE
+    if status == Status.BUDGET_SPENT and state["at_edge"]:
+        return f"{MESSAGES[status]} {MAY_BE_AT_THE_EDGE}"
     if status == Status.STALLED and state["is_blind"]:
         return UNINFORMATIVE
     return MESSAGES[status]
