@@ -121,6 +121,25 @@ def test_differences_that_are_all_0_prove_nothing(method):
     assert not stairs.success or stairs.fun - 5 <= stairs.accuracy < b(np.array(START))[0] / 2
 
 
+def test_a_constant_under_constraints_asks_for_a_feasible_point():
+    result = minimize(lambda x: 0, START, constraints={"type": "ineq", "fun": lambda x: 1 - x @ x})
+    assert result.success and result.x @ result.x <= 1 + 1e-8
+
+
+@pytest.mark.parametrize("jac", [True, None])
+@pytest.mark.parametrize("factor", [1, 0.3])
+def test_a_minimum_of_0_is_found_where_f_cancels_larger_numbers(jac, factor):
+    def fun(x):
+        circle = (x[0] - 2) ** 2 + x[1] ** 2 - 4
+        g = [1, 0] + 2 * np.sign(circle) * (x - [2, 0])
+        return factor * (x[0] + abs(circle)), factor * g
+
+    result = minimize(
+        fun if jac else value_of(fun), [1, 3], jac=jac, method="pbun" if jac else None
+    )
+    assert result.success and result.fun <= 1e-9
+
+
 def test_values_and_subgradients_in_single_precision_end_within_their_error():
     single = l1_misfit(np.float32(A), np.float32(Y))
     result = minimize(lambda x: single(np.float32(x)), ZEROS, jac=True)

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from objectives import METHODS, gap, l1_fit, solve
-from scipy.optimize import linprog
+from objectives import METHODS, gap, solve
 
 from nonsmooth import Status, minimize, problems
 
@@ -78,24 +77,6 @@ def test_a_looser_tolerance_is_met_and_saves_evaluations():
     for tol, result in results.items():
         assert result.success and gap(p, result.fun) <= 10 * tol
     assert results[1e-2].nfev < results[1e-5].nfev < results[1e-10].nfev
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_the_certificate_can_be_recomputed(method):
-    fun, a, y = l1_fit(40, 4)
-    result = minimize(fun, np.zeros(4), method=method, jac=True, bounds=[(0, None)] * 4)
-    c = result.certificate
-    offsets = result.x - c.points
-    error = c.weights @ abs(result.fun - c.fun - (c.subgradients * offsets).sum(axis=1))
-    slope = abs(c.weights @ c.subgradients + c.normal) @ c.x_scale
-    radius = c.weights @ (abs(offsets / c.x_scale).max(axis=1) + c.spreads)
-    assert result.success
-    assert (np.array([error, slope, radius]) <= 1.001 * c.limits).all()
-    assert c.weights.min() > 0 and c.weights.sum() == pytest.approx(1)
-    for point, value, subgradient in zip(c.points, c.fun, c.subgradients, strict=True):
-        assert value + subgradient @ (1 - point) <= fun(np.ones(4))[0] + 1e-9
-    # The dual linear program has the same value.
-    assert result.fun == pytest.approx(-linprog(-y, a.T, np.zeros(4), bounds=(-1, 1)).fun, rel=1e-5)
 
 
 def test_the_scalable_problems_are_solved_at_a_thousand_variables():

@@ -25,7 +25,7 @@ def noise(state: State) -> float:
 
 def message(state: State) -> str:
     status = Status(int(state["status"]))
-    if status == Status.SUCCESS and state["limited_by"]:
+    if status == Status.SUCCESS and state["limited_by"] and state["f_scale"]:
         reason = LIMITED_ACCURACY[int(state["limited_by"])]
         details = {"accuracy": accuracy(state), "noise": noise(state)}
         return f"{MESSAGES[status]} {reason.format(**details)}"

@@ -192,7 +192,8 @@ class Run:
         return self.journals[0]
 
     def _message(self, status: Status) -> str:
-        if status == Status.STALLED and self.stage is LIMITED_MEMORY and not self.state["at_edge"]:
+        has_cause = self.state["at_edge"] or self.state["is_blind"]
+        if status == Status.STALLED and self.stage is LIMITED_MEMORY and not has_cause:
             return STALLED_WITH_FEW_CUTS
         if status != Status.NOT_FINITE:
             return message(self.state)
