@@ -9,7 +9,7 @@ from objectives import METHODS, gap, solve
 from nonsmooth import Status, minimize, problems
 
 CLASSIC = [problems.get(slug) for slug in problems.slugs("nonsmooth")]
-SOLVED, WRONG = 1e-6, 1e-3
+SOLVED, WRONG = 1e-6, 1e-4
 
 
 def in_other_units(p, factor, units):
@@ -39,8 +39,8 @@ def test_the_default_solves_the_25_classic_problems_in_2500_evaluations():
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 def test_the_default_solves_them_in_other_units_of_f(factor):
-    for p in (in_other_units(p, factor, 1) for p in CLASSIC):
-        assert gap(p, solve(p).fun) <= SOLVED, p.slug
+    for p in CLASSIC:
+        assert gap(p, solve(in_other_units(p, factor, 1)).fun, factor) <= SOLVED, p.slug
 
 
 @pytest.mark.parametrize("p", CLASSIC, ids=lambda p: p.slug)
@@ -56,7 +56,7 @@ def test_no_false_success_from_other_starts_or_in_other_units_of_x(p):
 def test_the_other_methods_solve_most_and_are_never_wrong(method):
     solved = said = 0
     for p in CLASSIC:
-        result = solve(p, method=method, hess=p.hess, maxfev=2000)
+        result = solve(p, method=method, hess=p.hess if method == "pnew" else None, maxfev=2000)
         assert not is_wrong(p, result), p.slug
         solved += gap(p, result.fun) <= SOLVED
         said += gap(p, result.fun) <= SOLVED and result.success

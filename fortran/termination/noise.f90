@@ -97,21 +97,25 @@ contains
    end subroutine begin
 
    !> A variable that has gone to 0 keeps digits that f loses, if it adds that variable to a number
-   !! of ordinary size. Over such digits f does not jump, but it follows no cut either.
+   !! of ordinary size. Over such digits f does not jump, but it misses a cut whose slopes it has.
    subroutine note_hidden_rounding(run, scale)
       class(run_state), intent(in) :: run
       type(scales), intent(inout) :: scale
-      real(wp) :: hidden
-      logical :: is_credible
+      real(wp) :: hidden, excess
+      real(wp), allocatable :: way(:)
       integer :: j
 
       hidden = rounding_share*sum(scale%largest_slopes*min(run%reach, 1.0_wp))
-      if (hidden < scale%tolerance) return
-      associate (cuts => run%cuts)
+      if (hidden < scale%tolerance .or. run%cuts%best == 0) return
+      allocate (way(run%sizes%n))
+      associate (cuts => run%cuts, slopes => run%cuts%subgradients)
          do j = 1, cuts%count
-            if (cuts%spreads(j) > 0) cycle
-            if (sum(scale%largest_slopes*abs(cuts%points(:, j) - run%best_x)) > hidden) cycle
-            call scale%note_noise(min(cuts%value_at(j, run%best_x) - run%best_f, hidden), is_credible)
+            way(:) = abs(cuts%points(:, j) - run%best_x)
+            if (cuts%spreads(j) > 0 .or. sum(scale%largest_slopes*way) > hidden) cycle
+            excess = cuts%value_at(j, run%best_x) - run%best_f
+            if (sum(abs(slopes(:, j) - slopes(:, cuts%best))*way) > narrow*excess) cycle
+            if (excess > most_noise(2)*scale%s%ordinary) cycle
+            scale%s%proved_noise = max(scale%s%proved_noise, min(excess, hidden))
          end do
       end associate
       call scale%choose_limits(run, run%best_f)

@@ -33,6 +33,7 @@ module nonsmooth_scales
       real(wp) :: proved_noise  !! by an inquiry
       real(wp) :: concavity  !! the most that a cut has been above f, over the size of f
       real(wp) :: magnitude  !! abs(f), or its unit if f counts as 0
+      real(wp) :: ordinary  !! abs(f), or near 0 a size beside which its errors are judged
       real(wp) :: first_rounding
       logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the first change of f, up or down
@@ -201,18 +202,17 @@ contains
          variation = max(abs(run%first_f - f), s%widest)
          if (run%first_f == 0) variation = max(variation, s%rise)
          zero = zero_share*min(variation, 1.0_wp)
+         s%ordinary = max(abs(f), min(variation, 1.0_wp))
          self%f_scale = min(abs(f), variation)
          self%rounding = rounding_share*(abs(f) + s%terms)
          self%noise = min(s%concavity*abs(f), noise_spread*s%proved_noise)
          if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
          self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
-         if (s%digit%error() > self%rounding &
-             .and. s%digit%error() <= most_noise(2)*max(abs(f), min(variation, 1.0_wp))) then
+         if (s%digit%error() > self%rounding .and. s%digit%error() <= most_noise(2)*s%ordinary) then
             self%noise = max(self%noise, s%digit%error())
          end if
          if (run%stated_noise > 0) self%noise = run%stated_noise
-         self%noise = max(self%noise, min(noise_from_constraints(run), &
-                                          coarsest*max(abs(f), min(variation, 1.0_wp))))
+         self%noise = max(self%noise, min(noise_from_constraints(run), coarsest*s%ordinary))
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
                    self%least_error]
          zero = max(zero, maxval(errors(by_atol:)))

@@ -179,7 +179,8 @@ contains
       end if
       if (self%depth == 1 .and. needs_near_cuts(self, scale)) then
          call scale%set_extent(0.0_wp)
-         call weigh_cuts(run, scale, level_share*scale%limits(error_measure), 1.0_wp, step, distance)
+         call weigh_cuts(run, scale, level_share*scale%limits(error_measure), 1.0_wp, step, &
+                         distance)
          call test%apply(run, scale, .false., self%has_near_cuts)
          passed = .false.
          if (self%has_near_cuts) call seek_proof(run, scale, test, step, passed)
