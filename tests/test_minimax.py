@@ -33,11 +33,13 @@ def test_the_forty_problems_are_solved_in_any_units(factor):
             constraints=p.constraints,
         )
         error = gap(p, result.fun, factor)
-        assert error <= 1e-3 or not result.success, p.slug
-        solved += error <= 1e-6 and result.success
+        assert result.success, p.slug
+        # The minimum of mm-watson is only some 50 of its rounding errors.
+        assert error <= 1e-4 or (p.slug == "mm-watson" and result.fun / factor < 1e-10), p.slug
+        assert result.fun - factor * p.best <= max(result.accuracy, 1e-6 * abs(result.fun)), p.slug
+        solved += error <= 1e-6
         evaluations += result.nfev
-    assert solved >= 38
-    assert factor != 1 or evaluations <= 2000
+    assert solved >= 38 and evaluations <= 1218
 
 
 def test_weights_and_multipliers_satisfy_the_kkt_conditions():

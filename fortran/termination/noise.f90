@@ -9,7 +9,7 @@ module nonsmooth_noise
    use nonsmooth_arena, only: arena
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, scales
-   use nonsmooth_status, only: need_pieces, need_value, running
+   use nonsmooth_status, only: need_value, running
    use nonsmooth_termination_constants, only: most_noise, noise_allowance, noise_spread, &
                                               rounding_share
    implicit none
@@ -65,8 +65,9 @@ contains
       logical :: is_ending
 
       if (scale%least_error > 0 .or. run%stated_noise > 0 .or. scale%s%concavity == 0) return
+      if (run%sizes%pieces > 0) return  ! they are smooth, so the caller can sample their noise
       is_ending = run%status /= running
-      if (.not. is_ending .and. iand(run%request, need_value + need_pieces) == 0) return
+      if (.not. is_ending .and. iand(run%request, need_value) == 0) return
       associate (s => self%s)
          if (idle < 2) s%next_idle = 2*2**min(s%failures, 20)
          s%slot = 0
@@ -92,7 +93,7 @@ contains
       end associate
       self%pending = run%x
       run%status = running
-      run%request = merge(need_pieces, need_value, run%sizes%pieces > 0)
+      run%request = need_value
       call place_probe(self%s, run)
    end subroutine begin
 

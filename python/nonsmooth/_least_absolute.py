@@ -6,10 +6,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ._core.checks import Function
-from ._core.methods import Real, merged_options
-from ._problem.weak_directions import RefinedPieces
+from ._core.methods import LEAST_ABSOLUTE, Real, merged_options
+from ._problem.combination import Summed
+from ._problem.smooth_pieces import SmoothPieces
 from ._result.result import Result
-from ._run.pieces import Summed, solve_pieces
+from ._run.pieces import solve_pieces
 
 
 def least_absolute(
@@ -75,9 +76,9 @@ def least_absolute(
     if quantile is not None:
         quantile = Real(0.0, 1.0).checked("quantile", quantile)
     objective = Summed(quantile, 1.0 if weights is None else weights)
-    pieces = RefinedPieces(fun, jac, args, executor=executor)
+    pieces = SmoothPieces(fun, jac, args, executor, objective)
     result, residuals = solve_pieces(
-        pieces, objective, x0, bounds, constraints, given, callback, progress
+        LEAST_ABSOLUTE, pieces, x0, bounds, constraints, given, callback, progress
     )
     result.update(residuals=residuals)
     vars(result)["_slopes"] = objective.both_slopes()  # for Result.plot

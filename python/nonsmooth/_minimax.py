@@ -6,10 +6,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ._core.checks import Function
-from ._core.methods import Switch, merged_options
-from ._problem.weak_directions import RefinedPieces
+from ._core.methods import MINIMAX, Switch, merged_options
+from ._problem.combination import Largest
+from ._problem.smooth_pieces import SmoothPieces
 from ._result.result import Result
-from ._run.pieces import Largest, solve_pieces
+from ._run.pieces import solve_pieces
 
 
 def minimax(
@@ -66,9 +67,9 @@ def minimax(
     """
     given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
     objective = Largest(bool(Switch().checked("absolute", absolute)))
-    pieces = RefinedPieces(fun, jac, args, executor=executor)
+    pieces = SmoothPieces(fun, jac, args, executor, objective)
     result, values = solve_pieces(
-        pieces, objective, x0, bounds, constraints, given, callback, progress
+        MINIMAX, pieces, x0, bounds, constraints, given, callback, progress
     )
     result.update(pieces=values, absolute=objective.absolute)
     return result

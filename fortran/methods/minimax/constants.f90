@@ -35,6 +35,8 @@ module nonsmooth_minimax_constants
    !> Near a minimum each step gains digits, so it is cheap to ask for a slope that is so many times
    !! smaller than the judge's limit. 1 to 100.
    real(wp), parameter, public :: strictness = 100
+   !> A decrease of so many rounding errors is sure to show in the values. 2 to 20.
+   real(wp), parameter, public :: clear_margin = 8
 
    !> With nonlinear constraints, the bundle method takes over after so many setbacks: steps that
    !! were shortened or crossed a constraint's kink, and new starts. 2 to 5.

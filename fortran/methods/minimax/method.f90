@@ -13,9 +13,9 @@ module nonsmooth_minimax_method
    use nonsmooth_kernels, only: copy, dot, norm
    use nonsmooth_linearization, only: linearization
    use nonsmooth_method, only: method
-   use nonsmooth_minimax_constants, only: corrected_growth, first_curvature, growth, least_cut, &
-                                          most_corrections, most_cut, most_setbacks, strictness, &
-                                          tolerable_miss
+   use nonsmooth_minimax_constants, only: clear_margin, corrected_growth, first_curvature, growth, &
+                                          least_cut, most_corrections, most_cut, most_setbacks, &
+                                          strictness, tolerable_miss
    use nonsmooth_piece_curvature, only: piece_curvature, scale_metric
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
@@ -182,6 +182,15 @@ contains
       rounding = max(run%rounding(), 1.0e-8_wp*run%tolerance())
    end function rounding
 
+   !> A decrease that is not worth a step. An f that counts as 0 may only be on its way to a tiny
+   !! minimum, and these steps gain digits so cheaply that they go on.
+   pure real(wp) function negligible(run, f)
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: f
+
+      negligible = min(run%tolerance(), max(run%tol*abs(f), run%atol, clear_margin*rounding(run)))
+   end function negligible
+
    !> The second-order correction. It is repeated while it brings the merit down fast.
    subroutine correct(self, run, rise, corrected)
       type(minimax_method), intent(inout) :: self
@@ -321,14 +330,15 @@ contains
             s%predicted = max(s%merit - model%qp%s%level, -dot(model%qp%aggregate, self%direction))
             if (run%best_violation > 0) call run%report_centre(s%f)
             call run%report_prediction(s%predicted)
-            if (s%predicted <= run%tolerance()) then
+            if (s%predicted <= negligible(run, s%f)) then
                call run%may_stop(passed)
                shares = run%last_verdict()
                passed = passed .and. strictness*shares%slope <= 1
                if (passed) call run%finish(success)
                if (passed) return
             end if
-            usable = s%predicted > 8*rounding(run) .or. violation_of(run, model%constraints) > 0
+            usable = s%predicted > merge(1.0_wp, clear_margin, run%is_noisy())*rounding(run) &
+                     .or. violation_of(run, model%constraints) > 0
             if (usable) exit
             s%longest = huge(s%longest)
             call scale_metric(factors, 0.1_wp)

@@ -119,7 +119,8 @@ PNEW = Method("pnew", 4, _LINEAR, _OF_A_LOCAL_BUNDLE, uses_hessian=True)
 PVAR = Method("pvar", 5, _LINEAR, _OF_A_LOCAL_BUNDLE)
 VMC = Method("vmc", 6, _LINEAR, _OF_A_BUNDLE)
 CENTRES = Method("centres", 7, _LINEAR | Takes.NONLINEAR_INEQUALITIES, _OF_THE_CENTRES)
-MINIMAX = Method("minimax", 8, _LINEAR)
+MINIMAX = Method("minimax", 8, Takes.ALL)
+LEAST_ABSOLUTE = Method("least-absolute", 11, Takes.ALL)
 TERM_BUNDLE = Method("term-bundle", 9, _LINEAR, dense=False)
 
 METHODS = {

@@ -43,6 +43,11 @@ class Slopes:
             self._measure(which)
 
     @property
+    def taken(self) -> Array:
+        """The steps along the variables. Those of central differences count twice."""
+        return self._taken.steps
+
+    @property
     def _sizes(self) -> Array:
         return np.asarray(abs(self.changes).max(axis=1))
 

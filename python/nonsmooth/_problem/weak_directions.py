@@ -1,82 +1,111 @@
-"""Differences of smooth pieces whose gradients nearly depend on each other.
+"""Differences of smooth pieces along the directions in which they hardly change.
 
-Forward differences give each column of the Jacobian to eight digits. If a combination of the
-columns is smaller than that, as with time stamps or plain powers, nothing is left of it, and a run
-would succeed at the minimum of a wrong model. So such directions are differenced by themselves.
+Differences along the variables give each column of the Jacobian to half the digits of the values.
+If a combination of the columns is smaller than that, as with time stamps or plain powers, nothing
+is left of it, and a run would succeed at the minimum of a wrong model. So such directions get
+longer steps of their own, for as long as that makes their slopes more accurate.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._core.checks import Array
-from .._core.state import State
-from .differences import EPS
-from .functions import Pieces
+from .differences import EPS, Differences
 
-_WEAK = 1e-5  # a singular value, with columns of length 1, of which three digits are left
-_DOUBTFUL = 1e-2  # beside a weak one, since the pieces' terms then cancel, and cost more digits
-_LONGEST = 1e-4  # share of the pieces' terms that a step may move; the error is its square
-_STRAIGHT = 1e-2  # a second difference that is a larger share of the first shows too long a step
-_ACCURACY = 1e-3  # of a weak direction's slopes, relative to themselves
-_MOST_PASSES = 3
+_MOST_PASSES = 8
+_MARGIN = 10.0  # by which a longer step aims beyond the clarity that is needed
+_LEAST_GAIN = 2.0  # in accuracy, for which a step is worth lengthening
 
 
-def _weak_directions(scaled: Array) -> tuple[Array, Array]:
-    """The weak singular values, and their vectors as rows."""
-    if np.linalg.eigvalsh(scaled.T @ scaled)[0] > _WEAK**2:  # far cheaper than the decomposition
-        return np.zeros(0), np.zeros((0, scaled.shape[1]))
-    _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
-    return sizes[sizes < _DOUBTFUL], directions[sizes < _DOUBTFUL]
+@dataclass
+class WeakDirections:
+    """All changes of the pieces are weighted, so that a difference's error has a length of 1."""
 
+    region: Differences
+    x: Array
+    values: Array
+    weights: Array
+    clarity: float  # the least change that a step in any direction must make
+    growth: float  # the most by which one pass lengthens a step
+    far: Array  # a move of each variable, beyond which no change means no slope
 
-class RefinedPieces(Pieces):
-    """The pieces of `minimax`, and the residuals of `least_absolute`."""
+    def refine(self, jacobian: Array, steps: Array) -> Array:
+        """Correct in place a Jacobian that was differenced with these steps.
 
-    _previous: Array | None = None  # the last Jacobian, if it had weak directions
-
-    def jacobian(self, x: Array, state: State) -> Any:
-        jacobian = super().jacobian(x, state)
-        if self.by_differences and np.isfinite(jacobian).all():
-            self._refine(x, jacobian)
-        return jacobian
-
-    def _refine(self, x: Array, jacobian: Array) -> None:
-        """The errors of new differences may hide a weak direction, so the last ones go first."""
-        lengths = np.linalg.norm(jacobian, axis=0)
-        free = (lengths > 0) & (x > self.region.lower) & (x < self.region.upper)
-        if not 1 < np.count_nonzero(free) <= len(jacobian):
-            return
-        scaled = jacobian[:, free] / lengths[free]
-        guide = scaled if self._previous is None else self._previous[:, free] / lengths[free]
-        sizes, directions = _weak_directions(guide)
-        for _ in range(_MOST_PASSES if sizes.size else 0):
-            moves = np.zeros((sizes.size, x.size))
-            moves[:, free] = directions / lengths[free]
-            errors = [
-                self._slopes_along(x, move, size, lengths @ abs(x)) - scaled @ direction
-                for size, move, direction in zip(sizes, moves, directions, strict=True)
-            ]
-            corrections = np.nan_to_num(np.transpose(errors), nan=0.0)
-            scaled += corrections @ directions
-            done, (sizes, directions) = directions, _weak_directions(scaled)
-            astray = np.linalg.norm(directions - directions @ done.T @ done, axis=1)
-            if (astray * np.linalg.norm(corrections) <= _ACCURACY * sizes + EPS).all():
+        It returns independent moves, as rows, over which its errors are then 1.
+        """
+        used = np.flatnonzero(steps)
+        moves, duals = np.diag(steps)[used], np.eye(steps.size)[used] / steps[used, None]
+        is_spent = np.zeros(used.size, bool)
+        for _ in range(_MOST_PASSES if used.size else 0):
+            changes = self.weights[:, None] * (jacobian @ moves.T)
+            gram = changes.T @ changes  # far cheaper than the decomposition
+            if np.linalg.eigvalsh(gram)[-min(changes.shape)] > self.clarity**2 + 1e-14 * gram.max():
                 break
-        jacobian[:, free] = scaled * lengths[free]
-        self._previous = jacobian.copy() if sizes.size else None
+            _, sizes, turn = np.linalg.svd(np.linalg.qr(changes, mode="r"))
+            moves, duals, is_spent = turn @ moves, turn @ duals, turn**2 @ is_spent > 0.5
+            weak = np.flatnonzero((sizes < self.clarity) & ~is_spent[: sizes.size])
+            if not weak.size:
+                break
+            for k in weak:
+                wanted = min(_MARGIN * self.clarity / max(sizes[k], 1), self.growth)
+                gain, slopes, is_spent[k] = self._lengthen(moves[k], wanted, jacobian)
+                if gain > 1:
+                    jacobian += np.outer(slopes - jacobian @ moves[k], duals[k])
+                    moves[k] *= gain
+                    duals[k] /= gain
+        return moves
 
-    def _slopes_along(self, x: Array, move: Array, slope: float, terms: float) -> Array:
-        """Central differences, of about that size. They are NaN if no step is fit for them."""
-        values = self.values(x)
-        size = float(np.linalg.norm(values))
-        terms += size
-        change = np.cbrt(EPS * terms) * np.cbrt(size) ** 2  # best for the pieces' own curvature
-        room = np.minimum(x - self.region.lower, self.region.upper - x)[move != 0]
-        length = min(_LONGEST * terms, change / max(slope, EPS), *room / abs(move[move != 0]) / 2)
-        if length > _LONGEST**2 * terms:
-            ahead, behind = self.region.evaluate([x + length * move, x - length * move])
-            first, second = np.linalg.norm([ahead - behind, ahead + behind - 2 * values], axis=1)
-            if second <= _STRAIGHT * first + 10 * EPS * terms < np.inf:
-                return (ahead - behind) / (2 * length)
-        return np.full(values.size, np.nan)
+    def _lengthen(self, move: Array, factor: float, jacobian: Array) -> tuple[float, Array, bool]:
+        """The gain in accuracy, the change over the present move, and if no more is to be had."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            room = np.nanmin(np.subtract(self.region.upper, self.region.lower) / abs(move)) / 2
+        factor = min(factor, room)
+        best = 1.0, np.zeros(0)
+        for is_retry in (False, True):
+            if factor < _LEAST_GAIN:
+                break
+            change, error = self._central(factor * move, jacobian)
+            if factor / error > best[0]:
+                best = factor / error, change / factor
+            if error**2 <= factor and not is_retry:
+                is_flat = self._length(change) <= error and (factor * abs(move) >= self.far).any()
+                return *best, bool(is_flat or factor == room)
+            factor = factor**0.5 if error > factor else 0
+        return *best, True
+
+    def _central(self, move: Array, jacobian: Array) -> tuple[Array, float]:
+        """The change over a move, and its error. Beside a bound, it is taken further inside."""
+        region, x, level = self.region, self.x, self.values
+        base = np.clip(x, region.lower + abs(move), region.upper - abs(move))
+        if is_shifted := not np.array_equal(base, x):
+            level = region.evaluate([base])[0]
+
+        def pair(step: Array) -> tuple[Array, float]:
+            ends = np.clip([base + step, base - step], region.lower, region.upper)
+            ahead, behind = region.evaluate(ends)
+            with np.errstate(invalid="ignore", over="ignore"):
+                rounded_off = jacobian @ (step - (ends[0] - ends[1]) / 2)
+                bend = self._length(ahead - level + (behind - level))
+                return (ahead - behind) / 2 + rounded_off, bend
+
+        change, bend = pair(move)
+        if not bend < np.inf:
+            return change, np.inf
+        noise = 1 + EPS * self._length(abs(jacobian) @ abs(move))
+        bend = max(bend - 2 * noise, 0)
+        shift = 2 * bend * is_shifted
+        # The terms of the Taylor series are taken to fall off by a constant ratio.
+        third = bend**2 / max(self._length(change), bend, noise)
+        if third <= max(noise, shift, self._length(change) / self.clarity):
+            return change, noise + third + shift
+        half = pair(move / 2)[0]
+        third = self._length(change - 2 * half)
+        if not third < np.inf:
+            return change, np.inf
+        return (8 * half - change) / 3, 2 * noise + third * min(third / bend, 1) + shift
+
+    def _length(self, change: Array) -> float:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return float(np.linalg.norm(self.weights * change))

@@ -1,130 +1,118 @@
-"""The loop of `minimax` and `least_absolute`, whose objectives are made of smooth pieces."""
+"""The loop of `minimax` and `least_absolute`, whose objectives are made of smooth pieces.
+
+A solve is a chain of runs. A new one begins at the best point when the errors of the values turn
+out to be other than the last assumed, or when nonlinear constraints need the bundle method.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import Array, Function, point
-from .._core.methods import METRIC_BUNDLE, Method, Takes
-from .._core.state import State
+from .._core.methods import METRIC_BUNDLE, Method
 from .._core.status import Status
 from .._problem.constraints import Constraints
 from .._problem.differences import OutOfBudget
-from .._problem.functions import Pieces
-from .._problem.regression import sizes_for_each
+from .._problem.smooth_pieces import SmoothPieces
 from .._result.result import Result
 from .run import Run
 from .watch import Watch
 
-MINIMAX = Method("minimax", 8, Takes.ALL)
-LEAST_ABSOLUTE = Method("least-absolute", 11, Takes.ALL)
+_MOST_RUNS = 30
 
 
-@dataclass
-class Largest:
-    """The largest of the pieces, or of their sizes."""
+class _PieceRun(Run):
+    """The recursive QP method, which models every piece."""
 
-    absolute: bool
-    method: ClassVar[Method] = MINIMAX
-    noun: ClassVar[str] = "pieces"
+    def __init__(
+        self, start: Array, method: Method, region: Constraints, options: Any, pieces: SmoothPieces
+    ) -> None:
+        is_own = method is not METRIC_BUNDLE
+        super().__init__(start, method, None, region, options, pieces=pieces if is_own else None)
+        self.smooth = pieces
 
-    def write(self, state: State) -> None:
-        state["absolute"] = self.absolute
+    def go_on_from(self, last: Run) -> None:
+        self.journals, self.jacobians = [last.journal()], last.jacobians
+        for name in ("iterations", "first_f", "first_slope", "reach"):
+            self.state[name] = last.state[name]
+        self.state["evaluations"] = self.smooth.calls - 1
 
-    def slopes(self, values: Array) -> Array:
-        """The objective's derivative by each piece. Its value is their product with the pieces."""
-        top = int(np.argmax(abs(values) if self.absolute else values))  # a NaN, if there is one
-        slopes = np.zeros(values.size)
-        slopes[top] = -1 if self.absolute and values[top] < 0 else 1
-        return slopes
+    def step(self) -> None:
+        self.advance()
+        if not self.request and self.state["gave_up"]:  # now only a callback means STOPPED
+            self.state["status"] = Status.STALLED
 
+    @property
+    def has_given_up(self) -> bool:
+        return bool(self.state["gave_up"] and self.state["status"] == Status.STALLED)
 
-@dataclass
-class Summed:
-    """The weighted sum of the pieces' sizes, or of their pinball losses."""
-
-    quantile: float | None
-    weights: Any
-    method: ClassVar[Method] = LEAST_ABSOLUTE
-    noun: ClassVar[str] = "residuals"
-
-    def write(self, state: State) -> None:
-        self.weights = sizes_for_each("weights", self.weights, state.sizes.pieces, self.noun)
-        state["piece_slopes"] = self.both_slopes()
-
-    def both_slopes(self) -> Array:
-        """For a residual below 0, and above."""
-        sides = (-1, 1) if self.quantile is None else (self.quantile - 1, self.quantile)
-        return np.outer(sides, self.weights)
-
-    def slopes(self, values: Array) -> Array:
-        return np.asarray(np.where(values < 0, *self.both_slopes()))
+    def pieces_and_weights(self, result: Result) -> tuple[Array, Array]:
+        return self.state["best_pieces"].copy(), self.state["piece_weights"].copy()
 
 
-Objective = Largest | Summed
-
-
-def _combined(slopes: Array, terms: Array) -> Any:
-    used = np.flatnonzero(slopes)  # what has no weight may be infinite
-    return slopes[used] @ terms[used]
-
-
-def _step(run: Run) -> None:
-    run.advance()
-    if not run.request and run.state["gave_up"]:  # from here on, only a callback means STOPPED
-        run.state["status"] = Status.STALLED
-
-
-def _drive(run: Run, pieces: Pieces, watch: Watch, step: Function) -> None:
-    with watch:
-        try:
-            while run.request:
-                step()
-                run.empty_journal()
-                watch.look()
-        except OutOfBudget:
-            run.state["evaluations"] = pieces.calls
-            run.halt(Status.BUDGET_SPENT)
-
-
-class _BundleRun(Run):
-    """To go on where constraints have kinks, or linearizations that contradict each other.
+class _BundleRun(_PieceRun):
+    """For constraints that have kinks, or linearizations that contradict each other.
 
     For the bundle method the pieces are one function, whose payload is its slopes.
     """
 
-    def __init__(self, first: Run, pieces: Pieces, objective: Objective, options: Any) -> None:
-        start = first.state["best_x"].copy()
-        super().__init__(start, METRIC_BUNDLE, None, first.constraints, options)
-        self._pieces, self._objective = pieces, objective
-        self.best_pieces = first.state["best_pieces"].copy()
-        self.journals, self.jacobians = [first.journal()], first.jacobians
-        for name in ("evaluations", "iterations", "first_f", "first_slope", "reach"):
-            self.state[name] = first.state[name]
+    has_given_up = False
+    _best_pieces: Array
 
     def step(self) -> None:
-        state, pieces = self.state, self._pieces
+        state, pieces, objective = self.state, self.smooth, self.smooth.objective
         self.serve()
         if not self.request:
             return
         values = pieces.values(self.x)
-        slopes = self._objective.slopes(values)
-        gradient = _combined(slopes, pieces.jacobian(self.x, state))
+        gradient = objective.of(values, pieces.jacobian(self.x, state))
         self.jacobians += 1
         state["evaluations"] = pieces.calls - 1
         x = self.x.copy()
-        self.tell(float(_combined(slopes, values)), gradient, slopes)
+        self.tell(float(objective.of(values)), gradient, objective.slopes(values))
         if np.array_equal(state["best_x"], x):
-            self.best_pieces = values
+            self._best_pieces = values
+
+    def pieces_and_weights(self, result: Result) -> tuple[Array, Array]:
+        values = self._best_pieces
+        return values, self.smooth.objective.slopes(
+            values
+        ) if result.primal is None else result.primal
+
+
+def _drive(run: _PieceRun, watch: Watch) -> bool:
+    """To its end, or until the errors of the values prove other than it assumed. True if so."""
+    pieces, state = run.smooth, run.state
+    run.begin()
+    with watch:
+        try:
+            while run.request:
+                run.step()
+                run.empty_journal()
+                watch.look()
+                if not run.request:
+                    status = state["status"]
+                    if status == Status.STALLED or (
+                        status == Status.SUCCESS and pieces.is_unproved
+                    ):
+                        pieces.is_suspect = True
+                    elif status != Status.SUCCESS:
+                        break
+                if pieces.is_suspect and pieces.has_misled(state):
+                    return True
+        except OutOfBudget:
+            state["evaluations"] = pieces.calls
+            run.halt(Status.BUDGET_SPENT)
+            if pieces.is_unproved:
+                state["status"] = Status.BUDGET_SPENT
+    return False
 
 
 def solve_pieces(
-    pieces: Pieces,
-    objective: Objective,
+    method: Method,
+    pieces: SmoothPieces,
     x0: ArrayLike,
     bounds: Any,
     constraints: Any,
@@ -133,32 +121,38 @@ def solve_pieces(
     progress: bool,
 ) -> tuple[Result, Array]:
     """The result with its `weights`, and the pieces at its x."""
-    start = point("x0", x0)
+    start, objective, options = point("x0", x0), pieces.objective, dict(options)
+    pieces.use_relative_step(options.pop("finite_diff_rel_step", None), start.size)
     region = Constraints(bounds, constraints, start.size, pieces.library)
-    run = Run(start, objective.method, None, region, options, pieces=pieces)
-    state = run.state
-    if not state.sizes.pieces:
+    run = last = _PieceRun(start, method, region, options, pieces)
+    if not run.state.sizes.pieces:
         raise ValueError(f"fun returned no {objective.noun}")
-    objective.write(state)
-    pieces.most_calls = int(state["max_evaluations"])
-    run.begin()
-    _drive(run, pieces, Watch(run, callback, progress), partial(_step, run))
-    result, values = run.result(), state["best_pieces"].copy()
-    weights = state["piece_weights"].copy()
+    objective.write(run.state)
+    pieces.most_calls = int(run.state["max_evaluations"])
+    pieces.model.state_noise(float(run.state["stated_noise"]))
 
-    if not state["best_source"]:  # the run ended before it had a Jacobian
-        values = pieces.values(result.x)
-        result.update(fun=float(_combined(objective.slopes(values), values)), nfev=pieces.calls)
-    elif state["gave_up"] and result.status == Status.STALLED:
-        rest = _BundleRun(run, pieces, objective, options)
-        rest.begin()
-        _drive(rest, pieces, Watch(rest, callback, progress), rest.step)
-        if rest.state["best_source"]:
-            result, values = rest.result(), rest.best_pieces
-            result.njev = rest.jacobians
-            weights = weights if result.primal is None else result.primal
+    for count in range(1, _MOST_RUNS + 1):
+        was_misled = _drive(run, Watch(run, callback, progress))
+        if not (run.state["best_source"] and (was_misled or run.has_given_up)):
+            break
+        if count == _MOST_RUNS:
+            run.state["status"] = Status.STALLED
+            break
+        last, start = run, run.state["best_x"].copy()
+        if was_misled and run.method is method:
+            run = _PieceRun(start, method, region, options, pieces)
+            objective.write(run.state)
         else:
-            state["status"], state["evaluations"] = rest.state["status"], pieces.calls
-            result = run.result()
-    result.update(weights=weights, primal=None)
+            run = _BundleRun(start, METRIC_BUNDLE, region, options, pieces)
+        run.go_on_from(last)
+
+    if not run.state["best_source"] and last is not run:  # it ended before it had a Jacobian
+        last.state["status"], run = run.state["status"], last
+    run.state["evaluations"] = pieces.calls
+    result = run.result()
+    values, weights = run.pieces_and_weights(result)
+    if not run.state["best_source"]:
+        values = pieces.values(result.x)
+        result.update(fun=float(objective.of(values)), nfev=pieces.calls)
+    result.update(weights=weights, primal=None, njev=run.jacobians)
     return result, values

@@ -15,7 +15,7 @@ from .._core.status import STALLED_WITH_FEW_CUTS, Status
 from .._core.threads import thread_count
 from .._problem.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
-from .._problem.functions import Pieces
+from .._problem.functions import VectorFunction
 from .._result.certificate import certificate, multipliers
 from .._result.message import accuracy, message, noise
 from .._result.primal import Payloads
@@ -39,7 +39,7 @@ class Run:
         constraints: Any,
         options: Mapping[str, Any],
         hess: Function | None = None,
-        pieces: Pieces | None = None,
+        pieces: VectorFunction | None = None,
     ) -> None:
         if isinstance(constraints, Constraints):  # whoever made them has checked x0
             start = np.asarray(x0)

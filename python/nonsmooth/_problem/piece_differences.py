@@ -1,0 +1,155 @@
+"""The Jacobian of smooth pieces by finite differences.
+
+With errors e in pieces that bend over a change s, a step should change them by the root of e s.
+Where noise limits the accuracy of f, the differences are central and their steps a little longer.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from .._core.checks import Array
+from .._core.state import State
+from .differences import EPS, ROOT_EPS, Differences, irregular
+from .piece_model import PieceModel
+from .slopes import Slopes
+from .stencil import along_variables
+from .weak_directions import WeakDirections
+
+_LEAST_CLARITY = 30.0  # the change over a step, in errors of the values
+_CENTRAL = 3.0  # the step of a central difference, over that of a forward one
+_SHORTEST, _LONGEST = 16 * EPS, 0.1  # a step, over its variable's size
+_TRIAL = 1e-3  # a move by this share of the sizes should change the pieces by its square at least
+_LONG_WAY, _SAME = 30.0, 3.0  # slopes are constant if so many steps change them by so many errors
+
+
+class PieceDifferences:
+    """At x. The model moves there, with its last Jacobian as the guide for the steps."""
+
+    def __init__(self, model: PieceModel, state: State, x: Array, values: Array) -> None:
+        self._model, self._state, self._x, self._values = model, state, x, values
+        self._importance, self._sizes = model.objective.importance, model.sizes(state, x)
+        self._last = (model.x, model.jacobian) if model.is_known else None
+
+    def jacobian(self, relative_step: Array | None) -> Array:
+        model, x, is_first = self._model, self._x, self._last is None
+        slopes = self._arrive()
+        unit, error = self._scales()
+        is_central = model.error_of_f(model.noise) > self._state["tol"] * model.unit(self._state)
+        change = unit**0.5 * error**0.5
+        change *= _CENTRAL if is_central else 1
+        steps = self._steps(change, unit)
+        if relative_step is not None:
+            given = relative_step * np.where(x != 0, x, self._sizes)
+            given = np.copysign(np.maximum(abs(given), _SHORTEST * abs(x)), given)
+            is_central |= bool((abs(given) > _LONG_WAY * steps).any())
+            slopes = self._along_variables(given)
+        else:
+            slopes = slopes or self._along_variables(steps)
+            slopes.shorten(is_first | (model.slopes == 0), change)
+            if is_first:  # a variable that is 0 gives no hint of its unit
+                slopes.lengthen(x == 0, change, error)
+        if is_central:
+            slopes.centre()
+        jacobian = self._unweighted(slopes)
+        if np.isfinite(jacobian).all():
+            jacobian = self._refined(jacobian, slopes.taken)
+            self._state["is_blind"] = slopes.taken.any() and not jacobian.any()
+        if is_first:
+            model.is_known = False  # its guesses are not to count as slopes
+        return jacobian
+
+    def _arrive(self) -> Slopes | None:
+        """Move the model to x, and sample the noise if need be. That may leave usable slopes."""
+        model, x, values = self._model, self._x, self._values
+        if model.is_known:
+            model.x, model.values = x.copy(), values
+            if model.is_stale():
+                model.sample(self._state, is_for_differences=True)
+            return None
+        if not model.is_sampled:
+            slopes = self._along_variables(ROOT_EPS * self._sizes)
+            if not self._is_clear(slopes.changes, _LEAST_CLARITY * EPS) and self._outgrow_start():
+                slopes = self._along_variables(ROOT_EPS * self._sizes)
+            model.follow(x, values, np.nan_to_num(self._unweighted(slopes), posinf=0, neginf=0))
+            model.sample(self._state, is_for_differences=True)
+            if not model.is_noisy:
+                return slopes
+            model.forget()
+        elif model.is_stated:
+            self._outgrow_start()
+        model.follow(x, values, np.zeros((values.size, x.size)))
+        return None
+
+    def _is_clear(self, changes: Array, share: float) -> bool:
+        """Some weighted change exceeds that share of a typical piece, or is not finite."""
+        typical = np.median(abs(self._importance * self._values)[self._importance > 0])
+        return not (abs(changes) <= share * typical).all()
+
+    def _outgrow_start(self) -> bool:
+        """A start like 1e-12 may only mean "not 0". Find the sizes at which variables matter."""
+        model, x, sizes = self._model, self._x, self._sizes
+        while sizes.max() < 1:
+            point = model.region.moved(x, _TRIAL * sizes * irregular(x.size))
+            with np.errstate(invalid="ignore"):
+                changes = self._importance * (model.region.evaluate([point])[0] - self._values)
+            if self._is_clear(changes, _TRIAL**2):
+                break
+            sizes = np.minimum(np.maximum(sizes / _TRIAL, sizes**0.5 * ROOT_EPS), 1)
+        has_grown = sizes is not self._sizes
+        if has_grown:
+            model.least_sizes = self._sizes = sizes
+        return has_grown
+
+    def _errors(self) -> Array:
+        return np.maximum(self._model.rounding(), self._model.noise)
+
+    def _scales(self) -> tuple[float, float]:
+        """A typical piece's unit and error, times its importance."""
+        model = self._model
+        error = model.objective.error(self._values, self._errors(), 1)
+        unit, error = model.objective.per_piece(model.unit(self._state), error)
+        error = max(error, EPS * unit, 1e-300)
+        return max(unit, _LEAST_CLARITY**2 * error), error
+
+    def _steps(self, change: float, unit: float) -> Array:
+        """A slope that happens to be small must not lead to a step over which the pieces bend."""
+        slopes, sizes = self._model.slopes, np.maximum(self._sizes, np.median(self._sizes))
+        longest = min(3 * change / unit, _LONGEST) * sizes
+        steps = np.divide(change, slopes, out=longest / 3, where=slopes > 0)
+        return np.maximum(np.minimum(steps, longest), _SHORTEST * abs(self._x))
+
+    def _along_variables(self, steps: Array) -> Slopes:
+        region, importance = self._model.region, self._importance
+        weighted = Differences(
+            lambda points: [importance * each for each in region.evaluate(points)],
+            region.lower,
+            region.upper,
+        )
+        return Slopes(weighted, self._x, importance * self._values, along_variables(steps))
+
+    def _unweighted(self, slopes: Slopes) -> Array:
+        divisors = np.where(self._importance > 0, self._importance, 1)
+        return np.asarray(slopes.jacobian() / divisors[:, None])
+
+    def _refined(self, jacobian: Array, steps: Array) -> Array:
+        model, x, importance = self._model, self._x, self._importance
+        model.jacobian = jacobian
+        unit, error = self._scales()
+        weights = importance / np.maximum(importance * self._errors(), error)
+        weights /= sqrt(max(int(np.count_nonzero(importance)), 1))
+        # Slopes that are off by some share leave f too high by its square.
+        f = float(model.objective.of(self._values))
+        size = min(model.objective.per_piece(abs(f), 0)[0], unit)
+        needed = min(sqrt(size / error) / 3, 0.1 / sqrt(self._state["tol"]))
+        clarity, growth = max(needed, _LEAST_CLARITY / 3), max(sqrt(sqrt(unit / error)), _LONG_WAY)
+        far = np.maximum(self._sizes, 1)
+        directions = WeakDirections(model.region, x, self._values, weights, clarity, growth, far)
+        moves = directions.refine(jacobian, steps)
+
+        # The errors of linear pieces' slopes would pass for curvature, and keep the steps short.
+        if self._last and (abs(x - self._last[0]) > _LONG_WAY * abs(steps)).any():
+            changes = weights[:, None] * ((jacobian - self._last[1]) @ moves.T)
+            if len(moves) == x.size and np.linalg.norm(changes, axis=0).max() <= _SAME:
+                return self._last[1]
+        return jacobian

@@ -1,0 +1,122 @@
+"""What is known of smooth pieces: their last linearization, and their errors."""
+
+import numpy as np
+
+from .._core.checks import Array
+from .._core.state import State
+from .combination import Combination
+from .differences import EPS, Differences, irregular
+from .piece_noise import sample_errors
+from .stencil import sizes_of
+
+_LINE = 3e-6  # the share of f by which a sample of the noise moves from point to point
+_LEAST_LINE = 1e4  # the same, in rounding errors
+_HARMLESS = 8.0, 30.0  # errors, over a piece's own rounding and a typical one's, that are no noise
+_MOST_NOISE = 0.1  # of f, now or at the start: more is a jump
+_UNDERSTATED = 10.0  # so many times the noise that the user has stated overrules it
+_STALE = 30.0  # the factor by which the pieces' terms may change before the noise is sampled again
+_FADING = 0.1  # of a variable's largest slope, from one Jacobian to the next
+
+
+class PieceModel:
+    """While `is_known`, it has `x`, the `values` and the `jacobian` there."""
+
+    x: Array
+    values: Array
+    jacobian: Array
+    slopes: Array  # each variable's largest, lately, times the piece's importance
+
+    def __init__(self, objective: Combination, region: Differences) -> None:
+        self.objective, self.region = objective, region
+        self.is_known = self.is_stated = False
+        self.noise: Array | float = 0.0  # each piece's error, where it is more than rounding
+        self.least_sizes: Array | float = (
+            0.0  # of the variables, if those of the start mean nothing
+        )
+        self._sampled_rounding: float | None = None
+
+    def state_noise(self, noise: float) -> None:
+        self.noise, self.is_stated = noise, noise > 0
+
+    @property
+    def is_noisy(self) -> bool:
+        return bool(np.any(self.noise))
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.is_stated or self._sampled_rounding is not None
+
+    def follow(self, x: Array, values: Array, jacobian: Array) -> None:
+        slopes = (self.objective.importance[:, None] * abs(jacobian)).max(axis=0)
+        self.slopes = np.maximum(slopes, _FADING * self.slopes) if self.is_known else slopes
+        self.x, self.values, self.jacobian, self.is_known = x.copy(), values, jacobian, True
+
+    def forget(self) -> None:
+        """All but the noise, which may have spoiled the rest."""
+        self.is_known = False
+        if self._sampled_rounding is not None:
+            self._sampled_rounding = 0.0  # the next Jacobian tells
+
+    def sizes(self, state: State, x: Array) -> Array:
+        return np.maximum(sizes_of(state, x), self.least_sizes)
+
+    def rounding(self) -> Array:
+        return np.asarray(EPS * (abs(self.values) + abs(self.jacobian) @ abs(self.x)))
+
+    def error_of_f(self, errors: Array | float) -> float:
+        each = np.broadcast_to(errors, self.values.shape)
+        return self.objective.error(self.values, each, self.x.size)
+
+    def unit(self, state: State) -> float:
+        """Of f. Over a change of that size, the pieces are taken to be no longer straight."""
+        unit = float(state["f_scale"]) or abs(float(self.objective.of(self.values)))
+        return unit or float(self.slopes @ self.sizes(state, self.x)) or 1.0
+
+    def report(self, state: State) -> None:
+        """Tell the run the error of f."""
+        part = "stated_noise" if self.is_stated else "sampled_noise"
+        state["stated_noise"] = 0
+        state[part] = (
+            max(self.error_of_f(self.noise), 1e-300 * self.is_stated) if self.is_noisy else 0
+        )
+
+    def cannot_explain(self, x: Array, values: Array, jacobian: Array, state: State) -> bool:
+        """A smooth piece changes by the mean of its slopes at the two ends, to third order."""
+        if not self.is_known or self.is_stated:
+            return False
+        before, after = self.jacobian @ (x - self.x), jacobian @ (x - self.x)
+        miss = self.error_of_f(abs(values - self.values - (before + after) / 2))
+        return bool(
+            10 * state["tolerance"] < miss < 1e-2 * abs(state["best_f"])
+            and miss > self.error_of_f(abs(after - before))
+            and miss > 10 * self.error_of_f(self.rounding())
+        )
+
+    def is_stale(self) -> bool:
+        """Noise grows with the pieces' terms, and may have been hidden while they were 0."""
+        if self.is_stated:
+            return False
+        now = self.error_of_f(self.rounding())
+        then = self._sampled_rounding = self._sampled_rounding or now
+        return now > _STALE * then or (self.is_noisy and now < then / _STALE)
+
+    def sample(self, state: State, is_for_differences: bool) -> None:
+        x, objective, rounding, unit = self.x, self.objective, self.rounding(), self.unit(state)
+        self._sampled_rounding = max(self.error_of_f(rounding), 1e-300)
+        size, least = objective.per_piece(unit, self._sampled_rounding)
+        usual, change = _LINE * self.sizes(state, x), max(_LINE * size, _LEAST_LINE * least)
+        move = np.divide(change, self.slopes, out=usual.copy(), where=self.slopes > 0)
+        move = np.minimum(move, 10 * usual) * irregular(x.size) * np.sign(irregular(x.size, 7) - 1)
+
+        harmless, counts = _HARMLESS[1] * least, objective.importance > 0
+        if not is_for_differences:
+            harmless = max(harmless, objective.per_piece(0, state["tol"] * unit)[1])
+        each = np.maximum(
+            _HARMLESS[0] * rounding, harmless / np.where(counts, objective.importance, 1)
+        )
+        errors = sample_errors(self.region, x, self.values, move, each, counts)
+        most = _MOST_NOISE * max(abs(objective.of(self.values)), abs(float(state["first_f"])))
+        found = self.error_of_f(errors)
+        if self.is_stated and not _UNDERSTATED * self.error_of_f(self.noise) < found <= most:
+            return
+        self.noise, self.is_stated = errors if found <= most else 0.0, False

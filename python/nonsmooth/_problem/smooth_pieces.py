@@ -1,0 +1,73 @@
+"""The pieces of `minimax` and the residuals of `least_absolute`, with their errors and slopes."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import Array, Function
+from .._core.state import State
+from .combination import Combination
+from .functions import VectorFunction
+from .piece_differences import PieceDifferences
+from .piece_model import PieceModel
+
+_DEEP_CUT = 1e-2  # a step that is still refused at this share of its length may be lost in noise
+_MOST_VAIN_SAMPLES = 2  # that a miss of a given Jacobian may cause
+_MISLEADING = 4.0  # the factor by which the errors may differ from what a run has assumed
+
+
+class SmoothPieces(VectorFunction):
+    """It watches for signs of noise, and sets `is_suspect`. Then `has_misled` finds out."""
+
+    def __init__(
+        self, fun: Function, jac: Any, args: Any, executor: Any, objective: Combination
+    ) -> None:
+        super().__init__(fun, jac, args, executor=executor)
+        self.objective, self.model = objective, PieceModel(objective, self.region)
+        self.is_suspect = False
+        self._vain_samples = 0
+        self._first_move = 0.0  # of the trials since the last Jacobian
+
+    @property
+    def is_unproved(self) -> bool:
+        """A success rests on what the errors were when they were last sampled."""
+        return self.by_differences or (self.model.is_noisy and not self.model.is_stated)
+
+    def values(self, x: Array) -> Array:
+        if self.model.is_known:
+            move = float(self.model.slopes @ abs(x - self.model.x))
+            if 0 < move < _DEEP_CUT * self._first_move < np.inf:
+                self.is_suspect, self._first_move = True, np.inf
+            self._first_move = self._first_move or move
+        return super().values(x)
+
+    def jacobian(self, x: Array, state: State) -> Any:
+        jacobian, values, model = super().jacobian(x, state), super().values(x), self.model
+        if np.isfinite(values).all() and np.isfinite(jacobian).all():
+            if not self.by_differences and self._vain_samples < _MOST_VAIN_SAMPLES:
+                self.is_suspect |= model.cannot_explain(x, values, jacobian, state)
+            model.follow(x, values, jacobian.copy())
+            model.report(state)
+            self._first_move = 0.0
+        return jacobian
+
+    def has_misled(self, state: State) -> bool:
+        """Sample the errors anew. If they are not what the run has assumed, it must start again."""
+        model, self.is_suspect = self.model, False
+        if not model.is_known:
+            return False
+        harmless = float(state["tolerance"])
+        if self.by_differences:  # they need far more digits than the answer does
+            harmless = min(harmless, 10 * model.error_of_f(model.rounding()))
+        before = max(model.error_of_f(model.noise), harmless)
+        model.sample(state, self.by_differences)
+        model.report(state)
+        after = max(model.error_of_f(model.noise), harmless)
+        if max(before, after) <= _MISLEADING * min(before, after):
+            self._vain_samples += 1
+            return False
+        model.forget()
+        return True
+
+    def _differences(self, x: Array, values: Array, state: State) -> Array:
+        return PieceDifferences(self.model, state, x, values).jacobian(self.relative_step)
