@@ -9,7 +9,6 @@ from .._core.checks import Array, Function, function, matrix, optional_executor,
 from .._core.state import State
 from . import autodiff, parallel
 from .differences import Differences, OutOfBudget
-from .objective_differences import ObjectiveDifferences
 
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
 
@@ -143,13 +142,3 @@ class VectorFunction:
 
     def _differences(self, x: Array, values: Array, state: State) -> Array:
         raise NotImplementedError
-
-
-class Pieces(VectorFunction):
-    """The smooth pieces of a minimax problem, or with `smooth = False` any objective."""
-
-    smooth = True  # differences need not look out for kinks
-
-    def _differences(self, x: Array, values: Array, state: State) -> Array:
-        differences = ObjectiveDifferences(self.region, state, x, values)
-        return differences.jacobian(self.smooth, self.relative_step)

@@ -8,15 +8,15 @@ import numpy as np
 
 from .._core.checks import Array, real
 from .._core.state import State
-from .functions import Pieces
+from .functions import VectorFunction
+from .objective_differences import ObjectiveDifferences
 
 Oracle = Callable[[Array], Any]
 
 
-class Objective(Pieces):
+class Objective(VectorFunction):
     """`lowest` is the best of all calls, those of the differences included."""
 
-    smooth = False
     size: int | None
     lowest: tuple[float, Array] | None = None
 
@@ -28,6 +28,9 @@ class Objective(Pieces):
         if f < (self.lowest[0] if self.lowest else np.inf):
             self.lowest = f, x.copy()
         return np.array([f])
+
+    def _differences(self, x: Array, values: Array, state: State) -> Array:
+        return ObjectiveDifferences(self.region, state, x, values).jacobian(self.relative_step)
 
     def oracle(self, state: State) -> Oracle:
         """The caller may change the x that it passes."""

@@ -46,12 +46,11 @@ class _Aims:
 
 
 class ObjectiveDifferences:
-    """The Jacobian at x of an objective, or of the smooth pieces of one."""
+    """The gradient at x, as a Jacobian of one row."""
 
     def __init__(self, region: Differences, state: State, x: Array, values: Array) -> None:
         self._region, self._state, self._x, self._values = region, state, x, values
-        self._top = int((abs(values) if state["absolute"] else values).argmax())
-        self._f = float(abs(values).max() if state["absolute"] else values.max())
+        self._f = float(values[0])
         self._best = float(state["best_f"]) if state["best_source"] else self._f
         if not np.isfinite(self._best):
             self._best = self._f
@@ -59,14 +58,11 @@ class ObjectiveDifferences:
         self._is_first = not state["largest_slopes"].any()
         self._least_error = self._trial_error = 0.0
 
-    def jacobian(self, is_smooth: bool, relative_step: Array | None) -> Array:
+    def jacobian(self, relative_step: Array | None) -> Array:
         if self._is_noise_stale():
             self._sample_noise()
         if relative_step is not None:
-            jacobian = self._by_given_steps(relative_step, is_smooth)
-        elif is_smooth:
-            aims = self._aims(is_smooth)
-            jacobian = self._slopes(self._x, self._values, self._stencil(aims, 1), aims).jacobian()
+            jacobian = self._by_given_steps(relative_step)
         else:
             known = self._error(self._f)
             jacobian, miss = self._among_kinks()
@@ -102,10 +98,8 @@ class ObjectiveDifferences:
         # f may add a variable that has gone to 0 to a number of ordinary size, and lose its digits.
         shortest = 10 * EPS * np.minimum(state["reach"], 1)
         move = np.clip(move, 1e-4 * usual, 1e5 * usual) * _signs(x.size, 7) * irregular(x.size)
-        sampler = NoiseSampler(self._region, x, self._values, self._top, self._terms)
-        noise = sampler.estimate(move, expected, shortest)
-        leading = (abs(self._values) if state["absolute"] else self._values) >= self._f - size / 2
-        found = max(float(noise[self._top]), float(np.median(noise[leading])))
+        sampler = NoiseSampler(self._region, x, self._values, terms=self._terms)
+        found = float(sampler.estimate(move, expected, shortest)[0])
         # More is the edge of a plateau.
         is_credible = found <= max(size, abs(float(state["first_f"]))) / 10
         state["sampled_noise"], state["sampled_at"] = found * is_credible, size
@@ -122,15 +116,14 @@ class ObjectiveDifferences:
         state = self._state
         return float(state["tolerance"] * max(state["stationarity"] / state["tol"], 1))
 
-    def _aims(self, is_smooth: bool) -> _Aims:
+    def _aims(self) -> _Aims:
         state, f, best = self._state, self._f, self._best
         error, least = self._error(f), self._error(min(abs(best), abs(f)))
         sought = max(abs(f), float(state["f_scale"]), f - best, error)
-        if not is_smooth:
-            least = max(least, _EXACT_MARGIN * EPS * (abs(best) + self._terms))
-            least *= _LEAST_ERROR * self._x.size**0.5
-            if state["started"] or state["iterations"]:
-                sought = min(max(self._predicted(), least, (f - best) / 10), sought)
+        least = max(least, _EXACT_MARGIN * EPS * (abs(best) + self._terms))
+        least *= _LEAST_ERROR * self._x.size**0.5
+        if state["started"] or state["iterations"]:
+            sought = min(max(self._predicted(), least, (f - best) / 10), sought)
         self._least_error = least
         return _Aims(error, least, sought, max(error**0.5 * sought**0.5, _LEAST_CHANGE * error))
 
@@ -161,7 +154,7 @@ class ObjectiveDifferences:
 
     def _among_kinks(self) -> tuple[Array, float]:
         """The gradient, and the share by which its check missed."""
-        x, values, n, aims = self._x, self._values, self._x.size, self._aims(is_smooth=False)
+        x, values, n, aims = self._x, self._values, self._x.size, self._aims()
         offset = min(max(aims.sought / aims.change / n**0.5 / 3, 1), _OFFSETS[1])
         stencil = self._stencil(aims, 4 * offset * n**0.5)
         allowed = max(aims.change / aims.sought, _HARMLESS)
@@ -197,27 +190,26 @@ class ObjectiveDifferences:
         self._trial_error = max(min(uncertainty, aims.sought / 2) - aims.least, 0)
         return jacobian, miss
 
-    def _by_given_steps(self, relative_step: Array, is_smooth: bool) -> Array:
+    def _by_given_steps(self, relative_step: Array) -> Array:
         """Where f bends within them, the differences are central, and the cut that coarse."""
-        x, aims = self._x, self._aims(is_smooth)
+        x, aims = self._x, self._aims()
         steps = relative_step * np.where(x != 0, x, sizes_of(self._state, x))
         slopes = Slopes(self._region, x, self._values, along_variables(steps))
         back = -steps * irregular(x.size)
-        if not is_smooth and self._miss(x, self._values, slopes, back, aims.error) > _HARMLESS:
+        if self._miss(x, self._values, slopes, back, aims.error) > _HARMLESS:
             self._least_error = max(aims.least, abs(slopes.centre()).sum() / 2)
         return slopes.jacobian()
 
     def _from_afar(self) -> Array:
         """All differences were 0. That is a minimum if f rises further out, and never falls."""
-        x, values, top = self._x, self._values, self._top
+        x, values = self._x, self._values
         steps = 1e-6 * sizes_of(self._state, x)
         is_open, has_risen = np.ones((2, x.size), bool), False
-        sign = -1 if self._state["absolute"] and values[top] < 0 else 1
         for _ in range(7):
             for side, direction in zip(is_open, (1, -1), strict=True):
                 stencil = along_variables(direction * steps * side)
                 slopes = Slopes(self._region, x, values, stencil)
-                changes = sign * slopes.changes[:, top]
+                changes = slopes.changes[:, 0]
                 if (changes < 0).any():
                     return np.where(changes < 0, slopes.jacobian(), 0.0)
                 has_risen |= bool((changes != 0).any())
