@@ -102,6 +102,21 @@ def test_a_flat_valley_that_no_axis_follows_is_run_down(method, times, degree):
     assert not result.success or result.fun == pytest.approx(least_deviations(centred, y), rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_subgradients_that_are_parallel_to_nine_digits_cost_few_evaluations(seed):
+    years = np.arange(1985.0, 2020)
+    raw, centred = np.vander(years, 4), np.vander((years - 2002) / 17, 4)
+    y = 80 + centred @ [9, -4, 12, 3] + np.random.default_rng(seed).laplace(size=years.size)
+
+    def largest_misfit(x, table):
+        worst = abs(misfit := table @ x - y).argmax()
+        return abs(misfit[worst]), np.sign(misfit[worst]) * table[worst]
+
+    result, easy = (minimize(largest_misfit, np.zeros(4), a, jac=True) for a in (raw, centred))
+    assert result.success and result.nfev < 150
+    assert result.fun == pytest.approx(easy.fun, rel=1e-5)
+
+
 def test_an_enormous_first_value_does_not_make_a_large_one_look_small(method):
     t = np.linspace(0, 8, 30)
 

@@ -35,7 +35,7 @@ module nonsmooth_certify
 contains
 
    !> It solves a QP from nothing, and leaves its weights and multipliers in the run.
-   subroutine weigh_cuts(run, scale, level, least_slope, step, distance)
+   subroutine weigh_cuts(run, scale, level, least_slope, step, distance, among)
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       real(wp), intent(in) :: level
@@ -44,12 +44,14 @@ contains
       real(wp), intent(in) :: least_slope
       real(wp), contiguous, intent(out) :: step(:)  !! from the best point; 0 if there is none
       real(wp), intent(out) :: distance  !! of the hull from 0; it is 1 if the QP failed
+      logical, intent(in), optional :: among(:)  !! the cuts that may have weight; by default all
       real(wp), allocatable, target :: words(:), pieces(:, :), zeros(:)
       real(wp), allocatable :: lengths(:), vector(:), factor(:, :)
       type(face), allocatable :: faces(:)
       type(arena) :: counter, memory
       type(qp_solver) :: qp
       type(qp_problem) :: problem
+      logical :: is_used
       integer :: j, m, n
 
       n = run%sizes%n
@@ -63,7 +65,9 @@ contains
          lengths(j) = pieces(n + 1, j) + level
          pieces(n + 1, j) = (pieces(n + 1, j) - level)/lengths(j)
          pieces(:n, j) = run%cuts%subgradients(:, j)/lengths(j)
-         if (.not. all_finite(pieces(:, j))) pieces(:, j) = [spread(0.0_wp, 1, n), 1.0_wp]
+         is_used = all_finite(pieces(:, j))
+         if (present(among)) is_used = is_used .and. among(j)
+         if (.not. is_used) pieces(:, j) = [spread(0.0_wp, 1, n), 1.0_wp]
       end do
       call whiten(run, scale, level, least_slope, pieces, faces, factor)
 

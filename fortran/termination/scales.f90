@@ -226,6 +226,8 @@ contains
          if (s%first_rounding == 0) s%first_rounding = self%rounding
          s%has_run_away = coarsest*self%rounding > s%first_rounding &
                           .and. self%rounding > coarsest**2*max(abs(f), abs(run%first_f))
+         ! A trial may have had the rounding errors that the best point has only now.
+         if (s%concavity > 0 .and. s%concavity*s%magnitude <= self%rounding) self%nonconvex = 0
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
          self%tolerance = max(maxval(errors), sqrt(tiny(f)))
          s%relative = run%tol

@@ -165,7 +165,7 @@ contains
       type(stationarity_test), intent(inout) :: test
       integer, intent(out) :: outcome
       real(wp) :: step(run%sizes%n), distance
-      logical :: passed
+      logical :: passed, may_repeat
 
       do while (self%depth > 1)
          call weigh_cuts(run, scale, self%depth*level_share*scale%limits(error_measure), &
@@ -188,6 +188,7 @@ contains
       outcome = verified
       if (passed) return
 
+      may_repeat = scale%least_error > 0 .and. (self%probes == 0 .or. self%length > 0)
       self%length = maxval(abs(step)/scale%x_scale)
       if (self%length > self%reach) step = step*(self%reach/self%length)
       self%length = min(self%length, self%reach)
@@ -197,9 +198,8 @@ contains
       outcome = probing
       ! Finite differences follow this. If they were too coarse, even the best point has news.
       run%stationarity = min(run%stationarity, self%depth*run%tol)
-      if (all(run%x == run%best_x) .and. .not. (self%probes == 1 .and. scale%least_error > 0)) then
-         outcome = undecided
-      end if
+      if (all(run%x == run%best_x)) self%length = 0
+      if (self%length == 0 .and. .not. may_repeat) outcome = undecided
       if (self%probes > 4*run%sizes%n + 30) outcome = undecided
       if (scale%is_blind /= 0) outcome = undecided
    end subroutine plan_probe
@@ -221,6 +221,11 @@ contains
       if (passed .or. distance > all_but_zero) return
       ! What is left may be the subgradients' rounding errors, which the whitening has magnified.
       call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance)
+      call test%apply(run, scale, .true., passed)
+      if (passed) return
+      ! Or it is the QP's: where a few cuts cancel exactly, traces of the others hide that.
+      call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance, &
+                      among=run%cuts%weights(:run%cuts%count) > all_but_zero**2)
       call test%apply(run, scale, .true., passed)
    end subroutine seek_proof
 

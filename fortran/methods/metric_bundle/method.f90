@@ -351,6 +351,10 @@ contains
          call self%set_levels(run)
          call self%solve_within_max_step()
          if (self%model%qp%s%status == qp_failed) exit
+         if (probe == 1 .and. self%model%has_overlooked(run%cuts%newest, run%error_limit())) then
+            call self%model%whiten(run%cuts, self%s%f)
+            cycle
+         end if
          call self%publish_weights(run)
          decided = .not. self%predicts_little(run)
          if (.not. decided .and. run%failures > 0) exit

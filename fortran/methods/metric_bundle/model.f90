@@ -6,9 +6,10 @@ module nonsmooth_metric_model
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_cholesky, only: add_rank_one
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
-                                multiply_two_transposed
+                                multiply_two_transposed, norm, solve_lower
    use nonsmooth_metric, only: root_metric
    use nonsmooth_metric_constants, only: volume_kept
    use nonsmooth_metric_shape, only: secant_stretches, stretch
@@ -52,6 +53,7 @@ module nonsmooth_metric_model
       procedure :: set_diagonal, rescale_metric
       procedure, non_overridable :: lay_out, take_step, add_cut, reshape, solve_posed
       procedure, non_overridable :: make_diagonal, renew_values, refresh, merge_cuts, step_to
+      procedure, non_overridable :: has_overlooked, whiten
    end type cut_model
 
 contains
@@ -279,6 +281,50 @@ contains
       call metric_changed(self%qp)
       self%s%updates = 0
    end subroutine make_diagonal
+
+   !> The step rises on this cut, so the QP could not tell it from a combination of the others.
+   pure logical function has_overlooked(self, slot, least)
+      class(cut_model), intent(in) :: self
+      integer, intent(in) :: slot
+      real(wp), intent(in) :: least  !! rise that is no rounding error
+
+      has_overlooked = slot > 0 .and. size(self%root) > 0
+      if (has_overlooked) has_overlooked = self%slopes(slot) + self%levels(slot) > least
+   end function has_overlooked
+
+   !> Stretch L until the subgradients point every way. A QP on their products sees only half of
+   !! their digits, and the secants teach nothing while it is blind. This is O(n**3).
+   subroutine whiten(self, cuts, f)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), intent(in) :: f  !! at the centre
+      real(wp), parameter :: most_stretch = 1.0e4_wp
+      real(wp), allocatable :: factor(:, :)
+      integer :: j
+
+      associate (n => size(self%centre), m => cuts%count, vector => self%vectors(:, 1))
+         allocate (factor(n, n), source=0.0_wp)
+         do j = 1, n
+            factor(j, j) = 1/most_stretch
+         end do
+         do j = 1, m
+            call multiply_transposed(self%root, cuts%subgradients(:, j), vector)
+            if (.not. norm(vector) > 0) cycle
+            vector = vector/norm(vector)
+            call add_rank_one(factor, vector)
+         end do
+         do j = 1, n
+            vector = self%root(j, :)
+            call solve_lower(factor, vector, unit=.false.)
+            self%root(j, :) = vector
+         end do
+         call multiply_transposed(self%root, self%aggregate, vector)
+         if (norm(vector) > 0) self%scale = min(self%scale, self%s%square/norm(vector)**2)
+         self%squares(:m) = min(self%squares(:m), self%scale*abs(f - self%values(:m)))
+      end associate
+      call metric_changed(self%qp)
+      self%s%updates = 0
+   end subroutine whiten
 
    subroutine set_diagonal(self, lengths)
       class(cut_model), intent(inout) :: self
