@@ -12,14 +12,13 @@ import numpy as np
 import scipy.optimize
 from families import Array, Instance, instances
 from matplotlib.figure import Figure
-from scoring import SOLVED, WRONG, gap
+from scoring import SEED, SOLVED, WRONG, gap
 from timing import figure
 
 import nonsmooth
 from nonsmooth import problems
 
 BUDGET = 5000
-SEED = 7  # none of the methods' constants was fitted on it
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "evaluations.png"
 OURS = "nonsmooth.minimize"
 WITH_GRADIENTS = ("BFGS", "L-BFGS-B", "SLSQP", "CG")
