@@ -325,7 +325,7 @@ contains
                if (is_settled .and. found%length == 0) iterm = f_settled
                return
             end if
-            is_settled = found%length == 0 .and. self%model%promises_nothing()
+            is_settled = found%length == 0 .and. self%model%predicts_no_decrease()
             call self%model%restart()
          end do
          iterm = 0

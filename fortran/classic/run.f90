@@ -54,7 +54,7 @@ module nonsmooth_classic_run
       integer, pointer :: option => null()  !! IHES or IEXT
       type(polyhedron) :: region
 
-      ! The trial point and the answers there. At the end x, f and pieces are the result.
+      ! The trial point and its evaluation. At the end x, f and pieces are the result.
       integer, pointer :: request => null()  !! the bits of nonsmooth_status
       real(wp), pointer, contiguous :: x(:) => null(), g(:) => null()
       real(wp), pointer :: f => null()

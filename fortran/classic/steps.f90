@@ -42,7 +42,7 @@ contains
       call run%lay_out(memory)
    end subroutine lay_out
 
-   !> Take the answer to the last request, if there was one, and go on to the next.
+   !> Take the evaluation that was requested, if there was one, and go on to the next.
    subroutine advance(run, solver)
       type(classic_run), intent(inout) :: run
       class(classic_solver), intent(inout) :: solver

@@ -43,14 +43,14 @@ module nonsmooth_classic_user_routines
 contains
 
    !> Say that a routine is missing, and give the NaN that ends the solver.
-   subroutine report_missing(name, answer)
+   subroutine report_missing(name, value)
       character(*), intent(in) :: name
-      real(wp), intent(out) :: answer
+      real(wp), intent(out) :: value
       !> With ieee_arithmetic here, every solve would save and restore the FPU's state.
       integer(int64), parameter :: quiet_nan = int(z'7FF8000000000000', int64)
 
       write (error_unit, "(3a)") "nonsmooth: the program does not define ", name, ", but needs it"
-      answer = transfer(quiet_nan, answer)
+      value = transfer(quiet_nan, value)
    end subroutine report_missing
 
 end module nonsmooth_classic_user_routines

@@ -1,4 +1,5 @@
 core_sources += files(
+  'constants.f90',
   'improvement.f90',
   'method.f90',
   'options.f90',

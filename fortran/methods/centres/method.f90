@@ -4,6 +4,11 @@ module nonsmooth_centres
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
+   use nonsmooth_centres_constants, only: default_first_step, far_outside, fewest_cuts, &
+                                          first_steps, flat, least_change, most_growth, &
+                                          most_restarts, most_weight_change, most_weight_growth, &
+                                          patience, perturbation, restart_growth, short_step, &
+                                          shrinkage, small_decrease, spare_cuts, weight_multiple
    use nonsmooth_centres_improvement, only: aggregate, improvement, sample
    use nonsmooth_centres_options, only: centres_options
    use nonsmooth_centres_search, only: failed, found, line_search, longest_step
@@ -56,10 +61,10 @@ contains
       type(method_needs), intent(out) :: needs
       integer :: room
 
-      room = max(2*sizes%n, 6)
+      room = max(2*sizes%n, fewest_cuts)
       if (sizes%bundle_size > 0) room = max(sizes%bundle_size, 2)
       ! Beside the bundle, the store keeps the searches' other cuts for the judge.
-      needs%cuts = room + sizes%n + 10
+      needs%cuts = room + sizes%n + spare_cuts
       if (sizes%nonlinear > 0) needs%constraint_cuts = needs%cuts
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call self%options%lay_out(memory)
@@ -85,13 +90,13 @@ contains
       type(sample) :: point
       real(wp) :: length
 
-      length = norm(run%x)/10
+      length = norm(run%x)/first_steps
       if (run%failures == 0 .and. run%f /= 0 .and. norm(run%g) > 0) then
          if (length == 0) length = huge(length)
-         length = min(length, abs(run%f)/norm(run%g)/10)
+         length = min(length, abs(run%f)/norm(run%g)/first_steps)
       end if
       length = max(length, sqrt(eps)*norm(run%x))
-      call self%options%complete(run%sizes%n, merge(length, 0.5_wp, length > 0))
+      call self%options%complete(run%sizes%n, merge(length, default_first_step, length > 0))
 
       associate (phi => self%phi%s, s => self%s)
          phi%room = size(self%phi%slots) - aggregate
@@ -116,7 +121,7 @@ contains
       if (point%side /= 0 .and. run%iterations == 0) then
          if (all(run%constraint_cuts%subgradients(:, point%slot) == 0)) then
             run%iterations = 1
-            call perturb(run, 0.1_wp)
+            call perturb(run, perturbation)
             return
          end if
       end if
@@ -146,7 +151,7 @@ contains
          run%iterations = run%iterations + 1
          call move(self, run, reset_is_due)
          call run%report_step(merit(self))
-         if (run%idle_steps() > 5*run%sizes%n + 50) call restart(self, run)
+         if (run%idle_steps() > patience(1)*run%sizes%n + patience(2)) call restart(self, run)
          call next_direction(self, run, reset_is_due)
          return
       end if
@@ -211,8 +216,9 @@ contains
             s%bracket = s%bracket/2
             ! More cuts mend a convex model, but not a concave one or a step far outside.
             if (.not. is_published(self) .and. (phi%overestimates(run, search%right) .or. &
-                phi%s%weight*max(search%right%h, 0.0_wp) > phi%excess() - 10*search%predicted)) then
-               self%space%scale = self%space%scale/2
+                phi%s%weight*max(search%right%h, 0.0_wp) &
+                > phi%excess() - far_outside*search%predicted)) then
+               self%space%scale = shrinkage*self%space%scale
             end if
          end if
          s%path = s%path + search%right_step*search%length
@@ -230,10 +236,9 @@ contains
    pure subroutine follow_step(scale, step)
       real(wp), intent(inout) :: scale
       real(wp), intent(in) :: step
-      real(wp), parameter :: most_growth = 4, short = 0.1_wp
 
       if (step >= 1) scale = scale*min(step, most_growth)
-      if (step < short) scale = scale*max(step/short, 0.5_wp)
+      if (step < short_step) scale = scale*max(step/short_step, shrinkage)
    end subroutine follow_step
 
    !> What every serious step lowers.
@@ -363,19 +368,17 @@ contains
    !! of h. So the weight moves towards a few times mu.
    subroutine follow_multiplier(self)
       type(method_of_centres), intent(inout) :: self
-      real(wp), parameter :: multiple = 3, largest_change = 10, largest_growth = 1.0e10_wp
       real(wp) :: change
 
-      change = multiple*(1 - self%s%share)/max(self%s%share, eps)
-      change = min(max(change, 1/largest_change), largest_change)
-      self%phi%s%weight = min(change*self%phi%s%weight, largest_growth*self%s%first_weight)
+      change = weight_multiple*(1 - self%s%share)/max(self%s%share, eps)
+      change = min(max(change, 1/most_weight_change), most_weight_change)
+      self%phi%s%weight = min(change*self%phi%s%weight, most_weight_growth*self%s%first_weight)
    end subroutine follow_multiplier
 
    !> Contract the space along the change in the aggregate, and form the direction in the new one.
    subroutine contract(self, run)
       type(method_of_centres), intent(inout) :: self
       type(judged_run), intent(in) :: run
-      real(wp), parameter :: least_change = 1.0e-12_wp
       type(qp_problem) :: problem
       logical :: contracts
 
@@ -435,7 +438,6 @@ contains
       type(method_of_centres), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       logical, intent(in) :: at_once  !! otherwise only now and then, for it costs a cold QP
-      real(wp), parameter :: flat = 1.0e-4_wp
       real(wp) :: predicted, length
       logical :: passed
 
@@ -454,7 +456,7 @@ contains
       call run%renew_x_scale()
       call run%report_prediction(predicted/max(self%s%share, eps))
       if (.not. at_once) then
-         if (run%stationarity > 10*run%tol) return
+         if (run%stationarity > small_decrease*run%tol) return
          if (run%iterations - self%s%last_verdict <= run%sizes%n/4) return
       end if
       self%s%last_verdict = run%iterations
@@ -466,7 +468,6 @@ contains
    subroutine restart(self, run)
       type(method_of_centres), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      integer, parameter :: most_restarts = 4
       logical :: has_stalled
 
       call consult_verdict(self, run, at_once=.true.)
@@ -480,12 +481,12 @@ contains
          s%nulls = 0
          s%bracket = self%options%bracket
          s%reference = max(self%space%length(self%phi%x), self%options%first_step) &
-                       *1.0e-2_wp**(most_restarts + 1 - run%restarts())
+                       /restart_growth**(most_restarts + 1 - run%restarts())
       end associate
       self%space%contractions = 0
       call metric_changed(self%qp)
       call self%phi%add(run, self%space, self%qp, self%phi%s%centre)
-      if (.not. is_published(self)) self%space%scale = 100*self%space%scale
+      if (.not. is_published(self)) self%space%scale = restart_growth*self%space%scale
    end subroutine restart
 
 end module nonsmooth_centres

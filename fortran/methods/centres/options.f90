@@ -2,6 +2,11 @@
 module nonsmooth_centres_options
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_centres_constants, only: default_bracket, default_descent, default_first_step, &
+                                          default_locality, default_null_descent, &
+                                          default_path_limit, default_reset_decrease, &
+                                          default_zero_slope, few_variables, large_contraction, &
+                                          small_contraction
    implicit none
    private
    public :: centres_options
@@ -54,12 +59,12 @@ contains
       class(centres_options), intent(inout) :: self
       integer, intent(in) :: n
 
-      self%bracket = sqrt(2.0_wp) - 1
-      self%contraction = merge(1/3.0_wp, 0.1_wp, n <= 10)
+      self%bracket = default_bracket
+      self%contraction = merge(small_contraction, large_contraction, n <= few_variables)
       self%reset_period = n
-      self%reset_decrease = 1.0e-10_wp
-      self%path_limit = 1.0e4_wp
-      self%zero_slope = 1.0e-10_wp
+      self%reset_decrease = default_reset_decrease
+      self%path_limit = default_path_limit
+      self%zero_slope = default_zero_slope
       self%simplified = unset
       self%descent = unset
       self%null_descent = unset
@@ -73,15 +78,15 @@ contains
       integer, intent(in) :: n
       real(wp), intent(in) :: length  !! a first step in the problem's own units
 
-      associate (paper => self%published /= 0)
+      associate (paper => self%published /= 0, column => merge(1, 2, self%published /= 0))
          if (self%simplified == unset) self%simplified = self%published
-         if (self%descent == unset) self%descent = merge(0.5_wp, 0.1_wp, paper)
-         if (self%null_descent == unset) self%null_descent = merge(0.6_wp, 0.5_wp, paper)
+         if (self%descent == unset) self%descent = default_descent(column)
+         if (self%null_descent == unset) self%null_descent = default_null_descent(column)
          ! The search ends only if m_L < m_R.
          if (self%null_descent <= self%descent) self%null_descent = (1 + self%descent)/2
-         if (self%first_step == unset) self%first_step = merge(0.5_wp, length, paper)
+         if (self%first_step == unset) self%first_step = merge(default_first_step, length, paper)
          if (self%contractions == unset) self%contractions = merge(3*n/2, 0, paper)
-         if (self%locality == unset) self%locality = merge(0.0_wp, 0.5_wp, paper)
+         if (self%locality == unset) self%locality = default_locality(column)
       end associate
    end subroutine complete
 

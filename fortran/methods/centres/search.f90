@@ -2,6 +2,7 @@
 !! descends, the right one's cut is news to the model, and the two are close together.
 module nonsmooth_centres_search
    use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_centres_constants, only: drift, most_trials
    use nonsmooth_centres_improvement, only: improvement, sample
    use nonsmooth_centres_options, only: centres_options
    use nonsmooth_polyhedron, only: is_limit, polyhedron
@@ -11,7 +12,6 @@ module nonsmooth_centres_search
    public :: line_search, longest_step, searching, found, failed
 
    integer, parameter :: searching = 0, found = 1, failed = 2
-   integer, parameter :: most_trials = 60
 
    !> Steps are multiples of the direction.
    type :: line_search
@@ -158,7 +158,6 @@ contains
    pure real(wp) function longest_step(region, x, direction) result(step)
       type(polyhedron), intent(in) :: region
       real(wp), intent(in) :: x(:), direction(:)
-      real(wp), parameter :: drift = 64*eps  !! lets a step run along a row that is active
       real(wp) :: negligible
       integer :: j
 

@@ -3,6 +3,7 @@
 module nonsmooth_centres_space
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_centres_constants, only: most_unit_change
    use nonsmooth_kernels, only: add_outer, multiply, multiply_transposed, norm
    use nonsmooth_metric, only: diagonal_metric, metric, root_metric
    implicit none
@@ -113,7 +114,6 @@ contains
    !> Units in which the cuts so far are equally steep in all variables. Their geometric mean is 1.
    subroutine choose_units(self)
       class(centres_space), intent(inout) :: self
-      real(wp), parameter :: largest_change = 100  !! of a squared unit, at one time
       real(wp) :: mean
       integer :: i, seen
 
@@ -123,8 +123,8 @@ contains
       do i = 1, size(self%activity)
          if (self%activity(i) == 0) cycle
          self%squared_units(i) = min(max(mean/self%activity(i), &
-                                         self%squared_units(i)/largest_change), &
-                                     self%squared_units(i)*largest_change)
+                                         self%squared_units(i)/most_unit_change), &
+                                     self%squared_units(i)*most_unit_change)
       end do
    end subroutine choose_units
 

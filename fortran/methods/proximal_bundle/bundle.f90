@@ -8,6 +8,7 @@ module nonsmooth_bundle
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_scaled, copy, dot, norm
    use nonsmooth_line_search, only: step_taken
+   use nonsmooth_proximal_constants, only: most_quadratic_null_steps
    use nonsmooth_qp, only: qp_solver, metric_changed, no_side, piece_changed, upper_side
    use nonsmooth_symmetric, only: multiply_packed, packed_size
    implicit none
@@ -95,8 +96,6 @@ contains
       type(step_taken), intent(in) :: step
       real(wp), intent(in) :: length  !! of d
       real(wp), contiguous, intent(in) :: g(:), matrix(:)
-      !> After more null steps in a row than this, the quadratic terms are of no help.
-      integer, parameter :: most_null_steps = 3
       real(wp) :: offset, rise
 
       offset = step%t_right - step%t_left
@@ -115,7 +114,7 @@ contains
       call copy(matrix, self%matrices(:, slot))
       if (step%is_centred()) return
       self%damping(slot) = 0
-      if (step%null_steps > most_null_steps) return
+      if (step%null_steps > most_quadratic_null_steps) return
       call multiply_packed(matrix, self%qp%direction, self%image)
       rise = offset**2*dot(self%qp%direction, self%image)/2
       self%damping(slot) = damping_factor(step%f, self%values(slot), rise)

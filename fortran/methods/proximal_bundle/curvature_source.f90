@@ -9,6 +9,7 @@ module nonsmooth_curvature_source
    use nonsmooth_difference_hessian, only: add_column, shifted
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: copy
+   use nonsmooth_proximal_constants, only: kink_share, longest_pause, slope_range
    use nonsmooth_status, only: need_hessian, need_value
    use nonsmooth_symmetric, only: pack_lower, packed_size
    implicit none
@@ -69,7 +70,6 @@ contains
       type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:), g(:)
       logical, intent(out) :: done
-      real(wp), parameter :: kink = 1.0e-4_wp  !! a change of g by this share is no curvature
 
       done = .true.
       if (run%request == need_hessian) then
@@ -80,7 +80,7 @@ contains
       end if
       associate (units => run%x_scale(), slopes => run%largest_slopes(), i => self%s%column)
          if (run%failures > 0 .or. sum(abs(run%g - g)*units) &
-             > kink*sum(max(abs(g), slopes/100)*units)) then
+             > kink_share*sum(max(abs(g), slopes/slope_range)*units)) then
             self%matrix = 0
          else
             call add_column(self%matrix, i, run%g, g, run%x(i) - y(i))
@@ -89,7 +89,7 @@ contains
       end associate
       if (.not. done) return
       self%s%is_zero = all(self%matrix == 0)
-      self%s%pause = merge(min(2*self%s%pause + 1, 1000), 0, self%s%is_zero)
+      self%s%pause = merge(min(2*self%s%pause + 1, longest_pause), 0, self%s%is_zero)
       self%s%waiting = self%s%pause
    end subroutine take
 

@@ -2,6 +2,9 @@
 !! by a useful step, or the trial point gives a cut that will change the direction.
 module nonsmooth_line_search
    use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_proximal_constants, only: bracket_shares, infinite_f, least_serious_step, &
+                                           most_failures, most_trials, null_share, &
+                                           null_steps_before_search, serious_share
    implicit none
    private
    public :: search_rules, line_search, step_taken, begin_search, take_trial, end_search
@@ -15,12 +18,12 @@ module nonsmooth_line_search
    integer, parameter, public :: search_not_finite = -3
 
    type :: search_rules
-      real(wp) :: decrease = 1.0e-2_wp  !! TOLS: the share of the predicted decrease that suffices
-      real(wp) :: ample_decrease = 1  !! this much suffices in any case
-      real(wp) :: cut_slope = 0.5_wp  !! TOLP: the share of that decrease that a cut may leave
+      real(wp) :: decrease = serious_share  !! TOLS
+      real(wp) :: ample_decrease = 1  !! a decrease that suffices in any case
+      real(wp) :: cut_slope = null_share  !! TOLP
       real(wp) :: locality = 0  !! ETA
-      real(wp) :: least_step = 1.0e-3_wp
-      real(wp) :: floor = -1.0e60_wp, ceiling = 1.0e60_wp  !! values that count as infinite
+      real(wp) :: least_step = least_serious_step
+      real(wp) :: floor = -infinite_f, ceiling = infinite_f
       logical :: bisects = .false.  !! MES = 1
    end type search_rules
 
@@ -89,8 +92,6 @@ contains
       type(line_search), intent(inout) :: search
       type(search_rules), intent(in) :: rules
       real(wp), intent(in) :: f, slope
-      !> A regular search shrinks its bracket by 0.9 or more, down to least_step.
-      integer, parameter :: most_trials = 100
       logical :: suffices
 
       search%trials = search%trials + 1
@@ -145,8 +146,6 @@ contains
    pure logical function cut_is_useful(search, rules) result(useful)
       type(line_search), intent(in) :: search
       type(search_rules), intent(in) :: rules
-      !> At the start, and after this many null steps, a full step is probably far too long.
-      integer, parameter :: many_null_steps = 7
       real(wp) :: error
 
       associate (step => search%step)
@@ -154,7 +153,9 @@ contains
                      rules%locality*((step%t_right - step%t_left)*search%length)**2)
          useful = step%trial_slope - error >= rules%cut_slope*search%predicted
          if (step%t_right == 1 .and. &
-             (search%is_first .or. search%previous%null_steps >= many_null_steps)) useful = .false.
+             (search%is_first .or. search%previous%null_steps >= null_steps_before_search)) then
+            useful = .false.
+         end if
       end associate
    end function cut_is_useful
 
@@ -172,21 +173,19 @@ contains
    pure real(wp) function next_trial(search, rules) result(t)
       type(line_search), intent(in) :: search
       type(search_rules), intent(in) :: rules
-      real(wp), parameter :: least_share = 0.01_wp, most_share = 0.9_wp
       real(wp) :: divisor
 
       t = (search%low + search%high)/2
       if (search%low > 0 .or. rules%bisects .or. search%high_f >= rules%ceiling) return
       divisor = 2*(1 - (search%high_f - search%f)/(search%slope*search%high))
-      if (divisor > 1) t = min(max(search%high/divisor, least_share*search%high), &
-                               most_share*search%high)
+      if (divisor > 1) t = min(max(search%high/divisor, bracket_shares(1)*search%high), &
+                               bracket_shares(2)*search%high)
    end function next_trial
 
    !> A trial that is not finite gives no cut, so the search goes on even in a spent bracket.
    pure subroutine step_back(search, rules)
       type(line_search), intent(inout) :: search
       type(search_rules), intent(in) :: rules
-      integer, parameter :: most_failures = 24  !! ten halvings, then the digits of x
 
       search%failures = search%failures + 1
       search%high = search%step%t_right

@@ -1,5 +1,6 @@
 core_sources += files(
   'bundle.f90',
+  'constants.f90',
   'curvature_source.f90',
   'difference_hessian.f90',
   'direction.f90',

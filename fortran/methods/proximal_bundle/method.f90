@@ -17,6 +17,12 @@ module nonsmooth_proximal_method
                                     null_step, search_not_finite, searching, serious_step, &
                                     take_trial
    use nonsmooth_method, only: method
+   use nonsmooth_proximal_constants, only: after_good_step, after_high_null_step, after_long_step, &
+                                           after_poor_step, convex_locality, few_variables, &
+                                           fewest_cuts, good_ratio, least_pivots, &
+                                           least_weight_share, most_restarts, most_weight_change, &
+                                           most_words, nonconvex_locality, patience, qp_tolerance, &
+                                           restart_decrease, spare_cuts
    use nonsmooth_qp, only: metric_changed, no_side, qp_settings
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_value, not_finite, running, stalled
@@ -81,14 +87,12 @@ contains
       type(run_sizes), intent(in) :: sizes
       logical, intent(in) :: is_newton
       type(method_needs), intent(out) :: needs
-      real(wp), parameter :: most_words = 1.0e7_wp  !! for the gradients, or the matrices
-      integer, parameter :: fewest = 20
       integer :: room
 
       associate (n => sizes%n)
-         room = max(int(most_words/(n*merge(0.5_wp*n, 1.0_wp, is_newton))), fewest)
-         needs = method_needs(cuts=min(n + min(n, 100) + 10, room), hessian=is_newton, &
-                              weighs_cuts=.not. is_newton)
+         room = max(int(most_words/(n*merge(0.5_wp*n, 1.0_wp, is_newton))), fewest_cuts)
+         needs = method_needs(cuts=min(n + min(n, spare_cuts(1)) + spare_cuts(2), room), &
+                              hessian=is_newton, weighs_cuts=.not. is_newton)
          if (sizes%bundle_size > 0) needs%cuts = sizes%bundle_size
          call c_f_pointer(memory%record(storage_size(self%s)), self%s)
          call memory%take(self%max_step, "max_step")
@@ -113,7 +117,6 @@ contains
    subroutine start(self, run)
       class(proximal_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      real(wp), parameter :: restart_decrease = 1.0e3_wp  !! in error limits
       real(wp) :: slope
 
       slope = norm(run%g)
@@ -171,7 +174,7 @@ contains
 
       locality = self%locality
       if (locality >= 0) return
-      locality = self%s%curvature*merge(3.0e-2_wp, 1.0e-4_wp, run%is_nonconvex())
+      locality = self%s%curvature*merge(nonconvex_locality, convex_locality, run%is_nonconvex())
    end function locality_of
 
    pure type(search_rules) function rules_of(self, run) result(rules)
@@ -211,7 +214,9 @@ contains
       end associate
       call run%report_step(run%best_f)
       call self%s%finale%follow_step(run)
-      if (run%idle_steps() > 20*min(run%sizes%n, self%cuts%capacity) + 200) call run%finish(stalled)
+      if (run%idle_steps() > patience(1)*min(run%sizes%n, self%cuts%capacity) + patience(2)) then
+         call run%finish(stalled)
+      end if
       if (run%status == running) call open_iteration(self, run)
    end subroutine close_iteration
 
@@ -220,9 +225,6 @@ contains
    subroutine choose_weight(self, run)
       class(proximal_method), intent(inout) :: self
       type(judged_run), intent(in) :: run
-      real(wp), parameter :: after_good_step(2) = [0.1_wp, 0.25_wp]
-      real(wp), parameter :: after_poor_step(2) = [0.9_wp, 1.0_wp], after_long_step(2) = 2
-      real(wp), parameter :: least_share = 1.0e-4_wp
       real(wp) :: whole, wanted, ratio, range(2)
 
       associate (weight => self%direction%s%weight, search => self%s%search, &
@@ -232,15 +234,17 @@ contains
          call follow_curvature(wanted, self%s%history, search, run%iterations, .false., whole)
          ratio = (search%f - step%trial_f)/(step%t_right*self%s%predicted)
          if (step%kind == serious_step .and. search%trials == 1) then
-            range = merge(after_good_step, after_poor_step, ratio > 0.5_wp)
+            range = merge(after_good_step, after_poor_step, ratio > good_ratio)
          else if (search%trials > 1 .or. step%cut_value() > step%f &
                   .or. self%s%finale%is_too_far(run, self%s%slot, self%s%predicted)) then
             range = after_long_step
-         else  ! one null step says less in many dimensions
-            range = [1.0_wp, merge(1.2_wp, 1.0_wp, ratio < -1)**min(1.0_wp, 10.0_wp/run%sizes%n)]
+         else
+            range = 1
+            if (ratio < -1) range(2) = after_high_null_step**min(1.0_wp, few_variables/run%sizes%n)
          end if
          wanted = min(max(wanted, range(1)*whole), range(2)*whole)
-         weight = max(weight + (wanted - whole), weight/10, least_share*wanted)
+         weight = max(weight + (wanted - whole), weight/most_weight_change, &
+                      least_weight_share*wanted)
          self%s%curvature = wanted
       end associate
    end subroutine choose_weight
@@ -261,7 +265,7 @@ contains
          do i = 1, size(factors, 1)
             factors(i, i) = factors(i, i) + 1
          end do
-         call factorize_modified(factors, max(0.5_wp/largest, 1.0e-14_wp))
+         call factorize_modified(factors, max(least_pivots(1)/largest, least_pivots(2)))
       end associate
       call metric_changed(self%cuts%qp)
    end subroutine renew_metric
@@ -303,7 +307,6 @@ contains
    subroutine restart_or_stall(self, run)
       class(proximal_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      integer, parameter :: most_restarts = 3
       logical :: has_stalled
 
       call run%report_restart(most_restarts, has_stalled)
@@ -335,7 +338,7 @@ contains
             end do
          end associate
       end if
-      call self%direction%solve(self%cuts, qp_settings(tolerance=1.0e-3_wp))
+      call self%direction%solve(self%cuts, qp_settings(tolerance=qp_tolerance))
       self%direction%s%additions = 0
       self%direction%s%removals = 0
       self%s%predicted = -self%cuts%qp%s%level

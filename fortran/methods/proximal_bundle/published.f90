@@ -9,6 +9,7 @@ module nonsmooth_published_bundle
    use nonsmooth_kernels, only: copy, dot
    use nonsmooth_line_search, only: step_taken
    use nonsmooth_polyhedron, only: polyhedron
+   use nonsmooth_proximal_constants, only: error_weights, least_f, least_pivot_share
    use nonsmooth_qp, only: qp_settings, give_column, lower_side, metric_changed, no_side, &
                            upper_side
    use nonsmooth_symmetric, only: factorize_modified, multiply_packed, packed_size, &
@@ -22,7 +23,7 @@ module nonsmooth_published_bundle
       integer :: exponent = 2  !! of the distance in the locality measure
       logical :: tests_by_weight = .false.  !! the optimality test of MET = 1 and 2
       real(wp) :: tolf = 0, tolg = 0
-      real(wp) :: least_pivot = 1.0e-4_wp  !! ETA2
+      real(wp) :: least_pivot = least_pivot_share  !! ETA2
       type(qp_settings) :: qp = qp_settings(published=.true.)
    end type bundle_rules
 
@@ -34,7 +35,7 @@ module nonsmooth_published_bundle
       real(wp), pointer, contiguous :: matrix(:) => null()  !! the aggregate matrix W, packed
    contains
       procedure, non_overridable :: lay_out, begin, find_direction, follow_step, is_optimal, restart
-      procedure, non_overridable :: keep_to_bounds, promises_nothing
+      procedure, non_overridable :: keep_to_bounds, predicts_no_decrease
    end type published_bundle
 
 contains
@@ -130,11 +131,12 @@ contains
    end subroutine keep_to_bounds
 
    !> The last subproblem's model falls by no more than TOLF.
-   pure logical function promises_nothing(self)
+   pure logical function predicts_no_decrease(self)
       class(published_bundle), intent(in) :: self
 
-      promises_nothing = -self%cuts%qp%s%level <= self%rules%tolf*max(abs(self%cuts%s%f), 1.0_wp)
-   end function promises_nothing
+      predicts_no_decrease = -self%cuts%qp%s%level &
+                             <= self%rules%tolf*max(abs(self%cuts%s%f), 1.0_wp)
+   end function predicts_no_decrease
 
    !> Renew the aggregate, carry the bundle to the new centre, and add the last trial's cut.
    subroutine follow_step(self, step, g, hessian)
@@ -186,18 +188,17 @@ contains
    !> The test behind ITERM = 4, on the last direction and its aggregate at the present centre.
    pure logical function is_optimal(self)
       class(published_bundle), intent(in) :: self
-      real(wp), parameter :: least_f = 1.0e-3_wp
       real(wp) :: measure, error
 
       associate (s => self%direction%s, f => self%cuts%s%f)
          error = abs(s%aggregate_value - f)
          if (self%rules%tests_by_weight) then
             measure = (s%weight*s%length)**2/2 &
-                      + 500*max(error, s%aggregate_distance**2) &
+                      + error_weights(1)*max(error, s%aggregate_distance**2) &
                       /(abs(f) + least_f)
          else
             measure = s%aggregate_norm*s%length/2 &
-                      + 50*max(error, self%rules%locality*s%aggregate_distance**2) &
+                      + error_weights(2)*max(error, self%rules%locality*s%aggregate_distance**2) &
                       /(abs(f) + least_f)
          end if
       end associate

@@ -3,6 +3,12 @@ module nonsmooth_weight
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: dot, norm
    use nonsmooth_line_search, only: line_search, serious_step, short_step
+   use nonsmooth_proximal_constants, only: credible_curvature, extrapolated_steps, &
+                                           largest_secant_weights, largest_weight, &
+                                           least_secant_cosine, least_secant_weight, &
+                                           least_weights, most_weight_change, &
+                                           null_steps_before_change, review_fall, review_period, &
+                                           review_rise, usable_curvature
    implicit none
    private
    public :: weight_history, follow_curvature, follow_secant
@@ -17,10 +23,6 @@ module nonsmooth_weight
       real(wp) :: excess = 0  !! the most by which a last trial lay above the new centre
    end type weight_history
 
-   !> In the weight's unit: an estimate may be this negative and still be believed.
-   real(wp), parameter :: credible = -2.0e-3_wp
-   real(wp), parameter :: largest_weight = 500
-
 contains
 
    !> MET = 1 and 2, after search number k.
@@ -31,9 +33,6 @@ contains
       integer, intent(in) :: k
       logical, intent(in) :: localizes
       real(wp), intent(in) :: unit  !! of the limits on the weight: 1 as published
-      real(wp), parameter :: lowest = -2.0e-4_wp, highest = 5.0e4_wp  !! estimates that are used
-      real(wp), parameter :: most_change = 10
-      integer, parameter :: many_null_steps = 6
       real(wp) :: estimate, least
 
       estimate = curvature(search, unit)
@@ -45,11 +44,12 @@ contains
          estimate = history%factor*estimate
       end if
       if (.not. (search%previous%is_centred() .or. search%first_trial_sufficed &
-                 .or. search%previous%null_steps >= many_null_steps)) return
-      if (.not. (estimate >= lowest*unit .and. estimate <= highest*unit)) return
-      least = merge(2.0e-4_wp, 2.0e-3_wp, localizes)*unit
-      weight = min(max(estimate, least, weight/most_change), largest_weight*unit, &
-                   most_change*weight)
+                 .or. search%previous%null_steps >= null_steps_before_change)) return
+      if (.not. (estimate >= usable_curvature(1)*unit &
+                 .and. estimate <= usable_curvature(2)*unit)) return
+      least = least_weights(merge(2, 1, localizes))*unit
+      weight = min(max(estimate, least, weight/most_weight_change), largest_weight*unit, &
+                   most_weight_change*weight)
    end subroutine follow_curvature
 
    !> The lesser credible one of two second derivatives along d: between the centre and the last
@@ -70,9 +70,9 @@ contains
          end if
       end associate
       curvature = second
-      if (first >= credible*unit) then
+      if (first >= credible_curvature*unit) then
          curvature = first
-         if (second >= credible*unit) curvature = min(first, second)
+         if (second >= credible_curvature*unit) curvature = min(first, second)
       end if
    end function curvature
 
@@ -81,7 +81,7 @@ contains
       real(wp) :: ratio
 
       ratio = search%step%trial_slope/search%slope
-      t = 1 + 10*ratio
+      t = 1 + extrapolated_steps*ratio
       if (search%step%trial_slope >= 0) t = search%step%t_right/(1 - ratio)
    end function guessed_minimizer
 
@@ -90,20 +90,18 @@ contains
       type(weight_history), intent(inout) :: history
       type(line_search), intent(in) :: search
       integer, intent(in) :: k
-      integer, parameter :: period = 5
-      real(wp), parameter :: fall = 1.75_wp, rise = 1.25_wp
 
       associate (step => search%step)
          if (step%kind == serious_step .and. search%trials == 1) then
             history%easy_steps = history%easy_steps + 1
          end if
          history%excess = max(history%excess, step%trial_f - step%f)
-         if (mod(k, period) /= 0) return
-         if (history%easy_steps >= period - 1) then
-            history%factor = max(history%factor/fall, -credible)
-         else if (history%easy_steps == 0 .and. k > 2*period &
+         if (mod(k, review_period) /= 0) return
+         if (history%easy_steps >= review_period - 1) then
+            history%factor = max(history%factor/review_fall, -credible_curvature)
+         else if (history%easy_steps == 0 .and. k > 2*review_period &
                   .and. history%excess >= -step%t_right*search%predicted) then
-            history%factor = min(rise*history%factor, largest_weight)
+            history%factor = min(review_rise*history%factor, largest_weight)
          end if
       end associate
       history = weight_history(history%factor)
@@ -117,17 +115,16 @@ contains
       integer, intent(in) :: kind, k
       real(wp), contiguous, intent(in) :: step(:)  !! of the centre
       real(wp), contiguous, intent(in) :: gradient(:)  !! the last one before the search
-      real(wp), parameter :: least = 1.0e-3_wp, least_cosine = 1.0e-3_wp
       real(wp) :: along, across, length
 
       length = norm(pair_step)
       if (length > 0 .and. k >= 3 .and. kind /= short_step) then
          along = dot(gradient - pair_gradient, pair_step)/length**2
          across = norm(gradient - pair_gradient)/length
-         if (along >= least_cosine*across) then
-            weight = min(max(along, least), 1.0e3_wp)
+         if (along >= least_secant_cosine*across) then
+            weight = min(max(along, least_secant_weight), largest_secant_weights(1))
          else
-            weight = min(max(across, least), 1.0e4_wp)
+            weight = min(max(across, least_secant_weight), largest_secant_weights(2))
          end if
       end if
       if (kind /= serious_step) return

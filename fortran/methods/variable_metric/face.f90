@@ -11,12 +11,10 @@ module nonsmooth_face
    use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, multiply, &
                                 multiply_transposed, norm, rotate, set_to_zero, short
    use nonsmooth_polyhedron, only: is_limit, polyhedron
+   use nonsmooth_vm_constants, only: least_independence
    implicit none
    private
    public :: face
-
-   !> A normal depends on the working set if no more than this share of it lies in the face.
-   real(wp), parameter :: least_independence = 1.0e-4_wp
 
    type :: face
       type(polyhedron) :: region

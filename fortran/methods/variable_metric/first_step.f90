@@ -5,11 +5,11 @@
 !! are held, the highest line replaces one of them, and t moves to where the two meet.
 module nonsmooth_first_step
    use nonsmooth_kinds, only: wp
+   use nonsmooth_vm_constants, only: coincidence, least_discriminant, longest_first_t, &
+                                     settled_after_null, settled_fresh
    implicit none
    private
    public :: step_at_fresh_centre, step_after_null_step, overtaking_step
-
-   real(wp), parameter :: longest = 1.95_wp  !! the parabola is back at 0 for t = 2
 
    type :: line
       real(wp) :: slope = 0, error = 0
@@ -23,7 +23,6 @@ contains
       real(wp), intent(in) :: slopes(m), errors(m), p
       real(wp), intent(out) :: unused(2, m)  !! scratch for the lines that may still come in
       real(wp), intent(inout) :: t  !! from the first guess to the step
-      real(wp), parameter :: least_discriminant = 1.0e-6_wp, short_move = 1.0e-4_wp
       logical :: has_falling, has_rising
       type(line) :: falling, rising, latest
       real(wp) :: level, next, start, per_p
@@ -59,8 +58,8 @@ contains
          else
             next = meeting_with_parabola(latest, p)
          end if
-         next = min(max(next, 0.0_wp), longest)
-         if (abs(next - t) < short_move) exit
+         next = min(max(next, 0.0_wp), longest_first_t)
+         if (abs(next - t) < settled_fresh) exit
          t = next
          level = latest%slope*t - latest%error
       end do
@@ -73,7 +72,6 @@ contains
       logical, intent(in) :: convex
       real(wp), intent(out) :: unused(2, m)
       real(wp), intent(inout) :: t
-      real(wp), parameter :: short_move = 1.0e-3_wp
       logical :: found, falls
       type(line) :: falling, rising, latest
       real(wp) :: level, next, previous, start
@@ -111,7 +109,7 @@ contains
          end if
          previous = t
          t = next
-         if (abs(t - previous) < short_move) exit
+         if (abs(t - previous) < settled_after_null) exit
          level = latest%slope*t - latest%error
       end do
    end subroutine step_after_null_step
@@ -157,7 +155,7 @@ contains
       real(wp), intent(in) :: p
 
       coincide = abs(falling%error - rising%error) + abs(falling%slope - rising%slope) &
-                 < 1.0e-4_wp*abs(p) .or. falling%slope == rising%slope
+                 < coincidence*abs(p) .or. falling%slope == rising%slope
    end function coincide
 
    pure real(wp) function crossing(falling, rising)

@@ -8,6 +8,9 @@ module nonsmooth_vm_iteration
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_kernels, only: all_finite, copy, dot, largest_size, norm
    use nonsmooth_vm_bundle, only: copy_point, guess_step, store_point
+   use nonsmooth_vm_constants, only: bracket_shares, decrease_slacks, descent_share, &
+                                     greatest_hint, hint_memory, least_hints, most_doublings, &
+                                     narrowest_bracket, null_share, shortest_t, significant_share
    use nonsmooth_vm_state, only: broken_down, convex_811, iteration_over, never_finite, &
                                  nonconvex, stagnated, stationary, trial_wanted, vm_solver
    use nonsmooth_vm_updates, only: find_direction, first_correction, learn_from_descent, &
@@ -15,9 +18,6 @@ module nonsmooth_vm_iteration
    implicit none
    private
    public :: start_at, begin_iteration, take_trial, largest_slope
-
-   real(wp), parameter :: sufficient = 1.0e-4_wp  !! the share of t w by which f must fall
-   real(wp), parameter :: shortest_t = 1.0e-10_wp, narrowest_bracket = 1.0e-11_wp
 
 contains
 
@@ -121,7 +121,7 @@ contains
             return
          end if
          level = f == s%f .and. is_blocked(vm)  ! a step that only changes the face
-         descent = level .or. f <= s%f - sufficient*(s%t - s%passed)*s%w
+         descent = level .or. f <= s%f - descent_share*(s%t - s%passed)*s%w
          call judge_trial(vm, f, slope, level, descent, accepted, locality)
          if (.not. accepted) then
             call shorten_step(vm)
@@ -158,15 +158,14 @@ contains
       real(wp), intent(in) :: f, locality
       real(wp), contiguous, intent(in) :: g(:)
       logical, intent(in) :: descent
-      real(wp), parameter :: greatest_hint = 100
       real(wp) :: hint
       logical :: scaled, blocked
 
       blocked = is_blocked(vm)
       associate (s => vm%s)
          if (s%hint >= 0) then
-            hint = min(max(s%hint, merge(1.0_wp, 0.1_wp, vm%s%convex)), greatest_hint)
-            s%growth = (2*s%growth + hint)/3
+            hint = min(max(s%hint, least_hints(vm%column())), greatest_hint)
+            s%growth = (hint_memory*s%growth + hint)/(hint_memory + 1)
          end if
          if (descent) then
             call move_centre(vm, vm%trial, f, g)
@@ -254,7 +253,7 @@ contains
          if (s%length == 0 .and. .not. s%pushing) then
             passes = small
          else if (s%null_steps == 0) then
-            slack = merge(2, 100, vm%s%convex)*vm%settings%f_tolerance
+            slack = decrease_slacks(vm%column())*vm%settings%f_tolerance
             passes = small .and. s%decrease < slack*max(1.0_wp, abs(s%f))
          else
             passes = small .and. s%null_steps >= 2 .and. s%w_was_small
@@ -309,7 +308,6 @@ contains
       logical, intent(inout) :: descent
       logical, intent(out) :: accepted
       real(wp), intent(out) :: locality
-      real(wp), parameter :: useful = 0.25_wp  !! a null step's cut keeps at most this share of w
 
       associate (s => vm%s)
          if (vm%s%convex) then
@@ -317,15 +315,15 @@ contains
             accepted = .true.
             return
          end if
-         if (f <= s%f - 2*sufficient*s%t*s%w) then
+         if (f <= s%f - 2*descent_share*s%t*s%w) then
             s%low = s%t
          else
             s%high = s%t
             s%f_high = f
          end if
          locality = vm%locality_of(s%f - f + s%t*slope, s%t*s%length)
-         descent = descent .and. (level .or. s%t >= shortest_t .or. locality > sufficient*s%w)
-         accepted = descent .or. slope - locality >= -useful*s%w &
+         descent = descent .and. (level .or. s%t >= shortest_t .or. locality > descent_share*s%w)
+         accepted = descent .or. slope - locality >= -null_share*s%w &
                     .or. s%high - s%low < narrowest_bracket
       end associate
    end subroutine judge_trial
@@ -333,14 +331,13 @@ contains
    !> The safeguarded minimum of the interpolating parabola, or else the bracket's midpoint.
    subroutine shorten_step(vm)
       type(vm_solver), intent(inout) :: vm
-      real(wp), parameter :: least_share = 0.01_wp, greatest_share = 0.9_wp
       real(wp) :: ratio
 
       associate (s => vm%s)
          s%t = (s%low + s%high)/2
          if (s%low > 0 .or. s%slope >= 0) return
          ratio = 2*(1 - (s%f_high - s%f)/(s%slope*s%high))
-         if (ratio > 1) s%t = s%high*min(max(1/ratio, least_share), greatest_share)
+         if (ratio > 1) s%t = s%high*min(max(1/ratio, bracket_shares(1)), bracket_shares(2))
       end associate
    end subroutine shorten_step
 
@@ -363,13 +360,12 @@ contains
       type(vm_solver), intent(inout) :: vm
       real(wp), intent(in) :: f
       logical, intent(in) :: descent, excused
-      real(wp), parameter :: significant = 1.0e-5_wp
       real(wp) :: change
       logical :: idle
 
       associate (s => vm%s)
          change = abs(f - s%f)
-         if (change < significant*s%decrease) change = s%decrease
+         if (change < significant_share*s%decrease) change = s%decrease
          idle = change <= vm%settings%f_tolerance*max(1.0_wp, abs(f)) &
                 .or. (f == s%f .and. .not. excused)
          s%idle_trials = merge(s%idle_trials + 1, 0, idle)
@@ -411,9 +407,8 @@ contains
    !> The convex variants cross a linear piece within the iteration.
    pure logical function may_double(vm)
       type(vm_solver), intent(in) :: vm
-      integer, parameter :: most_doublings = 10
 
-      may_double = vm%s%convex .and. vm%s%pushes < most_doublings &
+      may_double = vm%s%convex .and. vm%s%pushes < most_doublings(vm%column()) &
                    .and. 2*vm%s%t <= vm%s%longest_t .and. is_linear(vm)
    end function may_double
 
@@ -432,13 +427,12 @@ contains
    subroutine plan_push(vm, scaled)
       type(vm_solver), intent(inout) :: vm
       logical, intent(in) :: scaled
-      integer, parameter :: most_doublings = 7
 
       associate (s => vm%s)
          s%pushing = is_linear(vm) .and. (s%pushing .or. .not. scaled)
          if (.not. s%pushing) return
          if (.not. scaled) s%pushes = s%pushes + 1
-         if (s%pushes <= most_doublings) s%t = 2*s%t
+         if (s%pushes <= most_doublings(vm%column())) s%t = 2*s%t
       end associate
    end subroutine plan_push
 

@@ -14,15 +14,17 @@ module nonsmooth_vm_method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: not_finite, running, stalled, success
    use nonsmooth_units, only: estimate_units, first_step_length
+   use nonsmooth_vm_constants, only: collapse, collapse_patience, convex_locality, default_tol, &
+                                     limit_tightness, most_points, most_restarts, &
+                                     nonconvex_locality, outgrown, patience, release_threshold, &
+                                     restart_decrease, restart_lengths, small_w, spare_cuts, &
+                                     step_reach
    use nonsmooth_vm_iteration, only: begin_iteration, start_at, take_trial
    use nonsmooth_vm_state, only: convex_1998, iteration_over, never_finite, nonconvex, &
                                  stagnated, trial_wanted, vm_settings, vm_solver
    implicit none
    private
    public :: pvar_method, vmc_method
-
-   !> Three-term aggregates converge slowly at the very end, and the last digit would cost most.
-   real(wp), parameter :: default_tol = 1.0e-7_wp
 
    type :: schedule
       real(wp) :: f_origin, f_unit
@@ -51,9 +53,8 @@ contains
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
-      integer, parameter :: most_points = 60  !! they only guess step lengths
 
-      needs%cuts = sizes%n + min(2*sizes%n, 200) + 20
+      needs%cuts = sizes%n + min(2*sizes%n, spare_cuts(1)) + spare_cuts(2)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%max_step, "max_step")
       call memory%take(self%locality, "locality")
@@ -92,7 +93,6 @@ contains
       class(pvar_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       real(wp), intent(in) :: length
-      real(wp), parameter :: tightness = 1.0e-12_wp, release_share = 0.5_wp
       integer :: variant
 
       self%origin = run%best_x
@@ -111,11 +111,11 @@ contains
       type is (vmc_method)
          variant = convex_1998
       end select
-      self%vm%settings = vm_settings(variant, .false., 1, 0, 2, 0, 0, huge(1), release_share, &
-                                     tightness)
+      self%vm%settings = vm_settings(variant, .false., 1, 0, 2, 0, 0, huge(1), release_threshold, &
+                                     limit_tightness)
       call self%vm%face%open_up()
       self%vm%trial = 0
-      call self%vm%face%add_tight(self%vm%trial, tightness, published=.false.)
+      call self%vm%face%add_tight(self%vm%trial, limit_tightness, published=.false.)
       call self%vm%face%reset_metric()
       call start_at(self%vm, self%vm%trial, 0.0_wp, self%g)
    end subroutine start_at_best
@@ -170,7 +170,6 @@ contains
       class(pvar_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       integer, intent(in) :: first_event
-      real(wp), parameter :: outgrown = 30  !! first steps; H grows too slowly for a longer way
       integer :: event, i
 
       event = first_event
@@ -181,8 +180,8 @@ contains
          else if (event == iteration_over .and. norm(self%vm%x) > outgrown) then
             self%units = self%units/self%s%length
             self%s%outgrowths = self%s%outgrowths + 1
-            call start_at_best(self, run, 2*self%s%length*norm(self%vm%x) &
-                               *30**min(max(self%s%outgrowths - 2, 0), 2))
+            call start_at_best(self, run, step_reach*self%s%length*norm(self%vm%x) &
+                               *outgrown**min(max(self%s%outgrowths - 2, 0), 2))
          else if (event == iteration_over) then
             call follow_units(self, run)
             call begin_iteration(self%vm, event)
@@ -204,8 +203,9 @@ contains
       type(judged_run), intent(in) :: run
 
       associate (settings => self%vm%settings)
-         settings%max_step = min(2*max(1.0_wp, norm(self%vm%x)), self%max_step/maxval(self%units))
-         settings%locality = merge(0.1_wp, 1.0e-3_wp, run%is_nonconvex()) &
+         settings%max_step = min(step_reach*max(1.0_wp, norm(self%vm%x)), &
+                                 self%max_step/maxval(self%units))
+         settings%locality = merge(nonconvex_locality, convex_locality, run%is_nonconvex()) &
                              *max(abs(self%vm%s%f), 1.0_wp)/max(norm(self%vm%x), 1.0_wp)**2
          if (self%locality >= 0) settings%locality = self%locality*self%s%length**2/self%s%f_unit
       end associate
@@ -220,13 +220,14 @@ contains
 
       associate (s => self%s, n => run%sizes%n)
          call run%report_prediction(self%vm%s%w*s%f_unit)
-         if (run%stationarity <= 3*run%tol .and. run%iterations >= s%next_verdict) then
+         if (run%stationarity <= small_w*run%tol .and. run%iterations >= s%next_verdict) then
             s%next_verdict = run%iterations + 1 + n/2
             call run%seek_certificate(passed)
             if (passed) call run%finish(success)
          end if
-         has_collapsed = run%idle_steps() > 5 .and. run%stationarity < run%tol/100
-         if (has_collapsed .or. run%idle_steps() > 2*n + 20) event = stagnated
+         has_collapsed = run%idle_steps() > collapse_patience &
+                         .and. run%stationarity < run%tol/collapse
+         if (has_collapsed .or. run%idle_steps() > patience(1)*n + patience(2)) event = stagnated
       end associate
    end subroutine review
 
@@ -234,12 +235,11 @@ contains
    subroutine start_again(self, run)
       class(pvar_method), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      integer, parameter :: most_idle_starts = 12
       real(wp) :: decrease
       logical :: passed, has_stalled
 
       call run%seek_certificate(passed)
-      call run%report_restart(most_idle_starts, has_stalled)
+      call run%report_restart(most_restarts, has_stalled)
       self%s%outgrowths = 0
       if (passed .or. has_stalled) then
          call run%finish(merge(success, stalled, passed))
@@ -247,7 +247,7 @@ contains
       end if
       self%units = self%units/self%s%length
       call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
-      decrease = run%tolerance()*10*30**mod(run%restarts(), 4)
+      decrease = run%tolerance()*restart_decrease*outgrown**mod(run%restarts(), restart_lengths)
       call start_at_best(self, run, decrease/max(norm(self%units*run%largest_slopes()), &
                                                 sqrt(tiny(eps))))
    end subroutine start_again

@@ -87,7 +87,7 @@ module nonsmooth_vm_state
       integer, pointer, contiguous :: stamps(:) => null()  !! the evaluation at which each came
       real(wp), pointer, contiguous :: lines(:, :) => null()  !! scratch: two numbers for each
    contains
-      procedure, non_overridable :: lay_out, locality_of
+      procedure, non_overridable :: lay_out, locality_of, column
    end type vm_solver
 
 contains
@@ -124,6 +124,13 @@ contains
       call memory%take(self%lines, 2, bundle_size - 1)
       call memory%take(self%stamps, bundle_size - 1)
    end subroutine lay_out
+
+   !> The variant's place in the pairs of `nonsmooth_vm_constants`.
+   pure integer function column(self)
+      class(vm_solver), intent(in) :: self
+
+      column = merge(1, 2, self%s%convex)
+   end function column
 
    !> The locality measure of a point: a small error does not make a distant point a near one.
    pure real(wp) function locality_of(self, error, distance) result(measure)

@@ -7,6 +7,10 @@ module nonsmooth_vm_updates
    use nonsmooth_kernels, only: add_scaled, add_symmetric_outer, dot, measure_pair, &
                                 multiply_symmetric, multiply_two_symmetric, negate, short, &
                                 update_and_multiply
+   use nonsmooth_vm_constants, only: descents_before_growth, first_corrections, &
+                                     least_correction_share, least_cosine, least_curvature, &
+                                     least_growth, least_sizing, tolerable_sizing, &
+                                     trials_before_growth
    use nonsmooth_vm_state, only: vm_solver
    implicit none
    private
@@ -18,7 +22,7 @@ contains
    pure real(wp) function first_correction(vm)
       type(vm_solver), intent(in) :: vm
 
-      first_correction = merge(1.0e-8_wp, 1.0e-12_wp, vm%s%convex)
+      first_correction = first_corrections(vm%column())
    end function first_correction
 
    !> After a descent step of a convex variant: corrections must tend to 0 for its convergence.
@@ -28,7 +32,9 @@ contains
 
       square = dot(vm%face_g(:vm%face%order), vm%face_g(:vm%face%order))
       vm%s%correction = first_correction(vm)/vm%s%evaluations
-      if (square > 0) vm%s%correction = vm%s%correction*min(square, max(1/square, 1.0e-3_wp))
+      if (square > 0) then
+         vm%s%correction = vm%s%correction*min(square, max(1/square, least_correction_share))
+      end if
       vm%s%guarded = .false.
    end subroutine renew_correction
 
@@ -36,7 +42,6 @@ contains
    subroutine find_direction(vm, found)
       type(vm_solver), intent(inout) :: vm
       logical, intent(out) :: found
-      real(wp), parameter :: least_cosine = 1.0e-6_wp
       real(wp) :: g_length
       integer :: attempt, i
 
@@ -145,7 +150,6 @@ contains
    !> The BFGS update. In the first iteration H is sized before it.
    subroutine learn_from_descent(vm)
       type(vm_solver), intent(inout) :: vm
-      real(wp), parameter :: tolerable(2) = [0.25_wp, 3.0_wp], least_size = 0.02_wp
       real(wp) :: curvature, uhu, factor
 
       curvature = pair_curvature(vm)
@@ -156,8 +160,8 @@ contains
          uhu = dot(u, hu)
          if (vm%s%iterations == 1 .and. uhu > 0) then
             factor = curvature/uhu
-            if (factor < tolerable(1) .or. factor > tolerable(2)) then
-               factor = min(max(factor, least_size), tolerable(2))
+            if (factor < tolerable_sizing(1) .or. factor > tolerable_sizing(2)) then
+               factor = min(max(factor, least_sizing), tolerable_sizing(2))
                call scale_metric(vm, factor)
                hu = factor*hu
                uhu = factor*uhu
@@ -173,12 +177,12 @@ contains
    subroutine scale_if_due(vm, scaled)
       type(vm_solver), intent(inout) :: vm
       logical, intent(out) :: scaled
-      real(wp), parameter :: least_growth = 10
 
       associate (s => vm%s)
          if (s%growth > 1) s%descents_wanting_growth = s%descents_wanting_growth + 1
-         scaled = s%growth > least_growth .and. s%descents_wanting_growth >= 2 &
-                  .and. s%trials_since_scaling > 3
+         scaled = s%growth > least_growth &
+                  .and. s%descents_wanting_growth >= descents_before_growth &
+                  .and. s%trials_since_scaling > trials_before_growth
          if (.not. scaled) return
          call scale_metric(vm, s%growth)
          s%growth = sqrt(s%growth)
@@ -206,8 +210,8 @@ contains
       real(wp) :: least, s_length, u_length
 
       call measure_pair(vm%face%order, vm%move, vm%change, curvature, s_length, u_length)
-      least = vm%s%t*merge(1.0e-5_wp*vm%s%length**2, vm%s%correction, vm%s%convex)
-      if (.not. curvature > max(least, 1.0e-6_wp*s_length*u_length)) curvature = 0
+      least = vm%s%t*merge(least_curvature*vm%s%length**2, vm%s%correction, vm%s%convex)
+      if (.not. curvature > max(least, least_cosine*s_length*u_length)) curvature = 0
    end function pair_curvature
 
 end module nonsmooth_vm_updates
