@@ -12,7 +12,7 @@ module nonsmooth_sum_problem
    use nonsmooth_sparse, only: sparse_rows
    implicit none
    private
-   public :: sum_problem, sum_solution, no_owner, form_aggregate
+   public :: sum_problem, sum_solution, no_owner, form_aggregate, model_change
 
    integer, parameter :: no_owner = 0
 
@@ -56,5 +56,21 @@ contains
       call problem%region%add_rows(solution%row_multipliers, aggregate)
       if (problem%region%bounded) aggregate = aggregate + solution%bound_multipliers
    end subroutine form_aggregate
+
+   !> The least sum(z) that the cuts allow at d.
+   pure real(wp) function model_change(problem, d) result(change)
+      type(sum_problem), intent(in) :: problem
+      real(wp), contiguous, intent(in) :: d(:)
+      real(wp), allocatable :: levels(:)
+      integer :: i, j
+
+      allocate (levels(problem%terms), source=-huge(change))
+      do j = 1, problem%cuts
+         i = problem%owners(j)
+         if (i == no_owner) cycle
+         levels(i) = max(levels(i), problem%slopes%times(j, d) - problem%errors(j))
+      end do
+      change = sum(levels)
+   end function model_change
 
 end module nonsmooth_sum_problem

@@ -7,13 +7,15 @@
 !!
 !! A feasibility cut asks for l(x) <= 0. It has no owner, and its place is 0, for the origin.
 module nonsmooth_term_cuts
-   use nonsmooth_kinds, only: wp
+   use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_sparse, only: sparse_rows
    use nonsmooth_sum_problem, only: no_owner
    implicit none
    private
-   public :: term_cuts, bundle_sizes
+   public :: term_cuts, bundle_sizes, rounding
+
+   real(wp), parameter :: rounding = 8*eps  !! of a cut's change along a step, over its terms
 
    !> These fix the layout. Python passes them in this order.
    type :: bundle_sizes
@@ -144,6 +146,7 @@ contains
    end subroutine keep_only
 
    !> The errors at x, from row `first` on. For a feasibility cut, that is the room that it leaves.
+   !! They include their own rounding, or a cut from afar could pass for exact at a minimum of 0.
    subroutine renew_errors(self, x, first)
       class(term_cuts), intent(inout) :: self
       real(wp), contiguous, intent(in) :: x(:)
@@ -161,7 +164,7 @@ contains
          if (self%places(j) /= place) offset(:) = x - self%points(:, self%places(j))
          place = self%places(j)
          self%errors(j) = (self%centre_values(self%owners(j)) - self%values(j)) &
-                          - self%slopes%times(j, offset)
+                          - self%slopes%times(j, offset) + rounding*self%slopes%terms(j, offset)
       end do
    end subroutine renew_errors
 

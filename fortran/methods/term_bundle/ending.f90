@@ -16,7 +16,7 @@ module nonsmooth_term_ending
    !! the judge takes for 0 may still run down a long valley.
    real(wp), parameter :: full_stretch = 1.0e8_wp
    real(wp), parameter :: most_growth = 1.0e4_wp  !! from one subproblem to the next
-   real(wp), parameter :: most_stretch = 1.0e30_wp
+   real(wp), parameter :: least_pull = 1.0e-6_wp  !! over a decrease that is worth trying
    real(wp), parameter :: worth_trying = 0.3_wp  !! a decrease, over the error limit
    !> The first probes go so far that a false cut of any one term shows. Later ones stay so near
    !! that all their cuts can serve together.
@@ -27,12 +27,13 @@ module nonsmooth_term_ending
       logical :: has_begun = .false.
       logical :: has_looked = .false.  !! for such a valley
       real(wp) :: stretch = 1  !! the factor on the metric
+      real(wp) :: most_stretch = 1.0e30_wp  !! at which the subproblem can be solved
       real(wp) :: pull = 0  !! by which a far cut is lowered
       integer :: probes = 0  !! trials under a pull
       integer :: idle_probes = 0  !! since the last that brought the cuts nearer
       real(wp) :: least_radius = huge(1.0_wp)
    contains
-      procedure, non_overridable :: advise, penalty
+      procedure, non_overridable :: advise, draw_back, penalty
    end type term_ending
 
 contains
@@ -61,14 +62,31 @@ contains
          call run%finish(success)
       else if (shares%radius > 1 .and. (shares%slope <= 1 .or. self%pull > 0)) then
          call probe(self, run, shares%radius, kinks, moves, advice)
+      else if (self%pull > least_pull*worth .and. (shares%error > 1 .or. square > worth)) then
+         self%pull = self%pull/growth**2  ! it would hide the trial's cuts too
       else if (moves .and. (shares%error > 1 .or. square > worth)) then
          advice = try_step
          self%has_looked = .true.
-      else
+      else if (self%stretch < self%most_stretch) then
          self%stretch = self%stretch*max(growth, min(2*worth/max(square, tiny(worth)), most_growth))
-         if (self%stretch > most_stretch) advice = has_ended
+         self%stretch = min(self%stretch, self%most_stretch)
+      else
+         advice = has_ended
       end if
    end subroutine advise
+
+   !> The steps have been so long that the subproblem's solution was lost in rounding.
+   pure subroutine draw_back(self, scale)
+      class(term_ending), intent(inout) :: self
+      real(wp), intent(inout) :: scale  !! of the metric
+      real(wp), parameter :: retreat = 100
+
+      if (self%stretch < retreat) scale = scale*self%stretch/retreat
+      self%stretch = max(self%stretch/retreat, 1.0_wp)
+      if (.not. self%has_begun) return
+      self%most_stretch = self%stretch
+      self%has_looked = .true.
+   end subroutine draw_back
 
    subroutine probe(self, run, radius, kinks, moves, advice)
       type(term_ending), intent(inout) :: self

@@ -5,7 +5,7 @@ module nonsmooth_term_intake
    use nonsmooth_sparse, only: sparse_rows
    use nonsmooth_sum_problem, only: no_owner
    use nonsmooth_term_constants, only: domain_patience, patience
-   use nonsmooth_term_cuts, only: term_cuts
+   use nonsmooth_term_cuts, only: rounding, term_cuts
    implicit none
    private
    public :: take_pending, trial_point, findings
@@ -84,7 +84,7 @@ contains
       logical, intent(inout) :: kept(:)
       integer, intent(out) :: fresh(:)
       type(findings), intent(inout) :: found
-      real(wp) :: violation, rounding
+      real(wp) :: violation, least
       integer :: i, k
 
       fresh = 0
@@ -101,11 +101,11 @@ contains
          if (.not. kept(k)) cycle
          if (i == no_owner) then
             violation = cuts%values(k) + cuts%slopes%times(k, y)
-            rounding = trial%margin*eps*(abs(cuts%values(k)) + cuts%slopes%terms(k, y))
+            least = trial%margin*eps*(abs(cuts%values(k)) + cuts%slopes%terms(k, y))
             found%limits_domain = .true.
-            if (violation > rounding) cycle
+            if (violation > least) cycle
             found%is_barely_outside = .true.
-            cuts%values(k) = cuts%values(k) + (rounding - violation)
+            cuts%values(k) = cuts%values(k) + (least - violation)
          else if (cuts%centre == 0) then
             kept(k) = trial%is_centre
          else
@@ -153,11 +153,11 @@ contains
          above = cuts%slopes%times(j, offset) - rise
          sizes = abs(cuts%values(j)) + abs(cuts%values(k))
          if (above >= -resolution*sizes) is_news(i) = .false.
-         call note_excess(cuts, i, above, trial%noise, sizes, found)
+         call note_excess(cuts, i, beyond_rounding(j), trial%noise, sizes, found)
          if (.not. are_alike(cuts%slopes, j, k)) then
             if (cuts%spreads(place) > 0) cycle
             above = rise - cuts%slopes%times(k, offset)
-            call note_excess(cuts, i, above, trial%noise, sizes, found)
+            call note_excess(cuts, i, beyond_rounding(k), trial%noise, sizes, found)
          else if (abs(above) <= resolution*(sizes + cuts%slopes%terms(k, y)) .and. kept(k)) then
             is_news(i) = .false.
             kept(j) = .not. is_nearer
@@ -168,6 +168,17 @@ contains
          end if
       end do
       found%news = count(is_news)
+
+   contains
+
+      pure real(wp) function beyond_rounding(row) result(excess)
+         integer, intent(in) :: row
+
+         excess = above
+         if (above > 0) excess = above - rounding*(cuts%slopes%terms(row, offset) &
+                                                   + 2*cuts%slopes%terms(row, y))
+      end function beyond_rounding
+
    end subroutine compare
 
    subroutine note_excess(cuts, term, excess, noise, sizes, found)

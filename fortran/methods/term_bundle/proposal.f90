@@ -9,7 +9,7 @@ module nonsmooth_term_proposal
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_qp, only: qp_failed
    use nonsmooth_status, only: infeasible, need_subproblem, need_value, running, stalled
-   use nonsmooth_sum_problem, only: form_aggregate, no_owner, sum_problem, sum_solution
+   use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, sum_solution
    use nonsmooth_term_aggregate, only: fold_older_half, measure_radii, publish
    use nonsmooth_term_constants, only: excess_weight, fold_ratio, most_dense_variables, &
                                        nonconvex_locality, qp_tolerance
@@ -160,6 +160,11 @@ contains
       end if
 
       call predict(self, problem, solution)
+      if (.not. model_change(problem, self%direction) + self%s%decrease/2 <= run%error_limit()) then
+         call self%s%finale%draw_back(self%metric%scale)
+         advice = solve_again
+         return
+      end if
       call run%report_prediction(self%s%decrease)
       call share_weights(self, run)
       if (run%failures > 0) then

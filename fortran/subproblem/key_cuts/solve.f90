@@ -15,7 +15,7 @@ module nonsmooth_key_solve
    public :: solve_by_key_cuts, qp_too_large
 
    integer, parameter :: qp_too_large = 4  !! for `most_working`; the weights are still valid
-   integer, parameter :: most_entries = 50  !! of one item in one solve; more would be a cycle
+   integer, parameter :: most_entries = 30  !! of one item in one solve; more would be a cycle
 
    type :: solver
       type(working_set) :: set
@@ -23,6 +23,7 @@ module nonsmooth_key_solve
       type(candidates) :: list
       logical, allocatable :: barred(:)  !! for each item: it is violated only by rounding
       integer, allocatable :: entries(:)
+      logical :: has_cycled = .false.
    end type solver
 
 contains
@@ -47,7 +48,7 @@ contains
       solution%status = qp_inexact
       is_refined = .true.
       do round = 1, most_entries*size(s%entries)
-         if (.not. all_finite(solution%direction)) exit
+         if (.not. all_finite(solution%direction) .or. s%has_cycled) exit
          if (s%set%size >= problem%most_working) then
             solution%status = qp_too_large
             exit
@@ -60,11 +61,11 @@ contains
          if (moved) then
             is_refined = .false.
          else if (is_refined) then
-            if (all(s%entries < most_entries)) solution%status = qp_solved
+            solution%status = qp_solved
             exit
          else
             call refine(s, problem, solution%direction)
-            s%barred = s%entries >= most_entries
+            s%barred = .false.
             is_refined = .true.
          end if
       end do
@@ -161,7 +162,8 @@ contains
          if (s%barred(next%item)) cycle
          call bring_in(s%set, problem, s%space, row, d, added)
          s%entries(next%item) = s%entries(next%item) + 1
-         s%barred(next%item) = .not. added .or. s%entries(next%item) >= most_entries
+         s%has_cycled = s%has_cycled .or. (added .and. s%entries(next%item) >= most_entries)
+         s%barred(next%item) = .not. added
          moved = moved .or. added
          credit = credit - (s%set%size*(s%set%size/4.0_wp + 50) + 4*size(d))
       end do
