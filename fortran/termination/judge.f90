@@ -365,11 +365,12 @@ contains
    end subroutine report_heights
 
    !> A cut of one term of a sum lies so far above that term. The others may hide that in f.
-   subroutine report_excess(run, excess)
+   subroutine report_excess(run, excess, value)
       class(judged_run), intent(inout) :: run
       real(wp), intent(in) :: excess
+      real(wp), intent(in) :: value  !! the size of the term's values that were compared
 
-      call compare_heights(run%scale, [run%best_f + excess], [run%best_f], [0.0_wp], run%best_f)
+      call compare_heights(run%scale, [run%best_f + excess], [value], [0.0_wp], run%best_f)
    end subroutine report_excess
 
    !> The cuts of a sum's terms have been compared so often with the terms' values, and probed so

@@ -42,12 +42,13 @@ contains
       real(wp), intent(out) :: radius
       integer, intent(out) :: kinks  !! the terms whose weight is not all at the centre
       real(wp), allocatable :: slopes(:, :), left(:), spreads(:)
-      real(wp) :: errors(2), halves(2)
+      real(wp) :: errors(2), signed(2), halves(2)
       integer :: i, j, k, slots(2)
 
       allocate (slopes(run%sizes%n, 2), spreads(cuts%terms), source=0.0_wp)
       allocate (left(cuts%terms), source=0.5_wp)
       errors = 0
+      signed = 0
       do j = 1, cuts%count
          cuts%first_half(j) = cuts%weights(j)/2
          if (cuts%weights(j) == 0) cycle
@@ -58,11 +59,16 @@ contains
             spreads(i) = spreads(i) + cuts%weights(j)*radii(cuts%places(j))
          end if
          halves = 2*[cuts%first_half(j), cuts%weights(j) - cuts%first_half(j)]
-         errors = errors + halves*abs(cuts%errors(j))
+         if (is_convex(cuts, i)) then  ! its cut is too high only by noise, which may cancel
+            signed = signed + halves*cuts%errors(j)
+         else
+            errors = errors + halves*abs(cuts%errors(j))
+         end if
          do k = 1, 2
             if (halves(k) > 0) call cuts%slopes%add_to(j, halves(k), slopes(:, k))
          end do
       end do
+      errors = errors + abs(signed)
       kinks = count(spreads > 0)
       radius = max(maxval(spreads), tiny(radius))  ! a spread of 0 would mark an evaluation
 
@@ -87,6 +93,14 @@ contains
          end do
       end associate
    end subroutine publish
+
+   pure logical function is_convex(cuts, owner)
+      type(term_cuts), intent(in) :: cuts
+      integer, intent(in) :: owner
+
+      is_convex = owner /= no_owner
+      if (is_convex) is_convex = cuts%nonconvex(owner) == 0
+   end function is_convex
 
    !> Each term's cuts in the older half of the entries become their weighted mean, which leaves
    !! the aggregate as it is. Those of the centre stay.

@@ -29,6 +29,7 @@ module nonsmooth_term_intake
       integer :: entries = 0  !! of the terms' slopes
       integer :: comparisons = 0  !! of a cut with its term's value at another point
       real(wp) :: excess = 0  !! the most by which a cut was seen above its term
+      real(wp) :: value = 0  !! the size of the values that showed it
       logical :: is_absurd = .false.
       logical :: limits_domain = .false.  !! it has brought a feasibility cut
       logical :: is_barely_outside = .false.  !! one of those was violated only by rounding
@@ -190,7 +191,9 @@ contains
       found%comparisons = found%comparisons + 1
       if (.not. excess > noise + concavity_share*sizes) return
       cuts%nonconvex(term) = 1
-      found%excess = max(found%excess, excess)
+      if (excess < found%excess) return
+      found%excess = excess
+      found%value = sizes/2
    end subroutine note_excess
 
    pure logical function are_alike(slopes, j, k) result(alike)

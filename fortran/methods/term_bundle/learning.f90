@@ -33,7 +33,11 @@ contains
       if (self%s%steps_taken <= unit_iterations) call note_slopes(self)
       call take_pending(self%cuts, run%x, trial, self%metric%units, found)
       if (trial%is_centre) self%centre = run%x
-      if (found%excess > 0 .and. self%cuts%centre > 0) call run%report_excess(found%excess)
+      if (found%excess > 0 .and. self%cuts%centre > 0) then
+         call run%report_excess(found%excess, found%value)
+      end if
+      ! What had looked like concavity has turned out to be noise.
+      if (run%rounding() >= run%tolerance() .and. .not. run%is_nonconvex()) self%cuts%nonconvex = 0
       self%s%entries = max(found%entries, self%s%entries)
       self%s%comparisons = self%s%comparisons + real(found%comparisons, wp)/max(self%cuts%terms, 1)
       self%s%probes = 0

@@ -9,7 +9,8 @@ module nonsmooth_term_proposal
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_qp, only: qp_failed
    use nonsmooth_status, only: infeasible, need_subproblem, need_value, running, stalled
-   use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, sum_solution
+   use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, &
+                                    sum_solution
    use nonsmooth_term_aggregate, only: fold_older_half, measure_radii, publish
    use nonsmooth_term_constants, only: excess_weight, fold_ratio, most_dense_variables, &
                                        nonconvex_locality, qp_tolerance
@@ -102,7 +103,7 @@ contains
                else if (cuts%owners(j) == no_owner) then
                   lowered = (1 - inset)*max(error, 0.0_wp)
                else if (cuts%nonconvex(cuts%owners(j)) == 0) then
-                  lowered = abs(error) + penalties(place)
+                  lowered = max(error, 0.0_wp) + penalties(place)
                else
                   lowered = max(error, -excess_weight*error, locality*cuts%squares(place)) &
                             + penalties(place)

@@ -41,7 +41,7 @@ contains
       else if (trial%serious) then
          factor = serious_factor*restraint**serious_restraint/max(miss, least_miss)**serious_miss
       else if (trial%misleading) then
-         factor = concave_factor
+         factor = concave_factor*max(trial%restraint, epsilon(factor))  ! so that the step shrinks
       else
          factor = null_factor*restraint**null_restraint/max(miss, 1.0_wp)**null_miss
          factor = min(factor, 1.0_wp)**(max(trial%dimension, 1.0_wp)**(-null_dimension))

@@ -11,6 +11,8 @@ from .._core.checks import Array, finite, numbers, real, reals
 
 Indices = NDArray[np.integer[Any]]
 
+_DOUBLE = float(np.finfo(np.float64).eps)
+
 
 class Rows(NamedTuple):
     """A matrix compressed by rows, as in SciPy. The columns of a row ascend."""
@@ -134,11 +136,13 @@ class Terms:
     f: float
     feasibility_cuts: dict[int, FeasibilityCut]
     payload: Any = None
+    precisions: Array | float = _DOUBLE  # of the types in which the values came
 
     @classmethod
     def of_parts(cls, answers: Sequence[Sequence[Any]], n: int) -> "Terms":
         """Each is (f, g) or (f, g, payload), or shorter if f is not finite."""
-        values, cuts = values_of([answer[0] for answer in answers], "the value of parts[{}]")
+        given = [answer[0] for answer in answers]
+        values, cuts = values_of(given, "the value of parts[{}]")
         slopes = [answer[1] if len(answer) > 1 else None for answer in answers]
         for k in np.flatnonzero(np.isfinite(values)).tolist():
             if slopes[k] is None:
@@ -147,7 +151,7 @@ class Terms:
         if any(len(answer) == 3 for answer in answers):
             payload = [answer[2] if len(answer) == 3 else () for answer in answers]
         stacked = _stacked(slopes, n, "the subgradient of parts[{}]")
-        return cls(values, stacked, n, in_order(values), cuts, payload)
+        return cls(values, stacked, n, in_order(values), cuts, payload, _precisions(given))
 
     @classmethod
     def of_arrays(cls, given: Any, subgradients: Any, payload: Any, n: int) -> "Terms":
@@ -164,7 +168,13 @@ class Terms:
         if subgradients is None and not np.isfinite(f):
             nothing = Rows(np.zeros(values.size + 1, int), np.zeros(0, int), np.zeros(0))
             return cls(np.where(np.isfinite(values), np.nan, values), nothing, n, f, cuts)
-        return cls(values, _matrix(subgradients, values.size, n), n, f, cuts, payload)
+        slopes = _matrix(subgradients, values.size, n)
+        return cls(values, slopes, n, f, cuts, payload, _precisions(given))
+
+    def rounding(self) -> float:
+        """The error of f from terms that cancel or have few digits; 0 if f itself has as much."""
+        error = float((self.precisions * abs(self.values)).sum()) / 2
+        return error if error > 4 * _DOUBLE * abs(self.f) else 0.0
 
     def subgradient(self) -> Array:
         if not np.isfinite(self.f):
@@ -209,6 +219,15 @@ class Terms:
         cuts = self.feasibility_cuts.values()
         normals = np.array([cut.normal for cut in cuts]).reshape(-1, self.n)
         return normals, np.array([cut.upper for cut in cuts])
+
+
+def _precisions(given: Any) -> Array | float:
+    if isinstance(given, float | FeasibilityCut):
+        return _DOUBLE
+    if isinstance(given, tuple | list):
+        return np.array([_DOUBLE if isinstance(v, float) else _precisions(v) for v in given])
+    is_single = str(getattr(given, "dtype", "")).endswith("float32")  # PyTorch's too
+    return float(np.finfo(np.float32).eps) if is_single else _DOUBLE
 
 
 def in_order(values: Array) -> float:

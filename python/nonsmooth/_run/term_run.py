@@ -106,6 +106,8 @@ class TermRun(Run):
             self._add_rows(slopes, values, np.arange(1, values.size + 1))
         self._add_rows(Rows.of_dense(normals), -limits, 0)
         self._flat = flat
+        if is_finite and not (self.state["best_source"] and f.f > self.state["best_f"]):
+            self.state["sampled_noise"] = f.rounding()
         super().tell(f.f, f.subgradient(), flat if is_finite else None)
 
     def _flattened(self, payload: Array) -> Array:

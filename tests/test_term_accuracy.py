@@ -1,0 +1,74 @@
+"""What a success on a sum is worth: from afar, in sheared variables, and with inexact terms."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nonsmooth import minimize, sum_of
+
+
+def norms(rng, n, count, condition=1.0, constant=0.0):
+    """Terms of four kinds, whose sum has the minimum `constant`. Returns them and its place."""
+    rows, each = (n + 2) // count + 2, np.arange(count)
+    left, right = np.linalg.qr(rng.normal(size=(2, n, n)))[0]
+    shear = left * np.geomspace(1, 1 / condition, n) @ right
+    tables, place = rng.normal(size=(count, rows, n)), rng.normal(size=n) * rng.choice([0, 1, 100])
+    kinds = rng.choice(rng.integers(4, size=2), count)
+
+    def terms(x):
+        misfits = tables @ (shear @ (x - place))
+        lengths = np.linalg.norm(misfits, axis=1, keepdims=True).clip(1e-300)
+        largest = np.sign(misfits) * np.eye(rows)[abs(misfits).argmax(1)]
+        duals = np.array([np.sign(misfits), largest, misfits / lengths, misfits])[kinds, each]
+        values = (duals * misfits).sum(1) / np.where(kinds == 3, 2, 1) + constant * (each == 0)
+        return values, np.einsum("tr,trn->tn", duals, tables) @ shear
+
+    return terms, place
+
+
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([1, 2, 5, 15]),
+    st.sampled_from([2, 5, 40]),
+    st.sampled_from([1, 1e3, 1e6]),
+    st.sampled_from([1, 1e4, 1e8]),
+    st.sampled_from([0, 1e-2, -50, 1e4]),
+)
+def test_neither_the_start_nor_a_shear_nor_a_constant_spoils_a_sum(
+    seed, n, count, condition, distance, constant
+):
+    rng = np.random.default_rng(seed)
+    terms, place = norms(rng, n, count, condition, constant)
+    result = minimize(sum_of(terms), place + distance * rng.normal(size=n), jac=True, maxfev=400)
+    assert result.success, result.message
+    assert result.fun - constant <= (1e-6 * abs(constant) or 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_terms_in_single_precision_cost_no_more_and_say_so(seed):
+    terms, place = norms(np.random.default_rng(seed), 10, 30, constant=100)
+    single = sum_of(lambda x: [part.astype(np.float32) for part in terms(x)])
+    exact, result = (minimize(fun, place + 3, jac=True) for fun in (sum_of(terms), single))
+    assert result.success and result.nfev <= 1.5 * exact.nfev
+    assert terms(result.x)[0].sum() - 100 <= result.accuracy < 1e-4
+    assert 1e-6 < result.noise < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_noisy_terms_end_within_their_noise(seed):
+    rng = np.random.default_rng(seed)
+    terms, place = norms(rng, 10, 30, constant=100)
+    noisy = sum_of(lambda x: (terms(x)[0] + rng.uniform(-1e-3, 1e-3, 30), terms(x)[1]))
+    exact, result = (minimize(fun, place + 3, jac=True) for fun in (sum_of(terms), noisy))
+    assert result.success and result.nfev <= exact.nfev + 25
+    assert terms(result.x)[0].sum() - 100 <= 3e-2
+
+
+def test_terms_that_cancel_leave_their_rounding():
+    terms, place = norms(np.random.default_rng(0), 5, 10)
+    offsets = 1e7 * np.resize([1, -1], 10)
+    result = minimize(sum_of(lambda x: (terms(x)[0] + offsets, terms(x)[1])), place + 3, jac=True)
+    assert result.success and result.nfev < 60
+    assert terms(result.x)[0].sum() <= result.accuracy < 1e-6
