@@ -5,6 +5,8 @@ other side of x, shows that. They are then taken again around a point nearby, wh
 of the pieces that meet at x.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._core.checks import Array
@@ -39,6 +41,19 @@ def variable_sizes(x: Array, reach: Array, values: Array, jacobian: Array | None
     mattering = np.nan_to_num(moves, nan=0).max(axis=0, initial=0) / x.size
     sizes = np.where(mattering > 0, np.maximum(mattering, 1e-3 * reach), largest)
     return np.asarray(np.maximum(abs(x), np.minimum(sizes, largest)))
+
+
+def guarded(far: Callable[[], Array]) -> Array:
+    """NaN if it raises: the run might never come to such far points, so they must not end it."""
+    try:
+        with np.errstate(all="ignore"):
+            return far()
+    except (ArithmeticError, ValueError):
+        return np.array(np.nan)
+
+
+def far_values(region: Differences, y: Array) -> Array:
+    return guarded(lambda: region.evaluate([y])[0])
 
 
 def forward(region: Differences, x: Array, values: Array, steps: Array) -> Array:

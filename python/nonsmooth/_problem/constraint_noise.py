@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.checks import Array
-from .constraint_differences import terms_of
+from .constraint_differences import far_values, terms_of
 from .differences import EPS, ROOT_EPS, Differences, irregular
 from .noise import NoiseSampler
 
@@ -12,6 +12,7 @@ _MOST_NOISE = 1e-2  # of the terms: more is a jump
 _STALE = 10  # the factor by which the terms may change before the noise is sampled again
 _SHORT_MOVE = 1e-3  # of x: over it the slopes at both ends bound the change
 _MOST_VAIN_SAMPLES = 5
+_PROBES = (1e-2, -1e-2, 1e-5)  # of x: the first move that stays in the domain shows the terms
 
 Linearization = tuple[Array, Array, Array]  # a point, with the values and the Jacobian there
 
@@ -33,8 +34,12 @@ class ConstraintNoise:
         # A row that happens to be constant must not lead the lines far away.
         box = np.maximum(region.lower, x - way / 10), np.minimum(region.upper, x + way / 10)
         nearby = Differences(region.evaluate, *box)
-        changes = np.nan_to_num(abs(region.evaluate([nearby.moved(x, way / 100)])[0] - values))
-        self._terms, before = abs(values) + 100 * changes, self.level
+        for share in _PROBES:
+            changes = abs(far_values(region, nearby.moved(x, share * way)) - values) / share
+            if np.isfinite(changes).all():
+                break
+        changes = np.nan_to_num(changes, posinf=0)
+        self._terms, before = abs(values) + changes, self.level
         found = np.zeros(values.size)
         if changes.any():
             row = int((changes / np.maximum(self._terms, 1e-300)).argmax())

@@ -5,13 +5,11 @@ equality would drift. A linear row allows long ones, and needs them only once. I
 for as long as its values agree with those slopes.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import Array
-from .constraint_differences import forward, terms_of
+from .constraint_differences import far_values, forward, guarded, terms_of
 from .differences import EPS, Differences, irregular
 
 _LONG_STEP = 2.0**-6  # as a share of a variable's size
@@ -29,14 +27,6 @@ class LinearRows:
         self.slopes = np.zeros((values.size, x.size))
         self._steps = np.zeros(x.size)
         self._errors = np.zeros(values.size)  # of the values from which the slopes come
-
-    def _guarded(self, far: Callable[[], Array]) -> Array:
-        """The run itself might never have come to these points, so they must not end it."""
-        try:
-            with np.errstate(all="ignore"):
-                return far()
-        except (ArithmeticError, ValueError):
-            return np.array(np.nan)
 
     def _rounding(self, x: Array, values: Array, slopes: Array) -> Array:
         return np.asarray(EPS * terms_of(x, values, slopes) + self._noise)
@@ -56,12 +46,12 @@ class LinearRows:
         x, values, region = self._point, self._values, self._region
         steps = self._long_steps(rough)
         probe = region.moved(x, steps * irregular(x.size) / 2)
-        change = self._guarded(lambda: region.evaluate([probe])[0] - values)
+        change = far_values(region, probe) - values
         move, rounding = abs(probe - x), self._rounding(x, values, rough)
         allowed = _LIKE_SHORT * abs(rough) @ move + rounding * (move / short_steps).sum()
         if not (abs(change - rough @ (probe - x)) <= allowed).any():
             return
-        slopes = self._guarded(lambda: forward(region, x, values, steps))
+        slopes = guarded(lambda: forward(region, x, values, steps))
         if slopes.ndim == 0:
             return
         self.slopes, self._steps = np.nan_to_num(slopes), abs(region.moved(x, steps) - x)
