@@ -294,10 +294,11 @@ contains
 
    !> Stretch L until the subgradients point every way. A QP on their products sees only half of
    !! their digits, and the secants teach nothing while it is blind. This is O(n**3).
-   subroutine whiten(self, cuts, f)
+   subroutine whiten(self, cuts, f, normals)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
       real(wp), intent(in) :: f  !! at the centre
+      real(wp), contiguous, intent(in), optional :: normals(:, :)  !! that count like subgradients
       real(wp), parameter :: most_stretch = 1.0e4_wp
       real(wp), allocatable :: factor(:, :)
       integer :: j
@@ -307,12 +308,8 @@ contains
          do j = 1, n
             factor(j, j) = 1/most_stretch
          end do
-         do j = 1, m
-            call multiply_transposed(self%root, cuts%subgradients(:, j), vector)
-            if (.not. norm(vector) > 0) cycle
-            vector = vector/norm(vector)
-            call add_rank_one(factor, vector)
-         end do
+         call add_directions(cuts%subgradients(:, :m), vector)
+         if (present(normals)) call add_directions(normals, vector)
          do j = 1, n
             vector = self%root(j, :)
             call solve_lower(factor, vector, unit=.false.)
@@ -324,6 +321,22 @@ contains
       end associate
       call metric_changed(self%qp)
       self%s%updates = 0
+
+   contains
+
+      subroutine add_directions(columns, vector)
+         real(wp), contiguous, intent(in) :: columns(:, :)
+         real(wp), contiguous, intent(out) :: vector(:)
+         integer :: k
+
+         do k = 1, size(columns, 2)
+            call multiply_transposed(self%root, columns(:, k), vector)
+            if (.not. norm(vector) > 0) cycle
+            vector = vector/norm(vector)
+            call add_rank_one(factor, vector)
+         end do
+      end subroutine add_directions
+
    end subroutine whiten
 
    subroutine set_diagonal(self, lengths)

@@ -7,7 +7,7 @@ module nonsmooth_bundle_phase
    use nonsmooth_constrained_planning, only: adopt_step, pose, solve_subproblem
    use nonsmooth_constrained_state, only: bundle_phase, constrained_state, goes_on, is_stuck, &
                                           move_rows, polishing_phase
-   use nonsmooth_ending, only: most_probes
+   use nonsmooth_ending, only: growth, most_probes
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
                                     violation_at_trial
    use nonsmooth_judge, only: judged_run
@@ -210,12 +210,48 @@ contains
 
       planned = .false.
       if (self%p%share < least_share) return
+      if (is_behind(self, run)) self%s%finale%pull = 0
       call self%set_levels(run)
       call solve_subproblem(self, run, planned)
+      if (planned .and. has_lost_digits(self, run)) then
+         call self%model%refresh()
+         call solve_subproblem(self, run, planned)
+      else if (self%p%centre_is_feasible .and. .not. planned) then
+         call spread_normals(self, run)
+         call solve_subproblem(self, run, planned)
+      end if
       if (.not. planned) return
       call self%publish_weights(run)
       call adopt_step(self, run)
    end subroutine plan
+
+   !> The QP's products are updated with the metric. If it has shrunk by many digits along a
+   !! gradient, they promise a decrease that the step does not make.
+   pure logical function has_lost_digits(self, run) result(has_lost)
+      class(constrained_state), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      associate (model => self%model, slot => self%p%centre_slot)
+         has_lost = dot(run%cuts%subgradients(:, slot), model%step) + model%levels(slot) &
+                    + model%s%decrease > abs(model%s%decrease)/2 + run%tolerance()
+      end associate
+   end function has_lost_digits
+
+   !> At a feasible centre, rows contradict each other only if the metric makes them look parallel.
+   subroutine spread_normals(self, run)
+      class(constrained_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      real(wp), allocatable :: normals(:, :)
+      integer :: j
+
+      allocate (normals(run%sizes%n, self%rows%linear + self%rows%count))
+      do j = 1, size(normals, 2)
+         call self%rows%region%get_row(j, normals(:, j))
+      end do
+      call self%model%whiten(run%cuts, self%s%f, normals)
+      call self%set_levels(run)
+      self%p%share = 1
+   end subroutine spread_normals
 
    !> Ask for the next trial, or end the run.
    subroutine propose(self, run, next)
@@ -239,6 +275,8 @@ contains
          else if (lacks_feasible_point(self, run)) then
             call polish(self, run, decided)
             exit
+         else if (is_behind(self, run)) then
+            self%model%scale = growth*self%model%scale
          else
             call settle(self, run, decided)
             if (decided) exit
@@ -256,6 +294,14 @@ contains
       moves = any(run%x /= self%model%centre)
       if (moves) call self%make_room(run, self%p%centre_slot)
    end subroutine ask
+
+   !> Restoration has left the centre well above the best point. The test there does not concern it.
+   pure logical function is_behind(self, run)
+      class(constrained_state), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      is_behind = run%best_violation == 0 .and. self%s%f - run%best_f > run%error_limit()
+   end function is_behind
 
    !> No point that satisfies the constraints is as good as the centre.
    logical function lacks_feasible_point(self, run) result(lacks)

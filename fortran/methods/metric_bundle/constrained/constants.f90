@@ -24,8 +24,9 @@ module nonsmooth_constrained_constants
    real(wp), parameter :: least_share = 1.0e-2_wp
    !> So is one that needs this many times the length of x to remove them. 3 to 100.
    real(wp), parameter :: longest_credible_step = 10
-   !> Dependent equalities may miss their targets by this share of their violations. 1e-4 to 1e-2.
-   real(wp), parameter :: disagreement = 1.0e-3_wp
+   !> Dependent equalities may miss their targets by a share of their violations: the least that is
+   !! tried, and the most. 1e-4 to 1e-2, and 0.3 to 0.7.
+   real(wp), parameter :: disagreements(2) = [1.0e-3_wp, 0.5_wp]
    !> An inexact row is relaxed by this many times its error over the step. 3 to 30.
    real(wp), parameter :: error_relaxation = 10
    !> A cut that lies beyond its constraint at the centre is put this many times as far inside.
@@ -64,6 +65,10 @@ module nonsmooth_constrained_constants
    real(wp), parameter :: most_hints = 5
    !> A step that is taken at once cancels this much of a hint. 0.2 to 1.
    real(wp), parameter :: hint_decay = 0.5_wp
+   !> The phase is taken up again after so many trials in a row without a hint. 8 to 30.
+   integer, parameter :: smooth_streak = 12
+   !> Restoration takes over after so many steps in a row with less than `least_share`. 2 to 5.
+   integer, parameter :: most_short_steps = 3
    !> The steps over which the variables' units are estimated. 1 to 8.
    integer, parameter :: unit_steps = 4
 
@@ -72,6 +77,8 @@ module nonsmooth_constrained_constants
    integer, parameter :: remembered_steps = 16
    !> The latest of them, which keep the change of the whole Jacobian. 2 to 8.
    integer, parameter :: reweighted_steps = 4
+   !> The share by which its first guess departs from a diagonal. 1e-3 to 0.1.
+   real(wp), parameter :: asymmetry = 1.0e-2_wp
    !> Powell's damping: the share of its curvature that is left where a step finds none. 0.1 to 0.3.
    real(wp), parameter :: damping = 0.2_wp
    !> Below this cosine between a step and the change of the gradient, it has found none.

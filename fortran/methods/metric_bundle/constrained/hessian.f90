@@ -6,16 +6,17 @@ module nonsmooth_lagrangian_hessian
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
-   use nonsmooth_constrained_constants, only: damping, least_cosine, remembered_steps, &
-                                              reweighted_steps
+   use nonsmooth_constrained_constants, only: asymmetry, damping, least_cosine, &
+                                              remembered_steps, reweighted_steps
    use nonsmooth_kernels, only: add_outer, add_product, dot, multiply, multiply_transposed, norm
+   use nonsmooth_perturb, only: irregular
    implicit none
    private
    public :: lagrangian_hessian
 
    type :: hessian_scalars
       integer :: steps  !! since `begin`
-      real(wp) :: curvature  !! of the diagonal on which the updates build, in the units
+      real(wp) :: curvature  !! of the first guess, on which the updates build, in the units
    end type hessian_scalars
 
    type :: lagrangian_hessian
@@ -52,7 +53,7 @@ contains
       real(wp), intent(in) :: curvature
 
       self%s = hessian_scalars(0, curvature)
-      call make_diagonal(self, units)
+      call make_first_guess(self, units)
    end subroutine begin
 
    !> Remember a step. The caller writes the change of the Jacobian to `room`, and calls `renew`.
@@ -94,7 +95,7 @@ contains
                self%s%curvature = dot(step, change)/norm(step/units)**2
             end if
          end associate
-         call make_diagonal(self, units)
+         call make_first_guess(self, units)
          do j = 1, last - 1
             call update(self, j)
          end do
@@ -119,9 +120,12 @@ contains
       end associate
    end function jacobian_change
 
-   subroutine make_diagonal(self, units)
+   !> Nearly a diagonal. With an exact one, the steps would keep any symmetry that the start shares
+   !! with the problem, and converge to a saddle point or a maximum.
+   subroutine make_first_guess(self, units)
       type(lagrangian_hessian), intent(inout) :: self
       real(wp), intent(in) :: units(:)
+      real(wp) :: axis(size(units))
       integer :: i
 
       self%factor = 0
@@ -129,8 +133,14 @@ contains
       do i = 1, size(self%root, 1)
          self%factor(i, i) = sqrt(self%s%curvature)/units(i)
          self%root(i, i) = 1/self%factor(i, i)
+         axis(i) = irregular(i + self%s%steps)
       end do
-   end subroutine make_diagonal
+      axis = axis/norm(axis)
+      associate (diagonal => sqrt(self%s%curvature)/units)
+         call add_outer(asymmetry, diagonal*axis, axis, self%factor)
+         call add_outer(-asymmetry/(1 + asymmetry), axis/diagonal, axis, self%root)
+      end associate
+   end subroutine make_first_guess
 
    !> Powell's damped update, in a product form that stays positive definite despite rounding.
    subroutine update(self, column)

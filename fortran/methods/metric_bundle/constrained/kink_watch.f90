@@ -1,7 +1,9 @@
-!> Telling from the trials of a line search that f or an active constraint has kinks.
+!> Telling from the trials of a line search that f or an active constraint has kinks, and from those
+!! of the bundle phase that they have none after all.
 module nonsmooth_kink_watch
    use nonsmooth_kinds, only: wp
-   use nonsmooth_constrained_constants, only: hint_decay, kink_defect, most_hints, smooth_powers
+   use nonsmooth_constrained_constants, only: hint_decay, kink_defect, most_hints, smooth_powers, &
+                                              smooth_streak
    use nonsmooth_constrained_state, only: constrained_state
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: dot, norm
@@ -13,8 +15,11 @@ module nonsmooth_kink_watch
    type :: kink_watch
       real(wp) :: hints = 0
       real(wp) :: last_length = 0, last_turn = 0  !! of the trial before, in this search
+      integer :: streak = 0  !! trials of the bundle phase in a row that were curved, without a kink
+      integer :: returns = 0  !! from there to the smooth phase
    contains
       procedure, non_overridable :: look, end_search, has_seen_kinks
+      procedure, non_overridable :: look_again, seems_smooth, forget_kinks
    end type kink_watch
 
 contains
@@ -81,5 +86,34 @@ contains
 
       has_seen_kinks = self%hints >= most_hints
    end function has_seen_kinks
+
+   !> At a trial of the bundle phase.
+   subroutine look_again(self, shared, run)
+      class(kink_watch), intent(inout) :: self
+      class(constrained_state), intent(in) :: shared
+      type(judged_run), intent(in) :: run
+      real(wp) :: turn, defect
+
+      if (run%failures > 0) return
+      call measure(shared, run, run%cuts%subgradients(:, shared%p%centre_slot), turn, defect)
+      if (turn > shared%model%s%decrease/100) self%streak = self%streak + 1
+      if (defect > kink_defect*turn + run%rounding()) self%streak = 0
+   end subroutine look_again
+
+   !> Each return takes twice the evidence of the last.
+   pure logical function seems_smooth(self)
+      class(kink_watch), intent(in) :: self
+
+      seems_smooth = self%streak >= smooth_streak*2.0_wp**self%returns
+   end function seems_smooth
+
+   pure subroutine forget_kinks(self)
+      class(kink_watch), intent(inout) :: self
+
+      self%hints = 0
+      self%last_length = 0
+      self%streak = 0
+      self%returns = self%returns + 1
+   end subroutine forget_kinks
 
 end module nonsmooth_kink_watch

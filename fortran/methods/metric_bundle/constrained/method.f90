@@ -1,13 +1,13 @@
 !> The default method under nonlinear constraints: which phase follows which.
 !!
-!! A run begins in the smooth phase, and stays in the bundle phase once it has met kinks. Where
+!! A run begins in the smooth phase, and is in the bundle phase for as long as it meets kinks. Where
 !! either finds no step towards feasibility, or f is undefined, restoration finds a fresh start.
 module nonsmooth_constrained_bundle
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
    use nonsmooth_bundle_phase, only: begin_bundle, take_bundle_trial
-   use nonsmooth_constrained_constants, only: most_setbacks, restoration_goal
+   use nonsmooth_constrained_constants, only: ending_tolerances, most_setbacks, restoration_goal
    use nonsmooth_constrained_planning, only: pose
    use nonsmooth_constrained_state, only: constrained_state, fresh_start, has_kinks, is_stuck, &
                                           last_look, move_rows, renew_units, restoration_phase, &
@@ -15,6 +15,7 @@ module nonsmooth_constrained_bundle
    use nonsmooth_constraint_rows, only: store_slots
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
+   use nonsmooth_penalty, only: gain_at_trial
    use nonsmooth_restoration, only: at_minimum, restoration, restored, restoring
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_smooth_phase, only: sqp_state
@@ -92,10 +93,27 @@ contains
       case (smooth_phase)
          call self%sqp%take_trial(self, run, next)
       case default
-         call take_bundle_trial(self, run, next)
+         call self%sqp%s%kinks%look_again(self, run)
+         if (leaves_bundle(self, run)) then
+            self%history%has_kinks = .false.
+            call self%sqp%s%kinks%forget_kinks()
+            call begin_at_trial(self, run, next, norm((run%x - self%model%centre)/self%units))
+         else
+            call take_bundle_trial(self, run, next)
+         end if
       end select
       call change_phase(self, run, next)
    end subroutine step
+
+   !> What had looked like kinks were long steps. Cuts would crawl along a curved valley.
+   pure logical function leaves_bundle(self, run) result(leaves)
+      type(constrained_bundle), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      leaves = self%sqp%s%kinks%seems_smooth() .and. run%failures == 0 &
+               .and. self%model%s%decrease > ending_tolerances*run%tolerance()
+      if (leaves) leaves = gain_at_trial(self, run, self%model%s%decrease) > 0
+   end function leaves_bundle
 
    subroutine change_phase(self, run, next)
       type(constrained_bundle), intent(inout) :: self
@@ -110,10 +128,11 @@ contains
    end subroutine change_phase
 
    !> The trial point becomes the centre of a new model, if f is defined there.
-   subroutine begin_at_trial(self, run, next)
+   subroutine begin_at_trial(self, run, next, last_step)
       type(constrained_bundle), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       integer, intent(out) :: next
+      real(wp), intent(in), optional :: last_step  !! its length, if the next should be like it
 
       self%p%phase = fresh_start
       next = is_stuck
@@ -132,7 +151,7 @@ contains
       if (self%history%has_kinks) then
          call begin_bundle(self, run, next)
       else
-         call self%sqp%begin(self, run, next)
+         call self%sqp%begin(self, run, next, last_step)
       end if
    end subroutine begin_at_trial
 

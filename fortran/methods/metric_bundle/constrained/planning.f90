@@ -4,7 +4,7 @@
 !! dependent constraints, and then the step is asked to remove only a share of the violations.
 module nonsmooth_constrained_planning
    use nonsmooth_kinds, only: wp
-   use nonsmooth_constrained_constants, only: disagreement, least_share, longest_credible_step
+   use nonsmooth_constrained_constants, only: disagreements, least_share, longest_credible_step
    use nonsmooth_constrained_state, only: constrained_state, smooth_phase
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
@@ -80,12 +80,16 @@ contains
       class(constrained_state), intent(inout) :: self
       type(judged_run), intent(in) :: run
       real(wp), intent(inout) :: play, span(:)
+      integer :: k
 
       if (any(self%rows%bends /= 0)) then
          self%rows%bends = 0
       else if (play == 0) then
-         play = disagreement
+         play = disagreements(1)
          if (any(run%constraint_jacobian_error > 0)) span = max(span, self%rows%last_move)
+      else if (play < disagreements(2) .and. &
+               any([(self%rows%is_equality(run, k), k=1, run%sizes%nonlinear)])) then
+         play = min(8*play, disagreements(2))
       else if (any(self%rows%margins > self%rows%roundings)) then
          self%rows%margins = self%rows%margins/16
       else

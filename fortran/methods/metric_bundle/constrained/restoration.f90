@@ -120,8 +120,10 @@ contains
          inner%f = abs(sum(run%constraints) + sum(run%constraint_jacobian))
       end if
       if (inner%f < self%s%least) call note_lowest(self, run, inner%f)
-      associate (length => merge(norm(self%lowest), 1.0_wp, any(self%lowest /= 0)))
-         call descend(run, inner, solver, min(max_step, longest_credible_step*length))
+      if (inner%started == 0) inner%first_x = run%x
+      associate (length => max(norm(self%lowest), norm(inner%first_x)))
+         call descend(run, inner, solver, &
+                      min(max_step, longest_credible_step*merge(length, 1.0_wp, length > 0)))
       end associate
       outcome = restoring
       if (self%s%answers >= run%max_evaluations) then
@@ -234,7 +236,6 @@ contains
       if (inner%started == 0) then
          call solver%set_defaults(inner)
          inner%tol = run%tol
-         inner%first_x = run%x
       end if
       solver%max_step = max_step
       inner%x = run%x

@@ -6,10 +6,10 @@ module nonsmooth_smooth_phase
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_constrained_constants, only: backtracking, first_radius, first_step_share, &
-                                              longest_correction, most_corrections, &
-                                              most_idle_steps, most_relaxed_steps, most_trials, &
-                                              overcorrection, step_growth, sufficient_decrease, &
-                                              unit_steps
+                                              least_share, longest_correction, most_corrections, &
+                                              most_idle_steps, most_relaxed_steps, &
+                                              most_short_steps, most_trials, overcorrection, &
+                                              step_growth, sufficient_decrease, unit_steps
    use nonsmooth_constrained_planning, only: adopt_step, solve_subproblem
    use nonsmooth_constrained_state, only: constrained_state, goes_on, has_kinks, is_stuck, &
                                           move_rows, renew_units, smooth_phase
@@ -29,10 +29,12 @@ module nonsmooth_smooth_phase
 
    type :: search_scalars
       real(wp) :: alpha = 1  !! the trial is at centre + alpha direction + alpha**2 correction
+      real(wp) :: scale = 1  !! of the inverse Hessian, in this search
       real(wp) :: predicted = 0  !! the decrease of the penalty function for alpha = 1
       real(wp) :: radius = huge(1.0_wp)  !! the longest step
       type(kink_watch) :: kinks
       integer :: trials = 0, corrections = 0  !! of this search
+      integer :: short_steps = 0  !! in a row, which have removed hardly any of the violations
       integer :: relaxed_steps = 0  !! since the reference point
       real(wp) :: reference_f = 0  !! the last centre that lowered the penalty function
    end type search_scalars
@@ -63,16 +65,18 @@ contains
    end subroutine lay_out
 
    !> The trial point has become the centre.
-   subroutine begin(self, shared, run, next)
+   subroutine begin(self, shared, run, next, last_step)
       class(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
       type(judged_run), intent(inout) :: run
       integer, intent(out) :: next
+      real(wp), intent(in), optional :: last_step  !! its length, if the first should be like it
       real(wp) :: length
 
       shared%p%phase = smooth_phase
       length = max(norm(run%x/shared%units), shared%p%length)
       self%s = search_scalars(radius=first_radius*length, kinks=self%s%kinks, reference_f=run%f)
+      if (present(last_step)) self%s%radius = step_growth*last_step
       self%reference_values = run%constraints
       self%gradient(:, 1) = run%g
       call self%hessian%begin(merge(norm(run%g*shared%units), 1.0_wp, any(run%g /= 0)) &
@@ -86,6 +90,7 @@ contains
       type(judged_run), intent(inout) :: run
       integer, intent(out) :: next
       real(wp) :: gain, predicted
+      logical :: gains, fails
 
       next = goes_on
       if (run%failures > 0) then
@@ -94,11 +99,14 @@ contains
       end if
       predicted = self%s%alpha*self%s%predicted
       gain = gain_at_trial(shared, run, predicted)
-      if (gain >= sufficient_decrease*predicted - rounding_of_gain(shared, run)) then
-         if (self%s%trials > 1) call self%s%kinks%look(shared, run, self%gradient(:, 1), .false.)
+      gains = gain >= sufficient_decrease*predicted - rounding_of_gain(shared, run)
+      fails = .not. (gains .or. (self%s%corrections == 0 .and. is_maratos_step(shared, run)))
+      if (fails .or. self%s%trials > 1) then
+         call self%s%kinks%look(shared, run, self%gradient(:, 1), .not. gains)
+      end if
+      if (gains) then
          call accept(self, shared, run, next)
-      else if (self%s%trials > 1 .or. .not. is_maratos_step(shared, run)) then
-         call self%s%kinks%look(shared, run, self%gradient(:, 1), .true.)
+      else if (fails) then
          call backtrack(self, shared, run, predicted/(predicted - gain)/2, next)
       else if (self%s%relaxed_steps < most_relaxed_steps) then
          self%s%relaxed_steps = self%s%relaxed_steps + 1
@@ -242,7 +250,10 @@ contains
       call renew_hessian(self, shared, run)
       if (run%f < run%best_f .or. run%best_violation > 0) call run%report_centre(run%f)
       call run%report_step(shared%p%merit)
-      call propose(self, shared, run, next)
+      self%s%short_steps = self%s%short_steps + 1
+      if (self%s%alpha >= least_share .or. shared%p%centre_is_feasible) self%s%short_steps = 0
+      next = is_stuck
+      if (self%s%short_steps < most_short_steps) call propose(self, shared, run, next)
    end subroutine accept
 
    subroutine remember_step(self, shared, run)
@@ -271,6 +282,7 @@ contains
          if (hessian%s%steps <= unit_steps) call renew_units(shared, run)
          if (hessian%is_provisional()) call hessian%renew(shared%rows%multipliers, shared%units)
          shared%p%share = self%s%alpha
+         self%s%scale = 1
          call solve(self, shared, run, solved)
          call hessian%renew(shared%rows%multipliers, shared%units)
       end associate
@@ -288,7 +300,7 @@ contains
          model%problem%metric%form = root_metric
          model%problem%metric%matrix => self%hessian%root
          model%levels(1) = 0
-         model%scale = 1
+         model%scale = self%s%scale
          call metric_changed(model%qp)
       end associate
       call solve_subproblem(shared, run, solved)
@@ -316,6 +328,8 @@ contains
             return
          end if
          if (.not. shared%p%centre_is_feasible) call aim_inside(self, shared, run, solved)
+      else if (.not. shared%p%centre_is_feasible) then
+         call fit_within_radius(self, shared, run, solved)
       end if
       if (self%s%kinks%has_seen_kinks()) then
          next = has_kinks
@@ -352,6 +366,23 @@ contains
       end do
       call solve(self, shared, run, solved)
    end subroutine aim_inside
+
+   !> Cutting a long step short would also cut the part of it that removes the violations.
+   subroutine fit_within_radius(self, shared, run, solved)
+      type(sqp_state), intent(inout) :: self
+      class(constrained_state), intent(inout) :: shared
+      type(judged_run), intent(inout) :: run
+      logical, intent(inout) :: solved
+      real(wp) :: length
+
+      length = norm(shared%model%step/shared%units)
+      if (length <= self%s%radius .or. shared%model%s%decrease < shared%model%s%square) return
+      self%s%scale = self%s%radius/length
+      call solve(self, shared, run, solved)
+      if (.not. solved) return
+      call publish(shared, run)
+      self%s%predicted = shared%model%s%decrease
+   end subroutine fit_within_radius
 
    subroutine begin_search(self, shared)
       type(sqp_state), intent(inout) :: self
