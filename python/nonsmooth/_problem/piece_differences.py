@@ -4,13 +4,14 @@ With errors e in pieces that bend over a change s, a step should change them by 
 Where noise limits the accuracy of f, the differences are central and their steps a little longer.
 """
 
+from collections.abc import Iterable
 from math import sqrt
 
 import numpy as np
 
 from .._core.checks import Array
 from .._core.state import State
-from .differences import EPS, ROOT_EPS, Differences, irregular
+from .differences import EPS, ROOT_EPS, Differences
 from .piece_model import PieceModel
 from .slopes import Slopes
 from .stencil import along_variables
@@ -19,7 +20,6 @@ from .weak_directions import WeakDirections
 _LEAST_CLARITY = 30.0  # the change over a step, in errors of the values
 _CENTRAL = 3.0  # the step of a central difference, over that of a forward one
 _SHORTEST, _LONGEST = 16 * EPS, 0.1  # a step, over its variable's size
-_TRIAL = 1e-3  # a move by this share of the sizes should change the pieces by its square at least
 _LONG_WAY, _SAME = 30.0, 3.0  # slopes are constant if so many steps change them by so many errors
 
 
@@ -30,6 +30,8 @@ class PieceDifferences:
         self._model, self._state, self._x, self._values = model, state, x, values
         self._importance, self._sizes = model.objective.importance, model.sizes(state, x)
         self._last = (model.x, model.jacobian) if model.is_known else None
+        self._f = float(model.objective.of(values))
+        self._lowest, self._is_level, self._has_risen = (self._f, x, values), False, False
 
     def jacobian(self, relative_step: Array | None) -> Array:
         model, x, is_first = self._model, self._x, self._last is None
@@ -47,14 +49,15 @@ class PieceDifferences:
         else:
             slopes = slopes or self._along_variables(steps)
             slopes.shorten(is_first | (model.slopes == 0), change)
-            if is_first:  # a variable that is 0 gives no hint of its unit
-                slopes.lengthen(x == 0, change, error)
         if is_central:
             slopes.centre()
         jacobian = self._unweighted(slopes)
         if np.isfinite(jacobian).all():
+            self._is_level = slopes.taken.any() and not jacobian.any()
             jacobian = self._refined(jacobian, slopes.taken)
-            self._state["is_blind"] = slopes.taken.any() and not jacobian.any()
+            self._state["is_blind"] = 0
+            if self._is_level and not jacobian.any():
+                jacobian = self._on_the_level(jacobian)
         if is_first:
             model.is_known = False  # its guesses are not to count as slopes
         return jacobian
@@ -67,39 +70,48 @@ class PieceDifferences:
             if model.is_stale():
                 model.sample(self._state, is_for_differences=True)
             return None
-        if not model.is_sampled:
+        model.follow(x, values, np.zeros((values.size, x.size)))
+        if model.is_stated:
+            self._outgrow_start()
+        elif not model.is_sampled:
             slopes = self._along_variables(ROOT_EPS * self._sizes)
-            if not self._is_clear(slopes.changes, _LEAST_CLARITY * EPS) and self._outgrow_start():
+            is_faint = abs(slopes.changes).max() <= _LEAST_CLARITY * self._scales()[1]
+            if is_faint and self._outgrow_start():
                 slopes = self._along_variables(ROOT_EPS * self._sizes)
             model.follow(x, values, np.nan_to_num(self._unweighted(slopes), posinf=0, neginf=0))
             model.sample(self._state, is_for_differences=True)
             if not model.is_noisy:
                 return slopes
             model.forget()
-        elif model.is_stated:
-            self._outgrow_start()
-        model.follow(x, values, np.zeros((values.size, x.size)))
+            model.follow(x, values, np.zeros((values.size, x.size)))
         return None
 
-    def _is_clear(self, changes: Array, share: float) -> bool:
-        """Some weighted change exceeds that share of a typical piece, or is not finite."""
-        typical = np.median(abs(self._importance * self._values)[self._importance > 0])
-        return not (abs(changes) <= share * typical).all()
-
     def _outgrow_start(self) -> bool:
-        """A start like 1e-12 may only mean "not 0". Find the sizes at which variables matter."""
-        model, x, sizes = self._model, self._x, self._sizes
-        while sizes.max() < 1:
-            point = model.region.moved(x, _TRIAL * sizes * irregular(x.size))
-            with np.errstate(invalid="ignore"):
-                changes = self._importance * (model.region.evaluate([point])[0] - self._values)
-            if self._is_clear(changes, _TRIAL**2):
-                break
-            sizes = np.minimum(np.maximum(sizes / _TRIAL, sizes**0.5 * ROOT_EPS), 1)
-        has_grown = sizes is not self._sizes
-        if has_grown:
-            model.least_sizes = self._sizes = sizes
+        has_grown = self._model.outgrow_start(self._state)
+        self._sizes = self._model.sizes(self._state, self._x)
         return has_grown
+
+    def _evaluate(self, points: Iterable[Array]) -> list[Array]:
+        """It notes the lowest point, and whether f has been seen to rise."""
+        points = list(points)
+        answers, objective = self._model.region.evaluate(points), self._model.objective
+        if self._is_level:
+            for point, values in zip(points, answers, strict=True):
+                f = float(objective.of(values))
+                self._has_risen |= self._f < f < np.inf
+                if f < self._lowest[0]:
+                    self._lowest = f, point, values
+        return answers
+
+    def _on_the_level(self, jacobian: Array) -> Array:
+        """All differences are 0. That is a minimum if f has risen further out, and not fallen."""
+        f, point, values = self._lowest
+        if f < self._f:
+            move = (point - self._x) / self._sizes
+            return np.outer(values - self._values, move / self._sizes / (move @ move))
+        if not self._f > self._state["best_f"] or not self._state["best_source"]:
+            self._state["is_blind"] = not self._has_risen
+        return jacobian
 
     def _errors(self) -> Array:
         return np.maximum(self._model.rounding(), self._model.noise)
@@ -139,12 +151,12 @@ class PieceDifferences:
         weights = importance / np.maximum(importance * self._errors(), error)
         weights /= sqrt(max(int(np.count_nonzero(importance)), 1))
         # Slopes that are off by some share leave f too high by its square.
-        f = float(model.objective.of(self._values))
-        size = min(model.objective.per_piece(abs(f), 0)[0], unit)
+        size = min(model.objective.per_piece(abs(self._f), 0)[0], unit)
         needed = min(sqrt(size / error) / 3, 0.1 / sqrt(self._state["tol"]))
         clarity, growth = max(needed, _LEAST_CLARITY / 3), max(sqrt(sqrt(unit / error)), _LONG_WAY)
         far = np.maximum(self._sizes, 1)
-        directions = WeakDirections(model.region, x, self._values, weights, clarity, growth, far)
+        region = Differences(self._evaluate, model.region.lower, model.region.upper)
+        directions = WeakDirections(region, x, self._values, weights, clarity, growth, far)
         moves = directions.refine(jacobian, steps)
 
         # The errors of linear pieces' slopes would pass for curvature, and keep the steps short.

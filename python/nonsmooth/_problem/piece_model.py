@@ -15,6 +15,7 @@ _HARMLESS = 8.0, 30.0  # errors, over a piece's own rounding and a typical one's
 _MOST_NOISE = 0.1  # of f, now or at the start: more is a jump
 _UNDERSTATED = 10.0  # so many times the noise that the user has stated overrules it
 _STALE = 30.0  # the factor by which the pieces' terms may change before the noise is sampled again
+_FAINT = 1e-3  # the share of its size by which a variable that matters changes the pieces
 _FADING = 0.1  # of a variable's largest slope, from one Jacobian to the next
 
 
@@ -33,6 +34,7 @@ class PieceModel:
         self.least_sizes: Array | float = (
             0.0  # of the variables, if those of the start mean nothing
         )
+        self._steepest: Array | float = 0.0  # the largest that `slopes` have been
         self._sampled_rounding: float | None = None
 
     def state_noise(self, noise: float) -> None:
@@ -49,16 +51,49 @@ class PieceModel:
     def follow(self, x: Array, values: Array, jacobian: Array) -> None:
         slopes = (self.objective.importance[:, None] * abs(jacobian)).max(axis=0)
         self.slopes = np.maximum(slopes, _FADING * self.slopes) if self.is_known else slopes
+        self._steepest = np.maximum(self._steepest, slopes)
         self.x, self.values, self.jacobian, self.is_known = x.copy(), values, jacobian, True
 
-    def forget(self) -> None:
-        """All but the noise, which may have spoiled the rest."""
+    def forget(self, with_noise: bool = False) -> None:
+        """The slopes, which the wrong steps may have spoiled."""
         self.is_known = False
-        if self._sampled_rounding is not None:
+        if with_noise:
+            self._sampled_rounding = None
+        elif self._sampled_rounding is not None:
             self._sampled_rounding = 0.0  # the next Jacobian tells
 
     def sizes(self, state: State, x: Array) -> Array:
         return np.maximum(sizes_of(state, x), self.least_sizes)
+
+    def outgrow_start(self, state: State) -> bool:
+        """A start like 1e-12 may only mean "not 0". Give it the size at which it matters."""
+        sizes = self.sizes(state, self.x)
+        return bool(sizes.max() < 1) and self._outgrow(state, _FAINT * sizes, _FAINT, _FAINT)
+
+    def outgrow_idle(self, state: State) -> bool:
+        """A variable that has never had an effect may need far longer steps to show one."""
+        sizes = self.sizes(state, self.x)
+        is_idle = self._steepest * sizes < _FAINT**2 * self._unit_of_a_piece(state)
+        return self._outgrow(state, is_idle * sizes, 1, np.maximum(sizes, 1) / EPS)
+
+    def _unit_of_a_piece(self, state: State) -> float:
+        return self.objective.per_piece(self.unit(state), 0)[0]
+
+    def _outgrow(self, state: State, move: Array, share: float, longest: Array | float) -> bool:
+        """Lengthen a move by this share of the sizes until it shows. True if the sizes have grown."""
+        x, last, importance = self.x, self.x, self.objective.importance
+        aim, first = share * self._unit_of_a_piece(state), move
+        while not np.array_equal(point := self.region.moved(x, move * irregular(x.size)), last):
+            with np.errstate(invalid="ignore", over="ignore"):
+                changes = importance * (self.region.evaluate([point])[0] - self.values)
+            if not (change := abs(changes[importance > 0]).max()) <= _FAINT * aim:
+                # Far more than that is the edge of a plateau.
+                if has_grown := move is not first and change < aim / _FAINT:
+                    self.least_sizes = np.maximum(self.least_sizes, move / share)
+                return bool(has_grown)
+            last, move = point, np.minimum(np.maximum(move / _FAINT, EPS * longest), longest)
+            move *= first > 0
+        return False
 
     def rounding(self) -> Array:
         return np.asarray(EPS * (abs(self.values) + abs(self.jacobian) @ abs(self.x)))

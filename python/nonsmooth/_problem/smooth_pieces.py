@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.checks import Array, Function
 from .._core.state import State
+from .._core.status import Status
 from .combination import Combination
 from .functions import VectorFunction
 from .piece_differences import PieceDifferences
@@ -56,6 +57,9 @@ class SmoothPieces(VectorFunction):
         model, self.is_suspect = self.model, False
         if not model.is_known:
             return False
+        if self.by_differences and state["status"] != Status.RUNNING and model.outgrow_idle(state):
+            model.forget(with_noise=True)
+            return True
         harmless = float(state["tolerance"])
         if self.by_differences:  # they need far more digits than the answer does
             harmless = min(harmless, 10 * model.error_of_f(model.rounding()))

@@ -93,7 +93,7 @@ class WeakDirections:
         change, bend = pair(move)
         if not bend < np.inf:
             return change, np.inf
-        noise = 1 + EPS * self._length(abs(jacobian) @ abs(move))
+        noise = 1 + EPS * (self._length(abs(jacobian) @ abs(move)) + bend)
         bend = max(bend - 2 * noise, 0)
         shift = 2 * bend * is_shifted
         # The terms of the Taylor series are taken to fall off by a constant ratio.
