@@ -56,6 +56,8 @@ contains
       self%first_f = run%best_f
       self%depth = 1
       self%has_near_cuts = .false.
+      ! The pieces' cuts at the centre are the nearest, and their weights are about to be replaced.
+      if (run%sizes%pieces > 0) call compare_all_cuts(scale, run)
       if (needs_near_cuts(self, scale)) then
          call scale%set_extent(0.0_wp)
          call test%apply(run, scale, .false., self%has_near_cuts)

@@ -38,8 +38,15 @@ module nonsmooth_minimax_constants
    !> A decrease of so many rounding errors is sure to show in the values. 2 to 20.
    real(wp), parameter, public :: clear_margin = 8
 
-   !> With nonlinear constraints, the bundle method takes over after so many setbacks: steps that
-   !! were shortened or crossed a constraint's kink, and new starts. 2 to 5.
+   !> With nonlinear constraints, the bundle method takes over after so many setbacks: steps across
+   !! a constraint's kink, and new starts. 2 to 5...
    integer, parameter, public :: most_setbacks = 3
+   !> ...or after so many shortenings without a whole step between them. 4 to 10.
+   integer, parameter, public :: most_shortenings = 6
+   !> The constraints' curvature counts for a force of at most so many times the others. 1.5 to 10.
+   real(wp), parameter, public :: most_force = 3
+   !> Where f has no value beyond an inequality, a correction aims inside it by this share of what
+   !! its linearization has missed. 0.03 to 0.3.
+   real(wp), parameter, public :: inner_margin = 0.1_wp
 
 end module nonsmooth_minimax_constants

@@ -7,10 +7,12 @@ module nonsmooth_linearization
    use nonsmooth_absolute_sum, only: absolute_sum_solver
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: objective
-   use nonsmooth_feasibility, only: excess_of, rounding_at_trial
+   use nonsmooth_feasibility, only: excess_of, nearer_side, rounding_at_trial
    use nonsmooth_judge, only: judged_run
-   use nonsmooth_kernels, only: add_product, add_scaled, copy, dot, multiply, multiply_transposed
+   use nonsmooth_kernels, only: add_product, add_scaled, copy, dot, multiply, multiply_transposed, &
+                                norm
    use nonsmooth_metric, only: factored_metric
+   use nonsmooth_minimax_constants, only: most_force
    use nonsmooth_qp, only: both_sides, metric_changed, qp_failed, qp_infeasible, qp_problem, &
                            qp_settings, qp_solver, solve_qp, upper_side
    use nonsmooth_region_layout, only: lay_out_region
@@ -30,10 +32,11 @@ module nonsmooth_linearization
       real(wp), pointer, contiguous :: roundings(:) => null()  !! of those constraints
       ! Of the last solution that was adopted.
       real(wp), pointer, contiguous :: weights(:) => null(), multipliers(:) => null()
-      real(wp), pointer, contiguous :: penalties(:) => null()  !! above those, by Powell's rule
+      real(wp), pointer, contiguous :: penalties(:) => null()  !! above those, and slow to fall
    contains
       procedure, non_overridable :: lay_out, pose, recentre, solve, solve_shifted, adopt
-      procedure, non_overridable :: lagrangian_gradient, penalty, has_crossed_a_kink
+      procedure, non_overridable :: limit_multipliers, lagrangian_gradient, penalty
+      procedure, non_overridable :: way_to_constraints, has_crossed_a_kink
    end type linearization
 
 contains
@@ -122,19 +125,27 @@ contains
    end subroutine solve
 
    !> Again, with each function shifted by what its linearization has missed at the trial point.
-   subroutine solve_shifted(self, run, solved)
+   !! Where that has no pieces, theirs stay as they are.
+   subroutine solve_shifted(self, run, margin, solved)
       class(linearization), intent(inout) :: self
       type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: margin  !! the share of an inequality's miss by which to keep inside it
       logical, intent(out) :: solved
       real(wp) :: step(run%sizes%n)
       integer :: k
 
       step = run%x - self%centre
-      call multiply_transposed(run%jacobian, step, self%problem%values)
-      self%problem%values = run%pieces - self%problem%values
+      if (run%failures == 0) then
+         call multiply_transposed(run%jacobian, step, self%problem%values)
+         self%problem%values = run%pieces - self%problem%values
+      end if
       do k = 1, run%sizes%nonlinear
-         self%problem%row_values(run%sizes%rows + k) = &
-            run%constraints(k) - dot(run%constraint_jacobian(:, k), step)
+         associate (value => self%problem%row_values(run%sizes%rows + k))
+            value = run%constraints(k) - dot(run%constraint_jacobian(:, k), step)
+            if (margin == 0 .or. run%constraint_lower(k) == run%constraint_upper(k)) cycle
+            value = value + nearer_side(run, k, run%constraints(k)) &
+                    *(margin*abs(value - self%constraints(k)) + self%roundings(k))
+         end associate
       end do
       call solve_posed(self, run, solved)
    end subroutine solve_shifted
@@ -179,6 +190,35 @@ contains
          call add_product(run%constraint_jacobian, self%multipliers, gradient)
       end if
    end subroutine lagrangian_gradient
+
+   !> At a solution the constraints' force only balances the rest. More of it comes from a step that
+   !! they have forced against the metric, and would return as curvature that raises it further.
+   subroutine limit_multipliers(self, run, units)
+      class(linearization), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: units(:)
+      real(wp) :: force(size(units)), most
+
+      if (all(self%multipliers == 0)) return
+      call multiply(run%constraint_jacobian, self%multipliers, force)
+      most = most_force*norm(units*(self%qp%aggregate - force))
+      if (norm(units*force) > most) self%multipliers = self%multipliers*(most/norm(units*force))
+   end subroutine limit_multipliers
+
+   !> No shorter step, in these units, satisfies the linearized constraints.
+   pure real(wp) function way_to_constraints(self, run, units) result(way)
+      class(linearization), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: units(:)
+      real(wp) :: slope
+      integer :: k
+
+      way = 0
+      do k = 1, run%sizes%nonlinear
+         slope = norm2(units*run%constraint_jacobian(:, k))
+         if (slope > 0) way = max(way, excess_of(run, k, self%constraints(k))/slope)
+      end do
+   end function way_to_constraints
 
    !> For these values of the nonlinear constraints.
    pure real(wp) function penalty(self, run, constraints)
@@ -227,7 +267,10 @@ contains
       run%row_multipliers = self%qp%row_multipliers(:run%sizes%rows)
       self%multipliers = self%qp%row_multipliers(run%sizes%rows + 1:run%sizes%rows &
                                                  + run%sizes%nonlinear)
-      self%penalties = max(1.5_wp*abs(self%multipliers), (self%penalties + abs(self%multipliers))/2)
+      ! Far from the feasible set, multipliers can be wrong by many orders of magnitude.
+      self%penalties = merge(sqrt(self%penalties)*sqrt(abs(self%multipliers)), self%penalties/2, &
+                             self%multipliers /= 0)
+      self%penalties = max(self%penalties, 1.5_wp*abs(self%multipliers))
       run%cuts%weights = 0
       where (run%cuts%sources == self%source) run%cuts%stamps = 0
       if (self%sums) then
@@ -298,6 +341,7 @@ contains
       slot = run%cuts%least_useful()
       call run%cuts%put(slot, objective, self%source, self%centre, value, gradient)
       run%cuts%weights(slot) = weight
+      run%cuts%spreads(slot) = tiny(value)  ! 0 would mark the value as that of f
       call run%report_subgradient(gradient)
    end subroutine put_cut
 

@@ -8,14 +8,15 @@ module nonsmooth_minimax_method
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_feasibility, only: violation_of
+   use nonsmooth_feasibility, only: is_outside, violation_of
    use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: copy, dot, norm
    use nonsmooth_linearization, only: linearization
    use nonsmooth_method, only: method
    use nonsmooth_minimax_constants, only: clear_margin, corrected_growth, first_curvature, growth, &
-                                          least_cut, most_corrections, most_cut, most_setbacks, &
-                                          strictness, tolerable_miss
+                                          inner_margin, least_cut, most_corrections, most_cut, &
+                                          most_setbacks, most_shortenings, strictness, &
+                                          tolerable_miss
    use nonsmooth_piece_curvature, only: piece_curvature, scale_metric
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
@@ -33,6 +34,8 @@ module nonsmooth_minimax_method
       real(wp) :: longest  !! that the next direction may be
       integer :: corrections  !! of this direction
       integer :: setbacks
+      integer :: shortenings  !! since the last whole step
+      real(wp) :: margin  !! inside the inequalities, once f has had no value beyond one
    end type minimax_scalars
 
    type, extends(method) :: minimax_method
@@ -116,10 +119,10 @@ contains
       type(judged_run), intent(inout) :: run
 
       call self%model%pose(run)
-      if (run%failures > 0 .and. run%sizes%nonlinear > 0) then
-         call give_up(self, run)
-      else if (iand(run%request, need_pieces) /= 0) then
+      if (iand(run%request, need_pieces) /= 0) then
          call take_trial(self, run)
+      else if (run%failures > 0 .and. run%sizes%nonlinear > 0) then
+         call give_up(self, run)
       else if (run%failures > 0) then
          call run%finish(not_finite)
       else
@@ -145,10 +148,13 @@ contains
             end if
             if (s%t == 1) call correct(self, run, rise, corrected)
             share = min(max(s%t*s%predicted/(2*(rise + s%t*s%predicted)), least_cut), most_cut)
+         else if (is_outside(run) .and. s%t == 1) then
+            s%margin = inner_margin
+            call correct_step(self, run, corrected)
          end if
          if (.not. corrected) then
             s%t = share*s%t
-            s%setbacks = s%setbacks + 1
+            s%shortenings = s%shortenings + 1
          end if
          if (needs_bundle(self, run)) then
             call give_up(self, run)
@@ -197,21 +203,32 @@ contains
       type(judged_run), intent(in) :: run
       real(wp), intent(in) :: rise
       logical, intent(out) :: corrected
+
+      associate (s => self%s)
+         corrected = rise < s%refused/2
+         if (rise > s%refused) self%correction = 0
+         s%refused = rise
+      end associate
+      if (corrected) call correct_step(self, run, corrected)
+   end subroutine correct
+
+   subroutine correct_step(self, run, corrected)
+      type(minimax_method), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      logical, intent(out) :: corrected
       real(wp) :: move(run%sizes%n)
 
       associate (s => self%s, qp => self%model%qp)
-         corrected = s%corrections < most_corrections .and. rise < s%refused/2
-         if (rise > s%refused) self%correction = 0
-         s%refused = rise
+         corrected = s%corrections < most_corrections
          s%corrections = s%corrections + 1
-         if (corrected) call self%model%solve_shifted(run, corrected)
+         if (corrected) call self%model%solve_shifted(run, s%corrections*s%margin, corrected)
          if (.not. corrected) return
          move = qp%direction - self%direction
          corrected = self%curvature%length_of(move) < self%curvature%length_of(self%direction)
          if (corrected) call copy(move, self%correction)
          corrected = corrected .and. qp%s%level < s%merit - s%predicted/10
       end associate
-   end subroutine correct
+   end subroutine correct_step
 
    subroutine ask_for_trial(self, run)
       type(minimax_method), intent(inout) :: self
@@ -238,6 +255,7 @@ contains
          call self%model%lagrangian_gradient(run, change)
          call self%curvature%learn(move, change - self%gradient)
          merit = run%f + self%model%penalty(run, run%constraints)
+         if (s%t == 1) s%shortenings = 0
          factor = growth
          if (s%t == 1 .and. s%corrections > 0) then
             factor = corrected_growth
@@ -298,7 +316,8 @@ contains
       type(minimax_method), intent(in) :: self
       type(judged_run), intent(in) :: run
 
-      needs_bundle = run%sizes%nonlinear > 0 .and. self%s%setbacks >= most_setbacks
+      needs_bundle = run%sizes%nonlinear > 0 .and. (self%s%setbacks >= most_setbacks &
+                                                    .or. self%s%shortenings >= most_shortenings)
    end function needs_bundle
 
    subroutine give_up(self, run)
@@ -343,6 +362,7 @@ contains
             s%longest = huge(s%longest)
             call scale_metric(factors, 0.1_wp)
          end do
+         call model%limit_multipliers(run, self%curvature%units)
          call model%lagrangian_gradient(run, self%gradient)
          s%t = 1
          s%corrections = 0
@@ -358,15 +378,16 @@ contains
       type(judged_run), intent(in) :: run
       logical, intent(out) :: solved
       integer, parameter :: most_dampings = 6
-      real(wp) :: length, excess, energy
+      real(wp) :: length, excess, energy, longest
       integer :: damping
 
+      longest = max(self%s%longest, growth*self%model%way_to_constraints(run, self%curvature%units))
       associate (qp => self%model%qp)
          do damping = 0, most_dampings
             call self%model%solve(run, solved)
             if (.not. solved) return
             length = self%curvature%length_of(qp%direction)
-            excess = length/self%s%longest
+            excess = length/longest
             if (excess <= 1 .or. damping == most_dampings) exit
             energy = max((1.2_wp*excess - 1)*abs(dot(qp%aggregate, qp%direction)), &
                          (excess - 1)*(self%s%f - qp%s%level)/2)
