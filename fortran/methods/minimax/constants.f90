@@ -19,8 +19,9 @@ module nonsmooth_minimax_constants
    real(wp), parameter, public :: gauss_newton_share = 1.0e-6_wp
    !> A step lowers the curvature along it to no less than this share (Powell). 0.1 to 0.35.
    real(wp), parameter, public :: least_curvature = 0.3_wp
-   !> The metric remembers a step for each variable, and so many more. 5 to 30.
-   integer, parameter, public :: spare_steps = 10
+   !> The metric remembers a step for each variable, and so many more. Ill-conditioned smooth
+   !! pieces need many, and a winding ridge few. 10 to 60.
+   integer, parameter, public :: spare_steps = 30
 
    !> The next step may be so many times as long as this one: 1.5 to 4...
    real(wp), parameter, public :: growth = 2

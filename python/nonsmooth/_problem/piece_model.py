@@ -80,7 +80,7 @@ class PieceModel:
         return self.objective.per_piece(self.unit(state), 0)[0]
 
     def _outgrow(self, state: State, move: Array, share: float, longest: Array | float) -> bool:
-        """Lengthen a move by this share of the sizes until it shows. True if the sizes have grown."""
+        """Lengthen a move by this share of the sizes until it shows. True if they have grown."""
         x, last, importance = self.x, self.x, self.objective.importance
         aim, first = share * self._unit_of_a_piece(state), move
         while not np.array_equal(point := self.region.moved(x, move * irregular(x.size)), last):

@@ -1,7 +1,8 @@
 """The loop of `minimax` and `least_absolute`, whose objectives are made of smooth pieces.
 
 A solve is a chain of runs. A new one begins at the best point when the errors of the values turn
-out to be other than the last assumed, or when nonlinear constraints need the bundle method.
+out to be other than the last assumed, when nonlinear constraints need the bundle method, or when a
+run has stalled with what it had learned far from there.
 """
 
 from collections.abc import Mapping
@@ -21,6 +22,7 @@ from .run import Run
 from .watch import Watch
 
 _MOST_RUNS = 30
+_REAL_GAIN = 1e-2  # of f, over its unit
 
 
 class _PieceRun(Run):
@@ -32,12 +34,14 @@ class _PieceRun(Run):
         is_own = method is not METRIC_BUNDLE
         super().__init__(start, method, None, region, options, pieces=pieces if is_own else None)
         self.smooth = pieces
+        self._first_f = np.inf
 
     def go_on_from(self, last: Run) -> None:
         self.journals, self.jacobians = [last.journal()], last.jacobians
         for name in ("iterations", "first_f", "first_slope", "reach"):
             self.state[name] = last.state[name]
         self.state["evaluations"] = self.smooth.calls - 1
+        self._first_f = float(last.state["best_f"]) if not last.state["best_violation"] else np.inf
 
     def step(self) -> None:
         self.advance()
@@ -47,6 +51,14 @@ class _PieceRun(Run):
     @property
     def has_given_up(self) -> bool:
         return bool(self.state["gave_up"] and self.state["status"] == Status.STALLED)
+
+    @property
+    def may_recover(self) -> bool:
+        """It has stalled after a real decrease, so a fresh start would be a different one."""
+        state = self.state
+        if state["status"] != Status.STALLED or state["is_blind"] or state["best_violation"]:
+            return False
+        return bool(self._first_f - state["best_f"] > _REAL_GAIN * state["f_scale"])
 
     def pieces_and_weights(self, result: Result) -> tuple[Array, Array]:
         return self.state["best_pieces"].copy(), self.state["piece_weights"].copy()
@@ -133,17 +145,18 @@ def solve_pieces(
 
     for count in range(1, _MOST_RUNS + 1):
         was_misled = _drive(run, Watch(run, callback, progress))
-        if not (run.state["best_source"] and (was_misled or run.has_given_up)):
+        if not (run.state["best_source"] and (was_misled or run.has_given_up or run.may_recover)):
             break
         if count == _MOST_RUNS:
             run.state["status"] = Status.STALLED
             break
         last, start = run, run.state["best_x"].copy()
-        if was_misled and run.method is method:
+        needs_bundle = isinstance(run, _BundleRun) if was_misled else run.has_given_up
+        if needs_bundle:
+            run = _BundleRun(start, METRIC_BUNDLE, region, options, pieces)
+        else:
             run = _PieceRun(start, method, region, options, pieces)
             objective.write(run.state)
-        else:
-            run = _BundleRun(start, METRIC_BUNDLE, region, options, pieces)
         run.go_on_from(last)
 
     if not run.state["best_source"] and last is not run:  # it ended before it had a Jacobian

@@ -172,7 +172,7 @@ def collection(published: bool) -> list[Problem]:
         uniform("mm-davidon2", "Davidon 2", _davidon2, (25, 5, -5, -1), 115.70643952, convex=True),
         uniform("mm-oet5", "OET5", _oet5, (1, 1, 1, 1), 0.0026359734974),
         uniform("mm-oet6", "OET6", _oet6, (1, 1, -3, -1), 0.0020160753794, xmax=0.1),
-        uniform("mm-gamma", "GAMMA", _gamma, (1, 1, 10, 1), 1.19870995e-7),
+        uniform("mm-gamma", "GAMMA", _gamma, (1, 1, 10, 1), 1.19871e-7),
         uniform("mm-exp", "EXP", _exp, (0.5, 0, 0, 0, 0), 0.00012237125115),
         uniform("mm-pbc1", "PBC1", _pbc1, (0, -1, 10, 1, 10), 0.022340496048),
         uniform("mm-evd61", "EVD61", _models.el_attar, _models.EL_ATTAR_START, 0.034904926536),
