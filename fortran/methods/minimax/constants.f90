@@ -8,6 +8,8 @@ module nonsmooth_minimax_constants
    !> A variable's unit is this power of its size at the start, times the rest of one from its
    !! slopes. 0.5 to 1.
    real(wp), parameter, public :: weight_of_size = 0.7_wp
+   !> A start that changes no piece by so many errors of f is as good as 0. 1e2 to 1e4.
+   real(wp), parameter, public :: faint_start = 1.0e4_wp
    !> The first curvature, over that which makes the subgradient a plausible step. 0.01 to 0.3.
    real(wp), parameter, public :: first_curvature = 0.03_wp
    !> The most by which one step raises and lowers the curvature of untried directions. 2 to 30.

@@ -13,10 +13,10 @@ module nonsmooth_minimax_method
    use nonsmooth_kernels, only: copy, dot, norm
    use nonsmooth_linearization, only: linearization
    use nonsmooth_method, only: method
-   use nonsmooth_minimax_constants, only: clear_margin, corrected_growth, first_curvature, growth, &
-                                          inner_margin, least_cut, most_corrections, most_cut, &
-                                          most_setbacks, most_shortenings, strictness, &
-                                          tolerable_miss
+   use nonsmooth_minimax_constants, only: clear_margin, corrected_growth, faint_start, &
+                                          first_curvature, growth, inner_margin, least_cut, &
+                                          most_corrections, most_cut, most_setbacks, &
+                                          most_shortenings, strictness, tolerable_miss
    use nonsmooth_piece_curvature, only: piece_curvature, scale_metric
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
@@ -101,12 +101,19 @@ contains
    subroutine restart(self, run)
       type(minimax_method), intent(inout) :: self
       type(judged_run), intent(in) :: run
-      real(wp) :: slope, length, x_length
+      real(wp) :: x(run%sizes%n), slope, length, x_length, terms
+      integer :: j
 
-      call self%curvature%choose_units(run%jacobian, self%model%centre)
+      x = self%model%centre
+      terms = 0
+      do j = 1, run%sizes%pieces
+         terms = max(terms, sum(abs(x*run%jacobian(:, j))))
+      end do
+      if (run%iterations == 0 .and. terms < faint_start*rounding(run)) x = 0
+      call self%curvature%choose_units(run%jacobian, x)
       slope = norm(self%curvature%units*run%g)
       if (slope == 0) slope = 1
-      x_length = self%curvature%length_of(self%model%centre)
+      x_length = self%curvature%length_of(x)
       length = first_step_length(self%s%f, slope, x_length)
       self%curvature%s%level = first_curvature*slope/length
       self%curvature%s%steps = 0

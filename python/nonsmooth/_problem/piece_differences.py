@@ -31,7 +31,7 @@ class PieceDifferences:
         self._importance, self._sizes = model.objective.importance, model.sizes(state, x)
         self._last = (model.x, model.jacobian) if model.is_known else None
         self._f = float(model.objective.of(values))
-        self._lowest, self._is_level, self._has_risen = (self._f, x, values), False, False
+        self._lowest, self._has_risen = (self._f, x, values), False
 
     def jacobian(self, relative_step: Array | None) -> Array:
         model, x, is_first = self._model, self._x, self._last is None
@@ -53,10 +53,9 @@ class PieceDifferences:
             slopes.centre()
         jacobian = self._unweighted(slopes)
         if np.isfinite(jacobian).all():
-            self._is_level = slopes.taken.any() and not jacobian.any()
             jacobian = self._refined(jacobian, slopes.taken)
             self._state["is_blind"] = 0
-            if self._is_level and not jacobian.any():
+            if slopes.taken.any() and not jacobian.any():
                 jacobian = self._on_the_level(jacobian)
         if is_first:
             model.is_known = False  # its guesses are not to count as slopes
@@ -95,12 +94,12 @@ class PieceDifferences:
         """It notes the lowest point, and whether f has been seen to rise."""
         points = list(points)
         answers, objective = self._model.region.evaluate(points), self._model.objective
-        if self._is_level:
-            for point, values in zip(points, answers, strict=True):
+        for point, values in zip(points, answers, strict=True):
+            with np.errstate(invalid="ignore", over="ignore"):
                 f = float(objective.of(values))
-                self._has_risen |= self._f < f < np.inf
-                if f < self._lowest[0]:
-                    self._lowest = f, point, values
+            self._has_risen |= self._f < f < np.inf
+            if -np.inf < f < self._lowest[0]:
+                self._lowest = f, point, values
         return answers
 
     def _on_the_level(self, jacobian: Array) -> Array:
@@ -158,6 +157,9 @@ class PieceDifferences:
         region = Differences(self._evaluate, model.region.lower, model.region.upper)
         directions = WeakDirections(region, x, self._values, weights, clarity, growth, far)
         moves = directions.refine(jacobian, steps)
+        # What the corrections leave of a slope of 0 is their rounding.
+        reach = abs(moves).max(axis=0, initial=0)
+        jacobian[abs(jacobian) * np.outer(weights, reach) < ROOT_EPS] = 0
 
         # The errors of linear pieces' slopes would pass for curvature, and keep the steps short.
         if self._last and (abs(x - self._last[0]) > _LONG_WAY * abs(steps)).any():

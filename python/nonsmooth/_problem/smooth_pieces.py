@@ -1,5 +1,6 @@
 """The pieces of `minimax` and the residuals of `least_absolute`, with their errors and slopes."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -44,13 +45,21 @@ class SmoothPieces(VectorFunction):
 
     def jacobian(self, x: Array, state: State) -> Any:
         jacobian, values, model = super().jacobian(x, state), super().values(x), self.model
-        if np.isfinite(values).all() and np.isfinite(jacobian).all():
+        is_finite = np.isfinite(values).all() and np.isfinite(jacobian).all()
+        if is_finite and not self._is_wild(values, state):
             if not self.by_differences and self._vain_samples < _MOST_VAIN_SAMPLES:
                 self.is_suspect |= model.cannot_explain(x, values, jacobian, state)
             model.follow(x, values, jacobian.copy())
             model.report(state)
             self._first_move = 0.0
         return jacobian
+
+    def _is_wild(self, values: Array, state: State) -> bool:
+        """The slopes and errors at a point far above the best one say nothing about that."""
+        if not self.model.is_known or state["best_violation"]:
+            return False
+        best = float(state["best_f"])
+        return bool(self.objective.of(values) - best > abs(best) + self.model.unit(state))
 
     def has_misled(self, state: State) -> bool:
         """Sample the errors anew. If they are not what the run has assumed, it must start again."""
@@ -74,4 +83,5 @@ class SmoothPieces(VectorFunction):
         return True
 
     def _differences(self, x: Array, values: Array, state: State) -> Array:
-        return PieceDifferences(self.model, state, x, values).jacobian(self.relative_step)
+        model = copy(self.model) if self._is_wild(values, state) else self.model
+        return PieceDifferences(model, state, x, values).jacobian(self.relative_step)
