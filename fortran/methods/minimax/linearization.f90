@@ -129,7 +129,7 @@ contains
    subroutine solve_shifted(self, run, margin, solved)
       class(linearization), intent(inout) :: self
       type(judged_run), intent(in) :: run
-      real(wp), intent(in) :: margin  !! the share of an inequality's miss by which to keep inside it
+      real(wp), intent(in) :: margin  !! the share of an inequality's miss to keep inside it
       logical, intent(out) :: solved
       real(wp) :: step(run%sizes%n)
       integer :: k

@@ -20,6 +20,8 @@ from .weak_directions import WeakDirections
 _LEAST_CLARITY = 30.0  # the change over a step, in errors of the values
 _CENTRAL = 3.0  # the step of a central difference, over that of a forward one
 _SHORTEST, _LONGEST = 16 * EPS, 0.1  # a step, over its variable's size
+_MOST_CHANGE = 3e-3  # of the unit, at which a first step aims: more may have left all slopes behind
+_MOST_ROUNDS = 8
 _LONG_WAY, _SAME = 30.0, 3.0  # slopes are constant if so many steps change them by so many errors
 
 
@@ -48,14 +50,15 @@ class PieceDifferences:
             slopes = self._along_variables(given)
         else:
             slopes = slopes or self._along_variables(steps)
-            slopes.shorten(is_first | (model.slopes == 0), change)
+            slopes.shorten(is_first | (model.slopes == 0), min(change, _MOST_CHANGE * unit))
         if is_central:
-            slopes.centre()
-        jacobian = self._unweighted(slopes)
+            jacobian, taken = self._central(slopes, error if relative_step is None else np.inf)
+        else:
+            jacobian, taken = self._unweighted(slopes), slopes.taken
         if np.isfinite(jacobian).all():
-            jacobian = self._refined(jacobian, slopes.taken)
+            jacobian = self._refined(jacobian, taken)
             self._state["is_blind"] = 0
-            if slopes.taken.any() and not jacobian.any():
+            if taken.any() and not jacobian.any():
                 jacobian = self._on_the_level(jacobian)
         if is_first:
             model.is_known = False  # its guesses are not to count as slopes
@@ -125,7 +128,8 @@ class PieceDifferences:
 
     def _steps(self, change: float, unit: float) -> Array:
         """A slope that happens to be small must not lead to a step over which the pieces bend."""
-        slopes, sizes = self._model.slopes, np.maximum(self._sizes, np.median(self._sizes))
+        slopes = self._model.slopes
+        sizes = np.maximum(self._sizes, np.median(self._sizes) * (slopes > 0))
         longest = min(3 * change / unit, _LONGEST) * sizes
         steps = np.divide(change, slopes, out=longest / 3, where=slopes > 0)
         return np.maximum(np.minimum(steps, longest), _SHORTEST * abs(self._x))
@@ -138,6 +142,21 @@ class PieceDifferences:
             region.upper,
         )
         return Slopes(weighted, self._x, importance * self._values, along_variables(steps))
+
+    def _central(self, slopes: Slopes, error: float) -> tuple[Array, Array]:
+        """The Jacobian and its steps, which are shortened while the pieces bend over them."""
+        jacobian, taken = np.zeros((self._values.size, self._x.size)), np.zeros(self._x.size)
+        is_open = np.ones(self._x.size, bool)
+        for left in reversed(range(_MOST_ROUNDS)):
+            bends = abs(slopes.centre()).max(axis=1)
+            jacobian[:, is_open] = self._unweighted(slopes)[:, is_open]
+            taken[is_open] = slopes.taken[is_open]
+            is_open = bends > np.maximum(abs(slopes.changes).max(axis=1) / 2, _LONG_WAY * error)
+            is_open &= abs(taken) / _LONG_WAY > _SHORTEST * abs(self._x)
+            if not (left and is_open.any()):
+                break
+            slopes = self._along_variables(is_open * taken / _LONG_WAY)
+        return jacobian, taken
 
     def _unweighted(self, slopes: Slopes) -> Array:
         divisors = np.where(self._importance > 0, self._importance, 1)

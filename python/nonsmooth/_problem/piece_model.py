@@ -115,17 +115,18 @@ class PieceModel:
             max(self.error_of_f(self.noise), 1e-300 * self.is_stated) if self.is_noisy else 0
         )
 
-    def cannot_explain(self, x: Array, values: Array, jacobian: Array, state: State) -> bool:
-        """A smooth piece changes by the mean of its slopes at the two ends, to third order."""
-        if not self.is_known or self.is_stated:
-            return False
+    def miss_and_bend(
+        self, x: Array, values: Array, jacobian: Array, state: State
+    ) -> tuple[float, float]:
+        """A smooth piece changes by the mean of its slopes at the two ends, to third order.
+
+        The miss is 0 if it is too small to matter, or too large to be noise.
+        """
         before, after = self.jacobian @ (x - self.x), jacobian @ (x - self.x)
         miss = self.error_of_f(abs(values - self.values - (before + after) / 2))
-        return bool(
-            10 * state["tolerance"] < miss < 1e-2 * abs(state["best_f"])
-            and miss > self.error_of_f(abs(after - before))
-            and miss > 10 * self.error_of_f(self.rounding())
-        )
+        least = 10 * max(float(state["tolerance"]), self.error_of_f(self.rounding()))
+        is_telling = least < miss < _MOST_NOISE**2 * abs(float(state["best_f"]))
+        return miss * is_telling, self.error_of_f(abs(after - before))
 
     def is_stale(self) -> bool:
         """Noise grows with the pieces' terms, and may have been hidden while they were 0."""

@@ -1,5 +1,6 @@
 """The pieces of `minimax` and the residuals of `least_absolute`, with their errors and slopes."""
 
+from collections.abc import Iterable
 from copy import copy
 from typing import Any
 
@@ -27,13 +28,29 @@ class SmoothPieces(VectorFunction):
         super().__init__(fun, jac, args, executor=executor)
         self.objective, self.model = objective, PieceModel(objective, self.region)
         self.is_suspect = False
+        self.lowest = np.inf, np.zeros(0)  # f and x, among the calls that the run has not seen
+        self._has_missed = (
+            False  # the last step's change of the pieces was not that of their slopes
+        )
         self._vain_samples = 0
         self._first_move = 0.0  # of the trials since the last Jacobian
 
     @property
     def is_unproved(self) -> bool:
         """A success rests on what the errors were when they were last sampled."""
-        return self.by_differences or (self.model.is_noisy and not self.model.is_stated)
+        model = self.model
+        return self.by_differences or (not model.is_stated and (model.is_noisy or self._has_missed))
+
+    def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
+        points = list(points)
+        answers = super()._evaluate_all(points)
+        for x, values in zip(points, answers, strict=True):
+            if (
+                np.isfinite(values).all()
+                and (f := float(self.objective.of(values))) < self.lowest[0]
+            ):
+                self.lowest = f, x.copy()
+        return answers
 
     def values(self, x: Array) -> Array:
         if self.model.is_known:
@@ -47,8 +64,10 @@ class SmoothPieces(VectorFunction):
         jacobian, values, model = super().jacobian(x, state), super().values(x), self.model
         is_finite = np.isfinite(values).all() and np.isfinite(jacobian).all()
         if is_finite and not self._is_wild(values, state):
-            if not self.by_differences and self._vain_samples < _MOST_VAIN_SAMPLES:
-                self.is_suspect |= model.cannot_explain(x, values, jacobian, state)
+            if not (self.by_differences or model.is_stated) and model.is_known:
+                miss, bend = model.miss_and_bend(x, values, jacobian, state)
+                self._has_missed = miss > 0
+                self.is_suspect |= miss > bend and self._vain_samples < _MOST_VAIN_SAMPLES
             model.follow(x, values, jacobian.copy())
             model.report(state)
             self._first_move = 0.0

@@ -22,6 +22,7 @@ from .run import Run
 from .watch import Watch
 
 _MOST_RUNS = 30
+_REAL_FALL = 3.0  # of f, over the accuracy that a run has claimed
 _REAL_GAIN = 1e-2  # of f, over its unit
 
 
@@ -51,6 +52,15 @@ class _PieceRun(Run):
     @property
     def has_given_up(self) -> bool:
         return bool(self.state["gave_up"] and self.state["status"] == Status.STALLED)
+
+    @property
+    def is_refuted(self) -> bool:
+        """A difference has met a lower point. Only bounds are sure to hold there."""
+        state = self.state
+        if state["status"] not in (Status.SUCCESS, Status.STALLED):
+            return False
+        is_lower = state["best_f"] - self.smooth.lowest[0] > _REAL_FALL * state["limits"][0]
+        return bool(is_lower and not (state.sizes.rows or state.sizes.nonlinear))
 
     @property
     def may_recover(self) -> bool:
@@ -145,12 +155,14 @@ def solve_pieces(
 
     for count in range(1, _MOST_RUNS + 1):
         was_misled = _drive(run, Watch(run, callback, progress))
-        if not (run.state["best_source"] and (was_misled or run.has_given_up or run.may_recover)):
+        is_refuted = run.is_refuted
+        goes_on = was_misled or is_refuted or run.has_given_up or run.may_recover
+        if not (run.state["best_source"] and goes_on):
             break
         if count == _MOST_RUNS:
             run.state["status"] = Status.STALLED
             break
-        last, start = run, run.state["best_x"].copy()
+        last, start = run, (pieces.lowest[1] if is_refuted else run.state["best_x"]).copy()
         needs_bundle = isinstance(run, _BundleRun) if was_misled else run.has_given_up
         if needs_bundle:
             run = _BundleRun(start, METRIC_BUNDLE, region, options, pieces)
