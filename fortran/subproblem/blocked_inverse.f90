@@ -14,8 +14,10 @@ module nonsmooth_blocked_inverse
    use nonsmooth_kernels, only: add_product
    implicit none
    private
-   public :: blocked_inverse
+   public :: blocked_inverse, dense_words
 
+   integer, parameter :: dense_words = 25000000  !! 200 MB: a dense base up to 5,000 variables
+   integer, parameter :: term_words = 10000000  !! for the terms, where there is none
    !> The first block is added in well under a second.
    integer, parameter :: most_first_terms = 384
    integer, parameter :: least_terms = 16
@@ -37,19 +39,19 @@ module nonsmooth_blocked_inverse
    contains
       procedure, non_overridable :: lay_out, make_diagonal, apply, get_column, get_diagonal
       procedure, non_overridable :: base_square, add_term, make_room, rescale, take_out, put_in
+      procedure, non_overridable :: get_dense
    end type blocked_inverse
 
 contains
 
-   subroutine lay_out(self, memory, n, words)
+   subroutine lay_out(self, memory, n)
       class(blocked_inverse), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
-      integer, intent(in) :: words  !! that a dense base, or else the terms, may take
       integer :: order, terms
 
-      order = merge(tiled(n), 0, n <= words/n)
-      terms = max(merge(min(n/3, most_first_terms), words/n, order > 0), least_terms)
+      order = merge(tiled(n), 0, n <= dense_words/n)
+      terms = max(merge(min(n/3, most_first_terms), term_words/n, order > 0), least_terms)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%variables, n)
       call memory%take(self%place, n)
@@ -173,17 +175,37 @@ contains
             call self%make_diagonal(diagonal)
             return
          end if
-         do j = 1, merge(0, s%order, s%is_dense)
-            self%dense(j:s%order, j) = 0
-            self%dense(j, j) = self%diagonal(j)
-         end do
-         call add_weighted_outers(s%order, self%p, self%weights(:s%terms), self%dense)
+         call add_terms(self, self%dense)
          do j = 1, s%order
             self%diagonal(j) = self%dense(j, j)
          end do
          s = inverse_scalars(s%order, terms=0, is_dense=.true.)
       end associate
    end subroutine make_room
+
+   !> The lower triangle of H, in the order of `variables` and in `tiled` extents.
+   subroutine get_dense(self, a)
+      class(blocked_inverse), intent(in) :: self
+      real(wp), allocatable, intent(out) :: a(:, :)
+
+      allocate (a, source=self%dense)
+      call add_terms(self, a)
+   end subroutine get_dense
+
+   !> To the base, which `a` holds if it is dense.
+   subroutine add_terms(self, a)
+      type(blocked_inverse), intent(in) :: self
+      real(wp), contiguous, intent(inout) :: a(:, :)
+      integer :: j
+
+      associate (s => self%s)
+         do j = 1, merge(0, s%order, s%is_dense)
+            a(j:s%order, j) = 0
+            a(j, j) = self%diagonal(j)
+         end do
+         call add_weighted_outers(s%order, self%p, self%weights(:s%terms), a)
+      end associate
+   end subroutine add_terms
 
    subroutine rescale(self, factor)
       class(blocked_inverse), intent(inout) :: self

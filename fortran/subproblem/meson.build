@@ -1,4 +1,5 @@
 core_sources += files(
+  'blocked_factor.f90',
   'blocked_inverse.f90',
   'key_cuts/pricing.f90',
   'key_cuts/solve.f90',

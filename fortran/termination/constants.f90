@@ -30,6 +30,12 @@ module nonsmooth_termination_constants
    !! variables, and ever less up to the second.
    integer, parameter :: balanced_variables(2) = [64, 256]
 
+   !> Beyond the first, valleys are looked for instead. A variable is in one if the others' slopes
+   !! explain all but this share of the mean square of its own.
+   real(wp), parameter :: flat_pivot = 1.0e-4_wp
+   !> The residual along valleys may be this share of the subgradients' usual size along them.
+   real(wp), parameter :: most_valley_slope = 1.0e-2_wp
+
    !> Noise may be this many times as large as was proved. A cut further above f shows concavity.
    real(wp), parameter :: noise_spread = 10
    !> The most noise, over the size of f, that is taken for such when there are subgradients: if f

@@ -47,6 +47,7 @@ module nonsmooth_judge
       procedure, non_overridable :: error_of, radius_of, radius_error, step_radius
       procedure, non_overridable :: idle_steps, restarts, last_gain
       procedure, non_overridable :: error_limit, radius_limit
+      procedure, non_overridable :: trusts_far_cuts, is_in_valley, whiten
       ! What it reports.
       procedure, non_overridable :: report_step, report_restart, report_prediction
       procedure, non_overridable :: report_heights, report_subgradient, report_centre
@@ -64,6 +65,7 @@ contains
 
       call run%scale%lay_out(memory, run%sizes%n)
       call run%test%lay_out(memory)
+      call run%test%valleys%lay_out(memory, run%sizes%n, run%needs%whitens)
       call run%untested%lay_out(memory, run)
       call run%inquiry%lay_out(memory, run%sizes%n)
       call c_f_pointer(memory%record(storage_size(run%steps)), run%steps)
@@ -91,6 +93,7 @@ contains
          ! The slopes at a wild trial point say nothing about the variables' units.
          if (answer%is_best .or. run%f - run%best_f <= abs(run%best_f) + run%scale%f_scale) then
             call run%scale%note_subgradient(run%g, run%best_x)
+            call run%test%valleys%note(run%g, run%scale%largest_slopes)
          end if
       end if
       is_due = run%sizes%n <= many .or. mod(run%evaluations, period) == 0
@@ -373,19 +376,40 @@ contains
       call compare_heights(run%scale, [run%best_f + excess], [value], [0.0_wp], run%best_f)
    end subroutine report_excess
 
-   !> The cuts of a sum's terms have been compared so often with the terms' values, and probed so
+   !> The cuts of f, or of its terms, have been compared so often with its values, and probed so
    !! often where the farthest should show. If none was too high, those with weight count as near.
    subroutine report_comparisons(run, comparisons, probes, radius)
       class(judged_run), intent(inout) :: run
       real(wp), intent(in) :: comparisons  !! for each term
       integer, intent(in) :: probes
       real(wp), intent(in) :: radius  !! of the weighted cuts, in the variables' units
-      logical :: is_convex
 
-      is_convex = comparisons >= telling_comparisons .and. probes >= telling_probes &
-                  .and. run%scale%nonconvex == 0
-      call run%scale%set_extent(merge(radius, 0.0_wp, is_convex))
+      call run%scale%set_extent(merge(radius, 0.0_wp, run%trusts_far_cuts(comparisons, probes)))
    end subroutine report_comparisons
+
+   pure logical function trusts_far_cuts(run, comparisons, probes) result(trusts)
+      class(judged_run), intent(in) :: run
+      real(wp), intent(in) :: comparisons
+      integer, intent(in) :: probes
+
+      trusts = comparisons >= telling_comparisons .and. probes >= telling_probes &
+               .and. run%scale%nonconvex == 0
+   end function trusts_far_cuts
+
+   !> The last test was whole, and failed only because the residual runs down a flat valley.
+   pure logical function is_in_valley(run)
+      class(judged_run), intent(in) :: run
+
+      is_in_valley = run%test%valleys%s%is_seen
+   end function is_in_valley
+
+   !> The root of a metric in which there is no such valley, if the subgradients show one yet.
+   subroutine whiten(run, root)
+      class(judged_run), intent(in) :: run
+      real(wp), allocatable, intent(out) :: root(:, :)
+
+      call run%test%valleys%whiten(root)
+   end subroutine whiten
 
    !> A further subgradient at the best point.
    subroutine report_subgradient(run, g)

@@ -10,5 +10,6 @@ core_sources += files(
   'snapshot.f90',
   'stall.f90',
   'stationarity.f90',
+  'valley.f90',
   'verification.f90',
 )

@@ -9,7 +9,10 @@ module nonsmooth_stationarity
    use nonsmooth_feasibility, only: limit_of, multipliers_are_sound
    use nonsmooth_kernels, only: add_scaled
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: error_measure, imbalance_limit, radius_measure, scales, slope_measure
+   use nonsmooth_scales, only: by_zero, error_measure, imbalance_limit, radius_measure, scales, &
+                               slope_measure
+   use nonsmooth_termination_constants, only: balanced_variables
+   use nonsmooth_valley, only: valley_watch
    implicit none
    private
    public :: stationarity_test, cut_error, constraint_error, cut_radius
@@ -19,6 +22,7 @@ module nonsmooth_stationarity
       real(wp), pointer, contiguous :: measures(:) => null()
       !> The largest share of a variable's weighted slopes that is left in the residual.
       real(wp), pointer :: imbalance => null(), most_imbalance => null()
+      type(valley_watch) :: valleys
    contains
       procedure, non_overridable :: lay_out, apply
    end type stationarity_test
@@ -100,6 +104,12 @@ contains
          if (in_full) passed = passed .and. self%imbalance <= self%most_imbalance
          if (in_full .and. passed .and. self%most_imbalance < 1) then
             passed = multipliers_are_sound(run, scale%x_scale, scale%limits(slope_measure))
+         end if
+         self%valleys%s%is_seen = .false.
+         if (in_full .and. passed .and. run%sizes%n > balanced_variables(1) &
+             .and. scale%limited_by < by_zero .and. scale%least_error == 0) then
+            call self%valleys%examine(run, residual)
+            passed = .not. self%valleys%s%is_seen
          end if
          ! Far cuts count only for a convex f.
          if (run%needs%watches_concavity .or. .not. passed) return

@@ -9,9 +9,11 @@ module nonsmooth_ending
    implicit none
    private
    public :: ending, most_probes, has_ended, try_step, solve_again, lengthen, growth
+   public :: first_pull
 
    integer, parameter :: most_probes = 100  !! QPs between two evaluations
    real(wp), parameter :: growth = 4  !! of the step from one of them to the next
+   real(wp), parameter :: first_pull = 0.5_wp
 
    ! Advice.
    integer, parameter :: has_ended = 0, try_step = 1
@@ -48,7 +50,7 @@ contains
          advice = has_ended
          call run%finish(success)
       else if (shares%radius > 1 .or. shares%error > 1) then
-         self%pull = max(2*self%pull, 0.5_wp)
+         self%pull = max(2*self%pull, first_pull)
          if (is_flat) advice = solve_again
       else if (moves .and. predicted > worth_trying*run%tolerance()) then
          advice = try_step

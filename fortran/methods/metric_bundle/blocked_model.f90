@@ -1,17 +1,20 @@
 !> The cutting-plane model for many variables, in the metric H = scale H0 with a blocked H0.
 !!
 !! Without a root, an iteration reads a triangle twice in place of a square six times. The price is
-!! that H0 resolves half as many digits of a length.
+!! that H0 resolves half as many digits of a length. When they run out, H0 gives its memory to a
+!! root, and the model is a plain `cut_model` from then on.
 !!
 !! A variable that a bound has long held is frozen: H0 is conditioned on its staying there, and the
 !! variable leaves H0 and the QP. It thaws when the aggregate pulls it inwards.
 module nonsmooth_blocked_model
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
+   use nonsmooth_blocked_factor, only: factorize
    use nonsmooth_blocked_inverse, only: blocked_inverse
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_interruption, only: was_interrupted
    use nonsmooth_kernels, only: dot, multiply_transposed
-   use nonsmooth_metric, only: blocked_metric
+   use nonsmooth_metric, only: blocked_metric, root_metric
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_shape, only: stretch, stretches_in_plane
    use nonsmooth_metric_size_constants, only: freezing_steps, thawing_share
@@ -21,17 +24,21 @@ module nonsmooth_blocked_model
    private
    public :: blocked_model
 
-   integer, parameter :: metric_words = 25000000  !! 200 MB: a dense H0 up to 5,000 variables
    integer, parameter :: most_working_bounds = 2000
    real(wp), parameter :: resolution = 1000*eps  !! of v'H0v, over the size of its terms
+   real(wp), parameter :: reserve = 100  !! a root takes over while this much of it is left
+
+   ! The forms of H0.
+   integer, parameter :: blocked = 0, exhausted = 1, rooted = 2
 
    type, extends(cut_model) :: blocked_model
+      integer, pointer :: form => null()
       type(blocked_inverse) :: inverse
       real(wp), pointer, contiguous :: thawed(:) => null()  !! what a frozen element of H0 may be
       integer, pointer, contiguous :: held(:) => null()  !! steps for which its bound has held it
    contains
       procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
-      procedure :: set_diagonal, rescale_metric
+      procedure :: set_diagonal, rescale_metric, set_root
    end type blocked_model
 
 contains
@@ -43,7 +50,8 @@ contains
       logical, intent(in) :: bounded
 
       call memory%take(self%root, 0, 0)
-      call self%inverse%lay_out(memory, n, metric_words)
+      call memory%take(self%form, "metric_form")
+      call self%inverse%lay_out(memory, n)
       call memory%take(self%thawed, merge(n, 0, bounded))
       call memory%take(self%held, merge(n, 0, bounded))
       call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true., &
@@ -54,10 +62,51 @@ contains
       class(blocked_model), intent(inout) :: self
       class(run_state), intent(in) :: run
 
+      if (self%form == rooted) call point_at_root(self)
       call self%cut_model%pose(run)
+      if (self%form == rooted) return
       self%problem%metric%form = blocked_metric
       self%problem%metric%blocked = self%inverse
    end subroutine pose
+
+   subroutine point_at_root(self)
+      type(blocked_model), intent(inout) :: self
+
+      associate (n => size(self%centre))
+         self%root(1:n, 1:n) => self%inverse%dense
+      end associate
+      self%problem%metric%form = root_metric
+      self%problem%metric%matrix => self%root
+   end subroutine point_at_root
+
+   subroutine set_root(self, root)
+      class(blocked_model), intent(inout) :: self
+      real(wp), intent(in) :: root(:, :)
+
+      self%form = rooted
+      call point_at_root(self)
+      self%root = root
+   end subroutine set_root
+
+   !> The same metric as a root, with every variable thawed.
+   subroutine extract_root(self)
+      type(blocked_model), intent(inout) :: self
+      real(wp), allocatable :: factor(:, :), shares(:)
+      integer :: i, j
+
+      call self%inverse%get_dense(factor)
+      call factorize(self%inverse%s%order, factor, shares)
+      if (was_interrupted()) return
+      self%form = rooted
+      call point_at_root(self)
+      self%root = 0
+      do i = 1, size(self%centre)
+         j = self%inverse%place(i)
+         if (j > 0) self%root(self%inverse%variables(:j), i) = factor(:j, j)
+         if (j == 0) self%root(i, i) = sqrt(self%thawed(i))
+      end do
+      call metric_changed(self%qp)
+   end subroutine extract_root
 
    !> All variables on a bound begin frozen, unless the highest cut pulls them inwards.
    subroutine set_diagonal(self, lengths)
@@ -65,6 +114,11 @@ contains
       real(wp), intent(in) :: lengths(:)
       integer :: i, highest
 
+      if (self%form == rooted) then
+         call self%cut_model%set_diagonal(lengths)
+         return
+      end if
+      self%form = blocked
       highest = maxloc(self%values(:self%problem%pieces), 1)
       associate (diagonal => self%vectors(:, 1))
          diagonal = max(lengths**2, tiny(eps))
@@ -83,6 +137,10 @@ contains
       class(blocked_model), intent(inout) :: self
       real(wp), intent(in) :: factor
 
+      if (self%form == rooted) then
+         call self%cut_model%rescale_metric(factor)
+         return
+      end if
       call self%inverse%rescale(factor**2)
       self%thawed = factor**2*self%thawed
    end subroutine rescale_metric
@@ -103,6 +161,7 @@ contains
       integer :: i
 
       call self%solve_posed()
+      if (self%form == rooted) return
       if (self%inverse%s%order == size(self%centre) .or. self%qp%s%status == qp_failed) return
       call thaw(self, any_thawed)
       if (any_thawed) call self%solve_posed()
@@ -152,8 +211,16 @@ contains
       logical, intent(in) :: serious
       integer :: i
 
+      if (self%form == rooted) then
+         call self%cut_model%learn(cuts, change, serious, x)
+         return
+      end if
       call self%reshape(cuts, change, serious, x)
       call make_room(self)
+      if (self%form == exhausted .and. size(self%inverse%dense) > 0) then
+         call extract_root(self)
+         return
+      end if
       do i = 1, size(self%held)
          if (self%inverse%place(i) == 0) cycle
          self%held(i) = self%held(i) + 1
@@ -205,13 +272,15 @@ contains
       real(wp), contiguous, intent(in) :: change(:)
       logical, intent(in) :: serious
       type(stretch), intent(out) :: axes(2)
-      real(wp) :: square
+      real(wp) :: square, least
 
       associate (image => self%vectors(:, 3))
          call self%inverse%apply(change, image)
          square = dot(change, image)
       end associate
-      if (.not. square > resolution*self%inverse%base_square(change)) return
+      least = resolution*self%inverse%base_square(change)
+      if (square < reserve*least) self%form = exhausted
+      if (.not. square > least) return
       axes = stretches_in_plane(sqrt(self%s%square/self%scale), sqrt(square), &
                                 dot(self%step, change)/self%scale, serious)
    end subroutine find_axes

@@ -1,6 +1,7 @@
 core_sources += files(
   'blocked_model.f90',
   'bundle_size.f90',
+  'certificate.f90',
   'constants.f90',
   'method.f90',
   'model.f90',

@@ -7,11 +7,13 @@ module nonsmooth_metric_bundle
    use nonsmooth_arena, only: arena
    use nonsmooth_blocked_model, only: blocked_model
    use nonsmooth_bundle_size, only: bundle_size
-   use nonsmooth_ending, only: ending, growth, has_ended, lengthen, most_probes, try_step
+   use nonsmooth_ending, only: ending, first_pull, growth, has_ended, lengthen, most_probes, &
+                               try_step
    use nonsmooth_history, only: progress_log
    use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
+   use nonsmooth_metric_certificate, only: certificate_search
    use nonsmooth_metric_constants, only: convex_locality, error_kept, excess_weight, &
                                          nonconvex_locality
    use nonsmooth_metric_model, only: cut_model
@@ -20,7 +22,7 @@ module nonsmooth_metric_bundle
    use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
    use nonsmooth_qp, only: metric_changed, qp_failed
    use nonsmooth_run, only: method_needs, run_sizes
-   use nonsmooth_status, only: stalled
+   use nonsmooth_status, only: stalled, success
    use nonsmooth_units, only: estimate_units, first_step_length
    implicit none
    private
@@ -28,12 +30,16 @@ module nonsmooth_metric_bundle
 
    integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
 
+   integer, parameter :: learned = 0, judges_units = 1, whitened = 2
+
    type :: bundle_scalars
       type(step_record) :: steps
       real(wp) :: f  !! at the centre
       logical :: warm
       type(ending) :: finale
       real(wp) :: drift  !! of the centre since the cuts' radii were measured, in their limit
+      type(certificate_search) :: search
+      integer :: origin = learned  !! of the metric's shape
    end type bundle_scalars
 
    type, extends(method) :: metric_bundle
@@ -84,6 +90,7 @@ contains
 
       needs = method_needs(cuts=sizes%n + min(sizes%n, 100) + 10, weighs_cuts=.true., &
                            watches_concavity=.true.)
+      needs%whitens = sizes%n > paced_variables(1) .and. sizes%nonlinear == 0
       if (allocated(self%model)) then
          needs%cuts = min(needs%cuts, bundle_words/sizes%n)
       else
@@ -161,7 +168,8 @@ contains
       real(wp) :: slope, decrease
 
       associate (model => self%model, m => run%cuts%count)
-         self%s = bundle_scalars(step_record(0, .false., .false.), f, .false., ending(), 0)
+         self%s = bundle_scalars(step_record(0, .false., .false.), f, .false., ending(), 0, &
+                                 certificate_search())
          call metric_changed(model%qp)
          model%centre = run%x
          call model%renew_values(run%cuts)
@@ -200,6 +208,9 @@ contains
             else
                call self%pace%note(run)
                call self%room%note(run%g, run%cuts%count, self%pace%is_near(run))
+               if (self%pace%is_ending(run)) then
+                  call self%room%note_weighted(count(model%qp%weights > 0), run%cuts%count)
+               end if
                call self%subtract_aggregate(run)
                call self%note_concavity(run)
                call self%adapt(run, (self%s%f - run%f)/model%s%decrease, run%cuts%best == slot, &
@@ -272,21 +283,26 @@ contains
       logical, intent(in) :: serious
       logical, intent(in) :: above  !! the trial's cut lies above f at the centre
       type(trial_outcome) :: trial
-      real(wp) :: factor
+      real(wp) :: factor, radius
       logical :: rescaled
 
       associate (model => self%model, n => run%sizes%n)
          trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
                                model%qp%s%size/(n + 1.0_wp), above)
-         if (.not. (serious .or. above)) then
-            trial%misleading = self%s%finale%is_too_far(run, run%cuts%newest, model%s%decrease)
-         end if
-         if (self%s%finale%pull > 0 .and. serious) then
-            self%s%drift = self%s%drift + run%step_radius(model%step)
+         radius = 0
+         if (self%s%finale%pull > 0) then
+            radius = run%step_radius(model%step)
+            if (serious) self%s%drift = self%s%drift + radius
+            self%s%search%pulled_steps = self%s%search%pulled_steps + 1
+            ! Lowered so much for its distance, the new cut changes nothing.
+            if (.not. (serious .or. above)) trial%misleading = model%s%decrease/2 &
+               < self%s%finale%pull*self%pace%radius_error(run, run%cuts%newest)
          end if
          call adapt_size(self%s%steps, trial, n, factor)
          if (.not. trial%misleading) then
             factor = max(factor, self%pace%least_growth(run, model%s%decrease, trial%restraint))
+            if (self%pace%is_ending(run)) factor = factor**(1 - self%pace%weight) &
+               *self%pace%steer(run, model%s%decrease, trial%restraint, radius)
          end if
          rescaled = .false.
          if (run%iterations <= unit_iterations .and. .not. self%s%warm) then
@@ -329,6 +345,8 @@ contains
 
       call run%report_step(merit)
       call self%s%finale%follow_step(run)
+      if (self%pace%weight > 0 .and. run%last_gain() > 0) self%s%finale%pull = 0
+      if (self%pace%weight > 0 .and. self%s%search%is_trusted(run)) self%s%finale%pull = 0
       if (run%idle_steps() < 3*run%sizes%n + 40) return
       call run%report_restart(most_resets, has_stalled)
       if (has_stalled) then
@@ -338,13 +356,14 @@ contains
       call run%renew_x_scale()
       call self%model%make_diagonal(run%cuts, run%x_scale()/run%f_scale())
       self%model%scale = run%f_scale()
+      self%s%origin = learned
    end subroutine watch_progress
 
    !> Ask for the next trial, or end the run.
    subroutine propose(self, run)
       class(metric_bundle), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      logical :: decided
+      logical :: decided, is_reshaped
       integer :: probe
 
       do probe = 1, most_probes
@@ -358,6 +377,11 @@ contains
          call self%publish_weights(run)
          decided = .not. self%predicts_little(run)
          if (.not. decided .and. run%failures > 0) exit
+         if (self%pace%weight > 0 .and. run%failures == 0) then
+            call seek_end(self, run, is_reshaped)
+            if (run%request == 0) return
+            if (is_reshaped) cycle
+         end if
          if (.not. decided) call self%end_or_probe(run, decided)
          if (.not. decided) cycle
          if (run%request /= 0) call self%make_room(run, run%cuts%best)
@@ -381,21 +405,65 @@ contains
       end associate
    end function predicts_little
 
+   !> With many variables the cuts may pass the test long before the model predicts little.
+   subroutine seek_end(self, run, is_reshaped)
+      class(metric_bundle), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      logical, intent(out) :: is_reshaped  !! the metric, so that the step is void
+      real(wp), allocatable :: root(:, :)
+      logical :: passed, is_flat
+
+      is_reshaped = .false.
+      if (self%model%s%decrease > run%error_limit() .or. run%is_noisy()) return
+      call run%renew_x_scale()
+      associate (model => self%model, s => self%s, units => run%x_scale())
+         is_flat = self%pace%strictness(run)*sum(abs(model%aggregate)*units) <= run%slope_limit()
+         call s%search%attempt(run, is_flat, self%pace%is_ending(run), passed)
+         if (passed) then
+            call run%finish(success)
+            return
+         end if
+         call self%publish_weights(run)
+         if (s%search%has_valley .and. s%origin /= whitened) then
+            call run%whiten(root)
+            is_reshaped = allocated(root)
+            if (.not. is_reshaped) return
+            s%origin = whitened
+            model%scale = run%slope_limit()
+            call model%adopt_root(run%cuts, root, s%f)
+         else if (s%search%is_far .and. s%finale%pull == 0) then
+            if (s%search%is_trusted(run)) return
+            s%finale%pull = first_pull
+            s%drift = 1
+            ! The learned metric is long where f is flat. In these units short steps cross kinks.
+            is_reshaped = run%is_nonconvex() .and. s%origin == learned &
+                          .and. self%pace%is_ending(run)
+            if (.not. is_reshaped) return
+            s%origin = judges_units
+            call model%make_diagonal(run%cuts, units/run%slope_limit())
+            model%scale = run%sizes%n*run%tolerance()
+         end if
+      end associate
+   end subroutine seek_end
+
    subroutine end_or_probe(self, run, decided)
       class(metric_bundle), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       logical, intent(out) :: decided  !! the run has ended, or the step is to be tried
       type(verdict) :: shares
-      real(wp) :: pull
+      real(wp) :: pull, strictness
       integer :: advice
 
       associate (model => self%model, finale => self%s%finale)
          pull = finale%pull
+         strictness = self%pace%strictness(run)
+         if (run%iterations < self%s%search%next_look) strictness = sqrt(huge(pull))
          call finale%advise(run, model%s%decrease/self%pace%share_of_tolerance(run), model%step, &
-                            any(run%x /= model%centre), advice, self%pace%strictness(run))
+                            any(run%x /= model%centre), advice, strictness)
          decided = advice == has_ended .or. advice == try_step
          shares = run%last_verdict()
          if (shares%error > 1) call model%renew_values(run%cuts)
+         if (shares%slope > 1 .and. .not. self%pace%has_arrived(run)) finale%pull = pull
          if (finale%pull > pull) self%s%drift = 1
          if (advice == lengthen) model%scale = growth*model%scale
       end associate
@@ -434,7 +502,7 @@ contains
       if (self%s%drift > most_drift) call run%renew_x_scale()
       do j = 1, run%cuts%count
          if (self%s%drift > most_drift .or. j == run%cuts%newest) then
-            self%radius_errors(j) = run%radius_error(j)
+            self%radius_errors(j) = self%pace%radius_error(run, j)
          end if
       end do
       if (self%s%drift > most_drift) self%s%drift = 0

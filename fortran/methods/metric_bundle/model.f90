@@ -50,10 +50,10 @@ module nonsmooth_metric_model
    contains
       ! These depend on the form in which the metric is kept.
       procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
-      procedure :: set_diagonal, rescale_metric
+      procedure :: set_diagonal, rescale_metric, set_root
       procedure, non_overridable :: lay_out, take_step, add_cut, reshape, solve_posed
       procedure, non_overridable :: make_diagonal, renew_values, refresh, merge_cuts, step_to
-      procedure, non_overridable :: has_overlooked, whiten
+      procedure, non_overridable :: has_overlooked, whiten, adopt_root
    end type cut_model
 
 contains
@@ -338,6 +338,28 @@ contains
       end subroutine add_directions
 
    end subroutine whiten
+
+   !> Forget the shape for another, in which the lowest cut has the length 1.
+   subroutine adopt_root(self, cuts, root, f)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: root(:, :)
+      real(wp), intent(in) :: f  !! at the centre
+
+      call multiply_transposed(root, cuts%subgradients(:, cuts%lowest()), self%vectors(:, 1))
+      call self%set_root(root)
+      if (norm(self%vectors(:, 1)) > 0) self%root = self%root/norm(self%vectors(:, 1))
+      self%squares(:cuts%count) = self%scale*abs(f - self%values(:cuts%count))
+      call metric_changed(self%qp)
+      self%s%updates = 0
+   end subroutine adopt_root
+
+   subroutine set_root(self, root)
+      class(cut_model), intent(inout) :: self
+      real(wp), intent(in) :: root(:, :)
+
+      self%root = root
+   end subroutine set_root
 
    subroutine set_diagonal(self, lengths)
       class(cut_model), intent(inout) :: self

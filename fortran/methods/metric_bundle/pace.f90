@@ -2,8 +2,8 @@
 !!
 !! Among hundreds of kinks, short steps are serious half of the time and yet gain next to nothing,
 !! and the predicted decrease falls far below what is left to gain. So the run's own history serves
-!! in its place: it keeps the steps long, and tells when f has arrived. Until then the run works to
-!! a share of the tolerance. Afterwards it asks no more than the judge does.
+!! in its place: it keeps the steps long, and tells when f has arrived. Afterwards the steps
+!! are as long as the certificate allows, since their cuts are to cancel.
 !!
 !! All of this fades in between two sizes.
 module nonsmooth_metric_pace
@@ -11,9 +11,11 @@ module nonsmooth_metric_pace
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
    use nonsmooth_judge, only: judged_run
-   use nonsmooth_metric_size_constants, only: arrival_start, early_share, full_strictness, &
-                                              heat_per_gain, large_tol, least_restraint, &
-                                              most_warming, nearness, recent_start
+   use nonsmooth_metric_size_constants, only: arrival_start, early_share, ending_heat, &
+                                              full_strictness, heat_per_gain, large_tol, &
+                                              least_restraint, least_steps, most_warming, &
+                                              near_share, nearness, recent_start, &
+                                              steering_limits, steering_power
    implicit none
    private
    public :: pace, largeness
@@ -24,6 +26,7 @@ module nonsmooth_metric_pace
    contains
       procedure, non_overridable :: lay_out, loosen, note, has_arrived, is_near
       procedure, non_overridable :: share_of_tolerance, strictness, least_growth
+      procedure, non_overridable :: is_ending, steer, radius_error
    end type pace
 
 contains
@@ -87,7 +90,7 @@ contains
       type(judged_run), intent(in) :: run
 
       share = 1
-      if (self%has_arrived(run) .or. run%is_noisy()) return
+      if (self%weight == 0 .or. run%is_noisy()) return
       share = min(max(early_share**self%weight, run%rounding()/run%tolerance()), 1.0_wp)
    end function share_of_tolerance
 
@@ -111,5 +114,37 @@ contains
       factor = self%weight*heat_per_gain*self%history%gain_since(recent_start, run%best_f)
       factor = min(factor/predicted, most_warming)
    end function least_growth
+
+   !> The steps now serve the certificate.
+   pure logical function is_ending(self, run)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      is_ending = self%weight > 0
+      if (is_ending) is_ending = self%history%steps > least_steps .and. self%has_arrived(run)
+   end function is_ending
+
+   !> The factor on the metric's size in the ending.
+   pure real(wp) function steer(self, run, predicted, restraint, radius) result(factor)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: predicted, restraint
+      real(wp), intent(in) :: radius  !! of the step, over the limit; 0 if that does not matter
+      real(wp), parameter :: no_restraint = 1.0e-3_wp
+
+      factor = 1/max(predicted/(ending_heat*run%tolerance()), radius, epsilon(radius))
+      if (restraint < no_restraint) factor = min(factor, 1.0_wp)
+      factor = min(max(factor**steering_power, steering_limits(1)), steering_limits(2))
+      factor = factor**self%weight
+   end function steer
+
+   !> By how much a pull of 1 lowers a cut.
+   pure real(wp) function radius_error(self, run, slot) result(error)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      integer, intent(in) :: slot
+
+      error = max(run%radius_error(slot) - self%weight*near_share*run%tolerance(), 0.0_wp)
+   end function radius_error
 
 end module nonsmooth_metric_pace

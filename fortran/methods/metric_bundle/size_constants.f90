@@ -20,12 +20,31 @@ module nonsmooth_metric_size_constants
    !> And the least restraint at which there is any.
    real(wp), parameter :: least_restraint = 0.2_wp  ! 0.01 to 0.5
    !> f has arrived if it has gained no more than the tolerance since this share of the run.
-   real(wp), parameter :: arrival_start = 0.8_wp  ! 0.6 to 0.9
-   !> The share of the tolerance to which the run works until then.
+   real(wp), parameter :: arrival_start = 0.87_wp  ! 0.6 to 0.9
+   !> The share of the tolerance below which a predicted decrease is too little.
    real(wp), parameter :: early_share = 0.03_wp  ! 0.01 to 0.3
-   !> And the factor by which the slope must be within its limit. With few variables that is nearly
-   !! free, and always asked.
+   !> The factor by which the slope must be within its limit until then. With few variables that
+   !! is nearly free, and always asked.
    real(wp), parameter :: full_strictness = 10  ! 1 to 100
+
+   ! The ending, once f has arrived.
+
+   !> The certificate's error, in tolerances. It bounds what a false arrival may leave.
+   real(wp), parameter :: error_share = 1.2_wp  ! 1 to 1.4
+   !> The decrease that the steps then predict, in tolerances. Shorter ones cross too few kinks.
+   real(wp), parameter :: ending_heat = 0.84_wp  ! 0.3 to 1
+   !> The power of the shortfall by which the metric's size follows that,
+   real(wp), parameter :: steering_power = 0.3_wp  ! 0.1 to 0.5
+   !> within these factors for one step.
+   real(wp), parameter :: steering_limits(2) = [0.7_wp, 1.5_wp]
+   !> No arrival counts within the first steps.
+   integer, parameter :: least_steps = 30  ! 10 to 100
+   !> The fewest steps between two QPs for the certificate.
+   integer, parameter :: steps_per_weighing = 25  ! 10 to 100
+   !> So many trials under a pull count as one of the judge's probes for concavity.
+   integer, parameter :: steps_per_probe = 10  ! 1 to 100
+   !> A cut within this share of the radius's limit is not pulled down.
+   real(wp), parameter :: near_share = 0.9_wp  ! 0.5 to 1
 
    ! The bundle's size.
 
@@ -39,6 +58,8 @@ module nonsmooth_metric_size_constants
    !> Each step then adds this share of a slot, for the certificate, up to `ending_slots`.
    real(wp), parameter :: ending_growth = 0.5_wp  ! 0.1 to 1
    integer, parameter :: ending_slots = 180  ! 100 to 500
+   !> Beyond that, a step adds a slot if this share of them has weight.
+   real(wp), parameter :: crowded_share = 0.6_wp  ! 0.5 to 0.9
    !> The most numbers in the cuts' subgradients, in the blocked form.
    integer, parameter :: bundle_words = 6000000
 

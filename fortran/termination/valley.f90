@@ -1,0 +1,168 @@
+!> Flat valleys that no axis follows, where there are too many variables to ask that slopes cancel.
+!!
+!! Along such a valley all subgradients are tiny, so the residual passes for 0 although it is as
+!! large as they ever get. It is therefore also measured against the second moments of the run's
+!! subgradients, which a linear change of variables does not fool. That takes n of them, and n**2
+!! words. The commonest valley needs neither: a column of time stamps beside an intercept makes two
+!! variables' slopes proportional in every cut.
+module nonsmooth_valley
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_arena, only: arena
+   use nonsmooth_blocked_factor, only: factorize, solve_upper
+   use nonsmooth_blocked_inverse, only: blocked_inverse, dense_words
+   use nonsmooth_interruption, only: is_interrupted, was_interrupted
+   use nonsmooth_kernels, only: add_product, largest_size
+   use nonsmooth_run, only: run_state
+   use nonsmooth_termination_constants, only: flat_pivot, most_valley_slope
+   implicit none
+   private
+   public :: valley_watch
+
+   type :: valley_scalars
+      integer :: samples
+      real(wp) :: unit  !! by which the last one was divided
+      logical :: is_seen  !! by the last examination
+   end type valley_scalars
+
+   type :: valley_watch
+      type(valley_scalars), pointer :: s => null()
+      logical :: has_moments = .false.
+      type(blocked_inverse) :: moments  !! the sum of g g'
+   contains
+      procedure, non_overridable :: lay_out, note, examine, whiten
+   end type valley_watch
+
+contains
+
+   subroutine lay_out(self, memory, n, keeps_moments)
+      class(valley_watch), intent(inout) :: self
+      type(arena), intent(inout) :: memory
+      integer, intent(in) :: n
+      logical, intent(in) :: keeps_moments
+
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      self%has_moments = keeps_moments .and. n <= dense_words/n
+      if (self%has_moments) call self%moments%lay_out(memory, n)
+   end subroutine lay_out
+
+   subroutine note(self, g, largest_slopes)
+      class(valley_watch), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: g(:)
+      real(wp), contiguous, intent(in) :: largest_slopes(:)  !! lately, so a far start counts little
+      logical :: has_changed
+
+      if (.not. self%has_moments) return
+      if (self%s%samples == 0) call self%moments%make_diagonal(spread(tiny(eps), 1, size(g)))
+      self%s%samples = self%s%samples + 1
+      self%s%unit = max(largest_size(largest_slopes), sqrt(tiny(eps)))
+      call self%moments%add_term(1.0_wp, g*(1/self%s%unit))
+      call self%moments%make_room(has_changed)
+   end subroutine note
+
+   !> Whether the residual of the run's weights runs down a valley. The normals of constraints are
+   !! no subgradients, so it tells nothing while one has a multiplier.
+   subroutine examine(self, run, residual)
+      class(valley_watch), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: residual(:)
+      logical, allocatable :: is_free(:)
+
+      if (any(run%row_multipliers /= 0) .or. any(run%constraint_cuts%weights /= 0)) return
+      allocate (is_free(size(residual)), source=.true.)
+      if (run%region%bounded) is_free(:) = run%bound_multipliers == 0
+      self%s%is_seen = slope_of_pairs(run%cuts%subgradients(:, :run%cuts%count), residual, &
+                                      is_free) > most_valley_slope
+      if (self%s%is_seen .or. self%s%samples < size(residual)) return
+      self%s%is_seen = whitened_slope(self, residual, is_free) > most_valley_slope
+      if (was_interrupted()) self%s%is_seen = .true.
+   end subroutine examine
+
+   !> The residual along the flat directions, over the subgradients' usual size along them.
+   real(wp) function whitened_slope(self, residual, is_free) result(slope)
+      type(valley_watch), intent(in) :: self
+      real(wp), intent(in) :: residual(:)
+      logical, intent(in) :: is_free(:)
+      real(wp), allocatable :: a(:, :), shares(:), whitened(:)
+      integer :: j, n
+
+      n = size(residual)
+      call self%moments%get_dense(a)
+      do j = 1, merge(0, n, all(is_free))
+         a(j:n, j) = merge(a(j:n, j), 0.0_wp, is_free(j:) .and. is_free(j))
+         if (.not. is_free(j)) a(j, j) = 1
+      end do
+      call factorize(n, a, shares)
+      whitened = merge(residual/self%s%unit, 0.0_wp, is_free)
+      call solve_upper(a, whitened)
+      slope = sqrt(self%s%samples*sum(whitened**2, shares < flat_pivot))
+   end function whitened_slope
+
+   !> The same for the pairs of a very steep variable and one whose slopes are proportional to its.
+   !! Where many are, the cuts are merely of low rank.
+   real(wp) function slope_of_pairs(subgradients, residual, is_free) result(slope)
+      real(wp), contiguous, intent(in) :: subgradients(:, :)
+      real(wp), intent(in) :: residual(:)
+      logical, intent(in) :: is_free(:)
+      integer, parameter :: suspects = 8, most_partners = 8, fewest_cuts = 8
+      real(wp), parameter :: disparity = 100
+      real(wp), allocatable :: lengths(:), products(:), steep(:)
+      logical, allocatable :: is_partner(:)
+      real(wp) :: difference, factor
+      integer :: i, j, k, m, suspect
+
+      slope = 0
+      m = size(subgradients, 2)
+      if (m < fewest_cuts) return
+      allocate (lengths(size(residual)), products(size(residual)), source=0.0_wp)
+      do j = 1, m
+         lengths(:) = lengths + subgradients(:, j)**2
+      end do
+      lengths(:) = merge(sqrt(lengths), 0.0_wp, is_free)
+      do suspect = 1, suspects
+         k = maxloc(lengths, 1)
+         is_partner = lengths > 0 .and. disparity*lengths < lengths(k)
+         if (.not. any(is_partner)) return
+         steep = subgradients(k, :)/lengths(k)
+         products(:) = 0
+         call add_product(subgradients, steep, products)
+         is_partner = is_partner .and. products**2 > (1 - flat_pivot)*lengths**2
+         do i = 1, merge(size(residual), 0, count(is_partner) <= most_partners)
+            if (.not. is_partner(i)) cycle
+            factor = products(i)/lengths(k)
+            difference = norm2(subgradients(i, :) - products(i)*steep) + 1000*eps*lengths(i)
+            slope = max(slope, abs(residual(i) - factor*residual(k))/difference*sqrt(real(m, wp)))
+         end do
+         lengths(k) = 0
+      end do
+   end function slope_of_pairs
+
+   !> L, such that L'g has the same size in every direction. Without enough subgradients there is
+   !! none.
+   subroutine whiten(self, root)
+      class(valley_watch), intent(in) :: self
+      real(wp), allocatable, intent(out) :: root(:, :)
+      real(wp), allocatable :: a(:, :), shares(:), column(:)
+      integer :: j, n
+
+      if (.not. self%has_moments) return
+      n = size(self%moments%place)
+      if (self%s%samples < n) return
+      call self%moments%get_dense(a)
+      ! A variable that has never had a slope gets the shortest unit of the others.
+      do j = 1, n
+         if (a(j, j) <= tiny(eps)) a(j, j) = self%s%samples
+      end do
+      call factorize(n, a, shares)
+      allocate (root(n, n), column(n), source=0.0_wp)
+      do j = 1, n
+         if (is_interrupted(n)) exit
+         column(:j) = 0
+         column(j) = 1
+         call solve_upper(a, column(:j))
+         root(j, :j) = column(:j)
+      end do
+      if (was_interrupted()) deallocate (root)
+   end subroutine whiten
+
+end module nonsmooth_valley
