@@ -166,3 +166,23 @@ def test_ask_and_tell_finds_the_noise_too():
 def test_a_wrong_subgradient_is_not_taken_for_noise(fault):
     result = minimize(lambda x: (FIT(x)[0], FIT(x)[1] * fault), ZEROS, jac=True, maxfev=2000)
     assert result.noise <= 1e-12 * result.fun
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_one_wrong_difference_makes_no_minimum_in_a_line_through_time_stamps(seed):
+    rng, minutes = np.random.default_rng(seed), np.arange(-40.0, 41)
+    y = 100 + rng.normal() * minutes + rng.laplace(size=minutes.size)
+    result = minimize(value_of(l1_misfit(np.vander(1.75e9 + 60 * minutes, 2), y)), [0.0, 0.0])
+    assert result.success
+    assert result.fun == pytest.approx(least_deviations(np.vander(minutes, 2), y), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_noisy_differences_across_a_curved_kink_make_no_minimum(seed):
+    rng = np.random.default_rng(seed)
+
+    def exact(x):
+        return 20 * max(x @ x - 1, 0) - x[0]
+
+    result = minimize(lambda x: exact(x) + rng.uniform(-1e-6, 1e-6), rng.normal(size=2))
+    assert result.success and exact(result.x) + 1 <= 5 * result.accuracy < 1e-3

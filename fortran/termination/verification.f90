@@ -9,7 +9,7 @@ module nonsmooth_verification
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: is_outside, penalty_of
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: by_differences, by_zero, error_measure, imbalance_limit, &
+   use nonsmooth_scales, only: by_zero, error_measure, imbalance_limit, &
                                radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
    implicit none
@@ -123,18 +123,19 @@ contains
                         .and. .not. self%has_near_cuts
    end function needs_near_cuts
 
-   !> Differences of noisy values may cancel by chance, once their steps have become too short. So
-   !! the method must come back to its result from longer ones, without the cuts that it has.
+   !> Differences may cancel by chance: noisy ones once their steps have become too short, and exact
+   !! ones where a step has crossed a kink unseen. So the method must come back to its result from
+   !! longer steps, without the cuts that it has. Only an exact 0 is not found by chance.
    subroutine conclude(self, run, scale, outcome)
       type(verification), intent(inout) :: self
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       integer, intent(inout) :: outcome
-      real(wp), parameter :: doubt = 5  !! in error limits
+      real(wp), parameter :: doubt = 100  !! in error limits: a wrong cut needs little weight
 
-      associate (limit => scale%limits(error_measure))
-         if (any(outcome == [verified, undecided]) .and. scale%limited_by == by_differences &
-             .and. scale%noise > scale%rounding .and. run%sizes%pieces == 0 &
+      associate (limit => scale%limits(error_measure), is_noisy => scale%noise > scale%rounding)
+         if (any(outcome == [verified, undecided]) .and. scale%least_error > 0 &
+             .and. run%sizes%pieces == 0 .and. (is_noisy .or. .not. scale%s%is_zero) &
              .and. (self%doubted_f - run%best_f > limit .or. .not. self%has_doubted)) then
             self%has_doubted = .true.
             self%doubted_f = run%best_f

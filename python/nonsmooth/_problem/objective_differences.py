@@ -25,7 +25,9 @@ from .stencil import Stencil, along_variables, choose, sizes_of
 
 _LEAST_CHANGE = 10.0  # of f over a step, in its errors
 _LEAST_ERROR = 4.0  # of a cut among kinks, in those errors times the root of n
-_EXACT_MARGIN = 250.0  # times that for mere rounding, where a few digits more are not worth a stall
+# Times that for mere rounding: at least, and as far as it costs no digits that anyone needs.
+_EXACT_MARGINS = 10.0, 250.0
+_NEGLIGIBLE = 1e-10  # an error of f, over its first value or 1
 _OFFSETS = 10.0, 30.0  # from x, in steps: the least that keeps clear of a kink, and the usual one
 _ATTEMPTS = 3
 _HARMLESS, _SUSPECT = 5e-3, 3e-2  # shares of the changes by which a check may miss
@@ -120,7 +122,10 @@ class ObjectiveDifferences:
         state, f, best = self._state, self._f, self._best
         error, least = self._error(f), self._error(min(abs(best), abs(f)))
         sought = max(abs(f), float(state["f_scale"]), f - best, error)
-        least = max(least, _EXACT_MARGIN * EPS * (abs(best) + self._terms))
+        first = min(abs(float(state["first_f"])), 1.0)
+        free = max(float(state["tol"]) * abs(best), _NEGLIGIBLE * first)
+        low, high = (EPS * (abs(best) + self._terms) * margin for margin in _EXACT_MARGINS)
+        least = max(least, low, min(free, high))
         least *= _LEAST_ERROR * self._x.size**0.5
         if state["started"] or state["iterations"]:
             sought = min(max(self._predicted(), least, (f - best) / 10), sought)
@@ -178,8 +183,7 @@ class ObjectiveDifferences:
                 back = -stencil.combined(irregular(n, seed))
                 miss = self._miss(base, level, slopes, back, aims.error)
             if allowed < miss < np.inf and not is_clear:
-                slopes.centre()
-                miss = 0.0
+                miss = slopes.average(aims.change)
             found.append((miss, shift, slopes.jacobian()))
             if miss <= allowed:
                 break

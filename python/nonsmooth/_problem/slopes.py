@@ -81,6 +81,16 @@ class Slopes:
         self._taken.subtract(opposite, back._taken)
         return bends
 
+    def average(self, aim: float) -> float:
+        """Centre the differences over a kink. Steps that meet a far steeper piece are shortened.
+
+        It returns the share by which the changes are uncertain if there were such, and else 0.
+        """
+        bends = abs(self.centre()).max(axis=1)
+        is_long = (bends > _OFF_BY * aim) & self._stencil.can_shrink(self._x)
+        self._stencil.stretch(np.where(is_long, 3 * aim / np.maximum(bends, aim), 1.0))
+        return float(bends[is_long].sum() / aim)
+
     def jacobian(self) -> Array:
         taken = self._taken
         slopes = self.changes / np.where(taken.steps != 0, taken.steps, 1.0)[:, None]

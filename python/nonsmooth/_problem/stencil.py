@@ -128,8 +128,8 @@ def choose(
     _, gains, axes = np.linalg.svd(rows, full_matrices=False)
     axes = axes * longest / gains[:, None]
     # Rounding x + step must leave the steps independent.
-    if (np.linalg.norm(axes / np.maximum(abs(x[free]), longest), axis=1) < _SHORTEST).any():
-        return stencil
+    shares = np.linalg.norm(axes / np.maximum(abs(x[free]), longest), axis=1)
+    axes *= np.maximum(_SHORTEST / shares, 1)[:, None]
     steepness = np.ones(x.size)
     steepness[free] = np.sqrt(np.maximum(1 - gains**-2.0, 0))
     return Stencil(stencil.steps, free, axes, steepness)
