@@ -110,7 +110,10 @@ contains
       type(judged_run), intent(in) :: run
       integer, parameter :: rest = 5
 
-      rests_at_zero = run%scale%s%zeros == rest .and. run%first_f > run%scale%limits(error_measure)
+      associate (limit => run%scale%limits(error_measure))  ! an infeasible centre may be at 0
+         rests_at_zero = run%scale%s%zeros == rest .and. run%first_f > limit &
+                         .and. abs(run%best_f) <= noise_allowance*limit
+      end associate
    end function rests_at_zero
 
    !> The values near the best point can prove nothing.

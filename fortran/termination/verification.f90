@@ -26,6 +26,7 @@ module nonsmooth_verification
    real(wp), parameter :: telling_rise = 10  !! in levels: where f is so high, cuts tell most
    real(wp), parameter :: deepening = 8  !! of the level, after a probe that has reached it
    real(wp), parameter :: real_gain = 30  !! in error limits; less is not worth a new start
+   integer, parameter :: most_unmended = 3  !! new starts from infeasible probes, without a gain
 
    type :: verification
       logical :: is_active = .false.
@@ -33,6 +34,8 @@ module nonsmooth_verification
       integer :: next_look = 0  !! the idle step before which `seek_proof` is not worth its cost
       real(wp) :: first_f = 0, last_f = 0  !! the best value at the start, and before this probe
       real(wp) :: doubted_f = 0  !! the best value when the last result was doubted
+      integer :: unmended = 0
+      real(wp) :: unmended_f = 0  !! the best value at the last such start
       logical :: has_doubted = .false.
       logical :: has_near_cuts = .false.  !! see `needs_near_cuts`
       real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
@@ -100,7 +103,11 @@ contains
 
       outcome = probing
       if (self%depth > real_gain .and. run%best_source /= run%evaluations) then
-         outcome = refuted  ! the probe is lower but not feasible, which the method can mend
+         ! The probe is lower but not feasible. The method can mend that, unless it has just failed.
+         outcome = merge(refuted, undecided, self%unmended < most_unmended)
+         if (self%unmended_f - run%best_f > scale%limits(error_measure)) self%unmended = 0
+         self%unmended = self%unmended + 1
+         self%unmended_f = run%best_f
       else if (gain > real_gain .and. self%depth == 1) then
          outcome = undecided
       else
@@ -222,6 +229,10 @@ contains
       call weigh_cuts(run, scale, level, least_slope(run), step, distance)
       call test%apply(run, scale, .true., passed)
       if (passed .or. distance > all_but_zero) return
+      if (all(step == 0)) then  ! cuts without weight have whitened away the slope that is left
+         call weigh_cuts(run, scale, level, least_slope(run), step, distance, &
+                         among=run%cuts%weights(:run%cuts%count) > 0)
+      end if
       ! What is left may be the subgradients' rounding errors, which the whitening has magnified.
       call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance)
       call test%apply(run, scale, .true., passed)
@@ -229,6 +240,10 @@ contains
       ! Or it is the QP's: where a few cuts cancel exactly, traces of the others hide that.
       call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance, &
                       among=run%cuts%weights(:run%cuts%count) > all_but_zero**2)
+      call test%apply(run, scale, .true., passed)
+      if (passed) return
+      ! Or it lies along a ray on which f is constant, and the whitening has spread it to the rest.
+      call weigh_cuts(run, scale, level, 1.0_wp, other_step, distance)
       call test%apply(run, scale, .true., passed)
    end subroutine seek_proof
 
