@@ -47,16 +47,16 @@ def _run(problem: Any, solver: str, with_derivatives: bool, x0: Array) -> Outcom
     return Outcome(result.x, result.fun, problem.maxcv(result.x), bool(result.success), *counts)
 
 
-def _is_false(problem: Any, outcome: Outcome) -> bool:
-    """A success that is infeasible, or from which SLSQP goes on: no other local minimum."""
+def _gain_from(problem: Any, outcome: Outcome) -> float:
+    """By how much SLSQP lowers f from a success, relative to f or to 1."""
     if outcome.violation > 100 * FEASIBLE:
-        return True
+        return np.inf
     again = _run(problem, "SLSQP", True, outcome.x)
-    return again.violation <= FEASIBLE and again.f < outcome.f - WRONG * max(abs(outcome.f), 1)
+    return (outcome.f - again.f) / max(abs(outcome.f), 1) if again.violation <= FEASIBLE else 0.0
 
 
-def _score(name: str) -> dict[tuple[bool, str], tuple[bool, bool, int, int]]:
-    """For each run: solved and said so, a false success, calls of f, and points."""
+def _score(name: str) -> dict[tuple[bool, str], tuple[bool, bool, bool, int, int]]:
+    """For each run: success at the lowest value, a higher KKT point or neither; the counts."""
     problem = cutest.load(name)
     runs = {
         (derivatives, solver): _run(problem, solver, derivatives, problem.x0)
@@ -67,8 +67,9 @@ def _score(name: str) -> dict[tuple[bool, str], tuple[bool, bool, int, int]]:
     scores = {}
     for key, o in runs.items():
         solved = o.violation <= FEASIBLE and o.f <= lowest + NEAR * max(abs(lowest), 1)
-        is_false = o.said and not solved and _is_false(problem, o)
-        scores[key] = solved and o.said, is_false, o.calls, o.points
+        gain = _gain_from(problem, o) if o.said and not solved else np.nan
+        is_local = gain <= NEAR and o.violation <= FEASIBLE
+        scores[key] = solved and o.said, is_local, gain > WRONG, o.calls, o.points
     return scores
 
 
@@ -84,8 +85,9 @@ def main() -> None:
         for solver in solvers:
             table = np.array([score[derivatives, solver] for score in scores])
             figure(f"{solver}: solved and said so, of {len(names)}", table[:, 0].sum())
-            figure(f"{solver}: false successes", table[:, 1].sum())
-            figure(f"{solver}: median calls of f", np.median(table[:, 2]))
-            figure(f"{solver}: median points, with the constraints'", np.median(table[:, 3]))
+            figure(f"{solver}: successes at a higher local solution", table[:, 1].sum())
+            figure(f"{solver}: false successes", table[:, 2].sum())
+            figure(f"{solver}: median calls of f", np.median(table[:, 3]))
+            figure(f"{solver}: median points, with the constraints'", np.median(table[:, 4]))
             if solver == "nonsmooth":
                 print("  not solved:", *np.array(names)[table[:, 0] == 0])
