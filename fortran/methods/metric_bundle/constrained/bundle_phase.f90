@@ -221,7 +221,10 @@ contains
          call solve_subproblem(self, run, planned)
       end if
       if (.not. planned) return
-      call self%publish_weights(run)
+      if (self%p%phase /= polishing_phase) then  ! whose multipliers are no estimates
+         call self%publish_weights(run)
+         call self%rows%publish(run, self%model%qp, self%model%centre)
+      end if
       call adopt_step(self, run)
    end subroutine plan
 
@@ -331,11 +334,10 @@ contains
       scale = self%model%scale
       penalties = self%penalties
       self%model%scale = polishing_scale*scale
+      self%p%phase = polishing_phase
       call plan(self, run, decided)
       self%model%scale = scale
-      ! The multipliers of so short a step are no estimates.
       self%penalties = merge(penalties, self%penalties, penalties > 0)
-      self%p%phase = polishing_phase
       if (decided) call ask(self, run, decided)
    end subroutine polish
 

@@ -9,6 +9,8 @@ module nonsmooth_constrained_constants
 
    !> The variables keep their units unless their slopes differ by this factor. 10 to 1e3.
    real(wp), parameter :: unit_spread = 100
+   !> A later estimate may raise a unit by this factor. 2 to 10.
+   real(wp), parameter :: unit_growth = 3
 
    ! The penalty function.
    !> A penalty parameter is at least this many times its multiplier. 1.2 to 4.
@@ -79,6 +81,8 @@ module nonsmooth_constrained_constants
    integer, parameter :: reweighted_steps = 4
    !> The share by which its first guess departs from a diagonal. 1e-3 to 0.1.
    real(wp), parameter :: asymmetry = 1.0e-2_wp
+   !> The share of that guess for a variable that seems to enter linearly. 1e-3 to 0.1.
+   real(wp), parameter :: linear_share = 1.0e-2_wp
    !> Powell's damping: the share of its curvature that is left where a step finds none. 0.1 to 0.3.
    real(wp), parameter :: damping = 0.2_wp
    !> Below this cosine between a step and the change of the gradient, it has found none.

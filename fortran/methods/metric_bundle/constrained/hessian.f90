@@ -6,7 +6,7 @@ module nonsmooth_lagrangian_hessian
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
-   use nonsmooth_constrained_constants, only: asymmetry, damping, least_cosine, &
+   use nonsmooth_constrained_constants, only: asymmetry, damping, least_cosine, linear_share, &
                                               remembered_steps, reweighted_steps
    use nonsmooth_kernels, only: add_outer, add_product, dot, multiply, multiply_transposed, norm
    use nonsmooth_perturb, only: irregular
@@ -95,13 +95,27 @@ contains
                self%s%curvature = dot(step, change)/norm(step/units)**2
             end if
          end associate
-         call make_first_guess(self, units)
+         call make_first_guess(self, units*lengthening(self, units))
          do j = 1, last - 1
             call update(self, j)
          end do
       end if
       call update(self, place(last, remembered_steps))
    end subroutine renew
+
+   !> For the units of variables that enter linearly, such as a bound on other terms. With the
+   !! curvature of the rest they would hardly move, and the multipliers would grow instead.
+   pure function lengthening(self, units)
+      type(lagrangian_hessian), intent(in) :: self
+      real(wp), intent(in) :: units(:)
+      real(wp) :: lengthening(size(units))
+
+      associate (moves => sum(abs(self%steps(:, :self%s%steps)), 2)/units, &
+                 changes => sum(abs(self%changes(:, :self%s%steps)), 2)*units)
+         lengthening = merge(1/sqrt(linear_share), 1.0_wp, &
+                             changes < linear_share**2*self%s%curvature*moves)
+      end associate
+   end function lengthening
 
    pure integer function place(step, length)
       integer, intent(in) :: step, length

@@ -28,7 +28,6 @@ contains
       self%rows%region%lower => run%region%lower
       self%rows%region%upper => run%region%upper
       self%model%problem%region = self%rows%region
-      self%model%x_is_feasible = .false.
    end subroutine pose
 
    !> It leaves the step in the model, and the multipliers in the rows.
@@ -46,6 +45,10 @@ contains
       solved = .false.
       do round = 1, most_rounds
          call self%rows%set_limits(run, self%p%share, play, span, self%p%phase /= smooth_phase)
+         associate (first => self%rows%linear + 1, region => self%rows%region)
+            self%model%x_is_feasible = all(region%row_lower(first:) <= 0 &
+                                           .and. region%row_upper(first:) >= 0)
+         end associate
          if (self%p%phase == smooth_phase) then
             call self%model%solve()
          else
@@ -121,14 +124,13 @@ contains
       if (widened) span = max(wider, epsilon(span)*abs(self%model%centre), tiny(span))
    end subroutine widen_span
 
-   !> The QP's multipliers go into the certificate and the penalty parameters, and the model's
-   !! predicted decrease becomes that of the penalty function.
+   !> The QP's multipliers go into the penalty parameters, and the model's predicted decrease
+   !! becomes that of the penalty function.
    subroutine adopt_step(self, run)
       class(constrained_state), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       integer :: k
 
-      call self%rows%publish(run, self%model%qp, self%model%centre)
       run%cuts%stamps(self%p%centre_slot) = run%evaluations + 1
       call follow_multipliers(self)
       do k = 1, run%sizes%nonlinear

@@ -5,11 +5,12 @@ module nonsmooth_smooth_phase
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_constrained_constants, only: backtracking, first_radius, first_step_share, &
-                                              least_share, longest_correction, most_corrections, &
-                                              most_idle_steps, most_relaxed_steps, &
-                                              most_short_steps, most_trials, overcorrection, &
-                                              step_growth, sufficient_decrease, unit_steps
+   use nonsmooth_constrained_constants, only: asymmetry, backtracking, first_radius, &
+                                              first_step_share, least_share, longest_correction, &
+                                              most_corrections, most_idle_steps, &
+                                              most_relaxed_steps, most_short_steps, most_trials, &
+                                              overcorrection, step_growth, sufficient_decrease, &
+                                              unit_steps
    use nonsmooth_constrained_planning, only: adopt_step, solve_subproblem
    use nonsmooth_constrained_state, only: constrained_state, goes_on, has_kinks, is_stuck, &
                                           move_rows, renew_units, smooth_phase
@@ -348,6 +349,7 @@ contains
       weights(shared%p%centre_slot) = 1
       associate (qp => shared%model%qp)
          call run%adopt_weights(weights, qp%bound_multipliers, qp%row_multipliers)
+         call shared%rows%publish(run, qp, shared%model%centre)
       end associate
       call adopt_step(shared, run)
       call run%report_prediction(shared%model%s%decrease)
@@ -407,11 +409,32 @@ contains
       associate (alpha => self%s%alpha, centre => shared%model%centre)
          run%x = centre + alpha*(self%direction + alpha*self%correction)
          if (alpha == 1 .and. self%s%corrections == 0) call shared%model%step_to(run%x)
+         if (self%hessian%s%steps == 0) call leave_idle_bounds(self, shared, run)
          next = goes_on
          if (all(run%x == centre)) next = merge(has_kinks, is_stuck, shared%p%centre_is_feasible)
       end associate
       self%s%trials = self%s%trials + 1
       call run%cuts%choose_next(shared%p%centre_slot, into, from, share)
    end subroutine ask
+
+   !> A variable that enters only by its square has no slope at 0. On a bound there, it would stay
+   !! even if that is a saddle point, so the first step takes it a little inside.
+   subroutine leave_idle_bounds(self, shared, run)
+      type(sqp_state), intent(in) :: self
+      class(constrained_state), intent(in) :: shared
+      type(judged_run), intent(inout) :: run
+      real(wp) :: normal(run%sizes%n), move(run%sizes%n)
+      integer :: j
+
+      if (.not. run%region%bounded) return
+      move = asymmetry*shared%units*norm((run%x - shared%model%centre)/shared%units)
+      where (self%gradient(:, 1) /= 0) move = 0
+      do j = 1, shared%rows%linear + shared%rows%count
+         call shared%rows%region%get_row(j, normal)
+         where (normal /= 0) move = 0
+      end do
+      where (shared%model%centre == run%region%lower) run%x = run%x + move
+      where (shared%model%centre == run%region%upper) run%x = run%x - move
+   end subroutine leave_idle_bounds
 
 end module nonsmooth_smooth_phase

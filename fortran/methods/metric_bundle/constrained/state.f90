@@ -1,7 +1,7 @@
 !> What the phases of the default method under nonlinear constraints share.
 module nonsmooth_constrained_state
    use nonsmooth_kinds, only: wp
-   use nonsmooth_constrained_constants, only: unit_spread
+   use nonsmooth_constrained_constants, only: unit_growth, unit_spread
    use nonsmooth_constraint_rows, only: constraint_rows
    use nonsmooth_feasibility, only: violation_at_trial
    use nonsmooth_judge, only: judged_run
@@ -59,8 +59,11 @@ contains
       class(constrained_state), intent(inout) :: self
       type(judged_run), intent(in) :: run
       real(wp), allocatable :: slopes(:, :)
+      real(wp) :: most(run%sizes%n)
       integer :: round
 
+      ! A slope that has only now become small shows just that its variable is near its best.
+      most = merge(unit_growth*self%units, huge(most), run%iterations > 0)
       associate (m => run%sizes%nonlinear, cuts => run%cuts%count)
          allocate (slopes(run%sizes%n, m + cuts))
          slopes(:, :m) = run%constraint_jacobian
@@ -69,6 +72,7 @@ contains
       do round = 1, 2  ! the first shows the units in which the gradients count equally
          call estimate_units(slopes, self%units)
       end do
+      self%units = min(self%units, most)
       if (maxval(self%units) < unit_spread*minval(self%units)) self%units = 1
    end subroutine renew_units
 
