@@ -31,3 +31,9 @@ def least_loss(A, b, quantile=0.5, weights=1.0, l1=0.0, bounds=None, constraints
     dual = linprog(-targets, A_eq=rows.T, b_eq=0 * l1, bounds=np.c_[below, above], options=exact)
     assert dual.success
     return -dual.fun
+
+
+def least_largest(A, b):
+    """Of the residuals' sizes."""
+    sides = np.c_[np.r_[A, -A], -np.ones(2 * len(b))]
+    return linprog(np.eye(A.shape[1] + 1)[-1], sides, np.r_[b, -b], bounds=(None, None)).fun

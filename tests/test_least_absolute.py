@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from objectives import Recorded
-from regressions import least_loss, noisy_plane, pinball
-from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
+from regressions import least_largest, least_loss, noisy_plane, pinball
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from nonsmooth import Status, least_absolute, minimax, minimize
 
@@ -101,12 +101,11 @@ def test_time_stamps_and_raw_powers_are_fitted(origin, span, degree, has_jac):
     A = np.vander(origin + span * (s + 1) / 2, degree + 1)
     basis = np.polynomial.chebyshev.chebvander(s, degree)
     b = 5 + np.sin(3 * s) + 0.3 * np.random.default_rng(1).normal(size=50)
-    sides = np.c_[np.r_[basis, -basis], -np.ones(100)]
-    largest = linprog(np.eye(degree + 2)[-1], sides, np.r_[b, -b], bounds=(None, None)).fun
+    least = 2 * least_loss(basis, b), least_largest(basis, b)
     given = (lambda x: A @ x - b), np.zeros(degree + 1), (), (lambda x: A) if has_jac else None
     fits = least_absolute(*given), minimax(*given, absolute=True)
     assert all(fit.success for fit in fits)
-    assert_allclose([fit.fun for fit in fits], [2 * least_loss(basis, b), largest], rtol=1e-5)
+    assert_allclose([fit.fun for fit in fits], least, rtol=1e-5)
 
 
 def test_a_quantile_is_that_of_data_less_model():
@@ -124,9 +123,12 @@ def test_weights_and_multipliers_satisfy_the_kkt_conditions():
     assert abs(r.weights).max() <= 1 and r.weights @ r.residuals == pytest.approx(r.fun)
 
 
-def test_a_fill_value_gives_the_fit_or_no_success():
+@pytest.mark.parametrize("start", [[1, 1, 0], [2, 1.4, 0.3], [0, 0, 0]])
+@pytest.mark.parametrize("jac", [decay_jacobian, None])
+def test_a_fill_value_gives_the_fit_or_no_success(start, jac):
     y = np.where(T == 2, 1e20, decay(TRUTH))
-    result = least_absolute(lambda p: decay(p) - y, [1, 1, 0], jac=decay_jacobian)
+    with np.errstate(all="ignore"):
+        result = least_absolute(lambda p: decay(p) - y, start, jac=jac)
     assert not result.success or np.allclose(result.x, TRUTH)
 
 
@@ -219,6 +221,7 @@ def test_a_kept_constraint_holds_at_every_call(solver):
     result = solver(fun, [0.5, 0.5, 0], jac=decay_jacobian, constraints=ball)
     assert result.success and result.nfev == len(fun.points)
     assert max(p @ p for p in fun.points) <= 1
+    assert result.method != "metric-bundle" and result.nfev <= 30
 
 
 @pytest.mark.parametrize("maxfev", range(2, 24, 3))
@@ -230,3 +233,24 @@ def test_the_budget_holds_across_the_change_of_method(maxfev):
     assert result.success or result.status == Status.BUDGET_SPENT
     assert result.maxcv <= 1e-8 and result.fun == pytest.approx(abs(residuals(result.x)).sum())
     assert_allclose(result.residuals, residuals(result.x))
+
+
+@pytest.mark.parametrize("solver", [least_absolute, minimax])
+@pytest.mark.parametrize("lower", [-np.inf, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_ellipsoid_far_from_the_start_is_reached_without_a_bundle(solver, lower, seed):
+    rng = np.random.default_rng(seed)
+    A, b = noisy_plane(40, 5, seed)
+    centre, axes = 5 * rng.normal(size=5), np.geomspace(0.1, 3, 5)
+    ellipsoid = NonlinearConstraint(
+        lambda x: np.sum(((x - centre) / axes) ** 2),
+        lower,
+        1,
+        jac=lambda x: 2 * (x - centre) / axes**2,
+    )
+    given = {"absolute": True} if solver is minimax else {}
+    r = solver(lambda x: A @ x - b, np.zeros(5), jac=lambda x: A, constraints=ellipsoid, **given)
+    assert r.success and r.method != "metric-bundle" and r.nfev <= 70 and r.maxcv <= 1e-8
+    multiplier = r.multipliers.constraints[0]
+    assert multiplier > 0
+    assert_allclose(r.weights @ A, -multiplier * ellipsoid.jac(r.x), atol=1e-4 * r.fun)

@@ -34,7 +34,6 @@ module nonsmooth_scales
       real(wp) :: concavity  !! the most that a cut has been above f, over the size of f
       real(wp) :: magnitude  !! abs(f), or its unit if f counts as 0
       real(wp) :: ordinary  !! abs(f), or near 0 a size beside which its errors are judged
-      real(wp) :: first_rounding
       logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the first change of f, up or down
       type(last_digit) :: digit
@@ -48,6 +47,7 @@ module nonsmooth_scales
       real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! of each variable, lately
       real(wp), pointer, contiguous :: limits(:) => null()
       real(wp), pointer :: rounding => null()  !! of f at the best point
+      real(wp), pointer :: first_rounding => null()
       real(wp), pointer :: noise => null()  !! the error of f, where that is known to be more
       !> From finite differences: the noise that they have found, and abs(f) there; and the least
       !! error of their cuts.
@@ -76,6 +76,7 @@ contains
       call memory%take(self%f_scale, "f_scale")
       call memory%take(self%limits, 3, "limits")
       call memory%take(self%rounding, "rounding")
+      call memory%take(self%first_rounding, "first_rounding")
       call memory%take(self%noise, "noise")
       call memory%take(self%limited_by, "limited_by")
       call memory%take(self%sampled_noise, "sampled_noise")
@@ -223,8 +224,8 @@ contains
             self%f_scale = zero_unit_share*variation
          end if
          s%magnitude = max(abs(f), self%f_scale)
-         if (s%first_rounding == 0) s%first_rounding = self%rounding
-         s%has_run_away = coarsest*self%rounding > s%first_rounding &
+         if (self%first_rounding == 0) self%first_rounding = self%rounding
+         s%has_run_away = coarsest*self%rounding > self%first_rounding &
                           .and. self%rounding > coarsest**2*max(abs(f), abs(run%first_f))
          ! A trial may have had the rounding errors that the best point has only now.
          if (s%concavity > 0 .and. s%concavity*s%magnitude <= self%rounding) self%nonconvex = 0

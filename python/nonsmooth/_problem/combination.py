@@ -9,6 +9,8 @@ from .._core.checks import Array
 from .._core.state import State
 from .regression import sizes_for_each
 
+_SWAMPED = 1e-3  # the share of the other residuals that the rounding of a fill value may take
+
 
 class Combination:
     """A function of the pieces that is convex, and linear between its kinks."""
@@ -30,6 +32,14 @@ class Combination:
     def per_piece(self, size: float, error: float) -> tuple[float, float]:
         """A typical piece's part in the objective's size and error, times its importance."""
         raise NotImplementedError
+
+    def kinks(self, weights: Array) -> int:
+        """The directions that the pieces fix, where they have these weights."""
+        raise NotImplementedError
+
+    def is_swamped(self, values: Array, variations: Array, rounding: float) -> bool:
+        """The objective's rounding comes from a few huge pieces, and hides the others."""
+        return False
 
     def of(self, values: Array, terms: Array | None = None) -> Any:
         """The objective. With the Jacobian for `terms`, a subgradient."""
@@ -69,6 +79,9 @@ class Largest(Combination):
     def per_piece(self, size: float, error: float) -> tuple[float, float]:
         return size, error
 
+    def kinks(self, weights: Array) -> int:
+        return int(np.count_nonzero(weights)) - 1
+
 
 @dataclass
 class Summed(Combination):
@@ -96,6 +109,15 @@ class Summed(Combination):
         weighted = self.importance * errors
         most = max(float(weighted.max()), 1e-300)
         return float(max(most * np.linalg.norm(weighted / most), np.sort(weighted)[-n:].sum()))
+
+    def kinks(self, weights: Array) -> int:
+        below, above = self.both_slopes()
+        return int(np.count_nonzero((below < weights) & (weights < above)))
+
+    def is_swamped(self, values: Array, variations: Array, rounding: float) -> bool:
+        sizes = self.importance * abs(values)
+        rest = (sizes + self.importance * variations)[sizes < rounding]
+        return bool(0 < _SWAMPED * rest.sum() < rounding)
 
     def per_piece(self, size: float, error: float) -> tuple[float, float]:
         count = max(int(np.count_nonzero(self.importance)), 1)

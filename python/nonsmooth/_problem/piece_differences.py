@@ -1,7 +1,8 @@
 """The Jacobian of smooth pieces by finite differences.
 
 With errors e in pieces that bend over a change s, a step should change them by the root of e s.
-Where noise limits the accuracy of f, the differences are central and their steps a little longer.
+Where that is not accurate enough, the differences are central, and the change is the cube root of
+e s s.
 """
 
 from collections.abc import Iterable
@@ -18,9 +19,9 @@ from .stencil import along_variables
 from .weak_directions import WeakDirections
 
 _LEAST_CLARITY = 30.0  # the change over a step, in errors of the values
-_CENTRAL = 3.0  # the step of a central difference, over that of a forward one
 _SHORTEST, _LONGEST = 16 * EPS, 0.1  # a step, over its variable's size
 _MOST_CHANGE = 3e-3  # of the unit, at which a first step aims: more may have left all slopes behind
+_WEAKEST = 1e-7  # a slope, in units over sizes, that must show even through the noise
 _MOST_ROUNDS = 8
 _LONG_WAY, _SAME = 30.0, 3.0  # slopes are constant if so many steps change them by so many errors
 
@@ -40,8 +41,8 @@ class PieceDifferences:
         slopes = self._arrive()
         unit, error = self._scales()
         is_central = model.error_of_f(model.noise) > self._state["tol"] * model.unit(self._state)
-        change = unit**0.5 * error**0.5
-        change *= _CENTRAL if is_central else 1
+        is_central |= model.is_delicate
+        change = unit * (error / unit) ** (1 / 3 if is_central else 1 / 2)
         steps = self._steps(change, unit)
         if relative_step is not None:
             given = relative_step * np.where(x != 0, x, self._sizes)
@@ -52,7 +53,9 @@ class PieceDifferences:
             slopes = slopes or self._along_variables(steps)
             slopes.shorten(is_first | (model.slopes == 0), min(change, _MOST_CHANGE * unit))
         if is_central:
-            jacobian, taken = self._central(slopes, error if relative_step is None else np.inf)
+            jacobian, taken = self._central(
+                slopes, unit, error if relative_step is None else np.inf
+            )
         else:
             jacobian, taken = self._unweighted(slopes), slopes.taken
         if np.isfinite(jacobian).all():
@@ -143,7 +146,7 @@ class PieceDifferences:
         )
         return Slopes(weighted, self._x, importance * self._values, along_variables(steps))
 
-    def _central(self, slopes: Slopes, error: float) -> tuple[Array, Array]:
+    def _central(self, slopes: Slopes, unit: float, error: float) -> tuple[Array, Array]:
         """The Jacobian and its steps, which are shortened while the pieces bend over them."""
         jacobian, taken = np.zeros((self._values.size, self._x.size)), np.zeros(self._x.size)
         is_open = np.ones(self._x.size, bool)
@@ -151,7 +154,9 @@ class PieceDifferences:
             bends = abs(slopes.centre()).max(axis=1)
             jacobian[:, is_open] = self._unweighted(slopes)[:, is_open]
             taken[is_open] = slopes.taken[is_open]
-            is_open = bends > np.maximum(abs(slopes.changes).max(axis=1) / 2, _LONG_WAY * error)
+            # The terms of the Taylor series are taken to fall off by a constant ratio.
+            sizes = np.maximum(abs(slopes.changes).max(axis=1) / 2, np.sqrt(bends) * sqrt(unit))
+            is_open = bends * (bends / np.where(bends > 0, sizes, 1)) > _LONG_WAY * error
             is_open &= abs(taken) / _LONG_WAY > _SHORTEST * abs(self._x)
             if not (left and is_open.any()):
                 break
@@ -172,10 +177,11 @@ class PieceDifferences:
         size = min(model.objective.per_piece(abs(self._f), 0)[0], unit)
         needed = min(sqrt(size / error) / 3, 0.1 / sqrt(self._state["tol"]))
         clarity, growth = max(needed, _LEAST_CLARITY / 3), max(sqrt(sqrt(unit / error)), _LONG_WAY)
-        far = np.maximum(self._sizes, 1)
+        far, beyond = np.maximum(self._sizes, 1), max(error / unit / _WEAKEST, 1)
         region = Differences(self._evaluate, model.region.lower, model.region.upper)
-        directions = WeakDirections(region, x, self._values, weights, clarity, growth, far)
+        directions = WeakDirections(region, x, self._values, weights, clarity, growth, far, beyond)
         moves = directions.refine(jacobian, steps)
+        model.is_delicate |= directions.has_gained
         # What the corrections leave of a slope of 0 is their rounding.
         reach = abs(moves).max(axis=0, initial=0)
         jacobian[abs(jacobian) * np.outer(weights, reach) < ROOT_EPS] = 0

@@ -30,6 +30,8 @@ class PieceModel:
     def __init__(self, objective: Combination, region: Differences) -> None:
         self.objective, self.region = objective, region
         self.is_known = self.is_stated = False
+        # Along some direction, the bend over a forward difference could pass for a slope.
+        self.is_delicate = False
         self.noise: Array | float = 0.0  # each piece's error, where it is more than rounding
         self.least_sizes: Array | float = (
             0.0  # of the variables, if those of the start mean nothing
@@ -125,8 +127,26 @@ class PieceModel:
         before, after = self.jacobian @ (x - self.x), jacobian @ (x - self.x)
         miss = self.error_of_f(abs(values - self.values - (before + after) / 2))
         least = 10 * max(float(state["tolerance"]), self.error_of_f(self.rounding()))
-        is_telling = least < miss < _MOST_NOISE**2 * abs(float(state["best_f"]))
+        is_telling = least < miss < _MOST_NOISE * abs(float(state["best_f"]))
         return miss * is_telling, self.error_of_f(abs(after - before))
+
+    def note_face(self, state: State) -> None:
+        """Near a minimum that is no vertex, errors in the slopes move it."""
+        if self.is_delicate or "piece_weights" not in state:
+            return
+        multipliers = ("bound_multipliers", "row_multipliers", "con_weights")
+        held = self.objective.kinks(state["piece_weights"])
+        held += sum(int(np.count_nonzero(state[name])) for name in multipliers)
+        self.is_delicate = held < self.x.size
+
+    def looks_like_float32(self) -> bool:
+        """The values fit into that type, and are not just round numbers."""
+        digits = np.frexp(self.values)[0]
+        return bool(np.all(digits * 2**24 % 1 == 0) and np.any(digits * 2**16 % 1))
+
+    def is_swamped(self, state: State) -> bool:
+        variations = abs(self.jacobian) @ np.maximum(abs(self.x), 1)
+        return self.objective.is_swamped(self.values, variations, float(state["rounding"]))
 
     def is_stale(self) -> bool:
         """Noise grows with the pieces' terms, and may have been hidden while they were 0."""

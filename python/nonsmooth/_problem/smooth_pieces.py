@@ -16,6 +16,7 @@ from .piece_model import PieceModel
 
 _DEEP_CUT = 1e-2  # a step that is still refused at this share of its length may be lost in noise
 _MOST_VAIN_SAMPLES = 2  # that a miss of a given Jacobian may cause
+_NEAR = 1e-5  # the predicted share of f at which a run is about to end
 _MISLEADING = 4.0  # the factor by which the errors may differ from what a run has assumed
 
 
@@ -33,13 +34,16 @@ class SmoothPieces(VectorFunction):
             False  # the last step's change of the pieces was not that of their slopes
         )
         self._vain_samples = 0
+        self._last_forward = 0  # the call that has ended the last forward differences
         self._first_move = 0.0  # of the trials since the last Jacobian
 
     @property
     def is_unproved(self) -> bool:
         """A success rests on what the errors were when they were last sampled."""
         model = self.model
-        return self.by_differences or (not model.is_stated and (model.is_noisy or self._has_missed))
+        if self.by_differences or model.is_stated or not model.is_known:
+            return self.by_differences
+        return model.is_noisy or self._has_missed or model.looks_like_float32()
 
     def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
         points = list(points)
@@ -85,8 +89,11 @@ class SmoothPieces(VectorFunction):
         model, self.is_suspect = self.model, False
         if not model.is_known:
             return False
-        if self.by_differences and state["status"] != Status.RUNNING and model.outgrow_idle(state):
+        is_ending = self.by_differences and state["status"] != Status.RUNNING
+        if is_ending and model.outgrow_idle(state):
             model.forget(with_noise=True)
+            return True
+        if is_ending and self._rests_on_forward_differences(state):
             return True
         harmless = float(state["tolerance"])
         if self.by_differences:  # they need far more digits than the answer does
@@ -101,6 +108,20 @@ class SmoothPieces(VectorFunction):
         model.forget()
         return True
 
+    def _rests_on_forward_differences(self, state: State) -> bool:
+        """And they are too coarse for that. A minimum of 0 needs no slopes."""
+        if self.model.is_noisy or abs(state["best_f"]) <= state["limits"][0]:
+            return False
+        self.model.note_face(state)
+        sources = state["cut_sources"][state["cut_weights"] != 0]
+        return self.model.is_delicate and bool((sources <= self._last_forward).any())
+
     def _differences(self, x: Array, values: Array, state: State) -> Array:
+        if self.model.is_known and state["stationarity"] < _NEAR:
+            self.model.note_face(state)
         model = copy(self.model) if self._is_wild(values, state) else self.model
-        return PieceDifferences(model, state, x, values).jacobian(self.relative_step)
+        is_forward = not model.is_delicate
+        jacobian = PieceDifferences(model, state, x, values).jacobian(self.relative_step)
+        if is_forward:
+            self._last_forward = self.calls
+        return jacobian

@@ -29,6 +29,8 @@ class WeakDirections:
     clarity: float  # the least change that a step in any direction must make
     growth: float  # the most by which one pass lengthens a step
     far: Array  # a move of each variable, beyond which no change means no slope
+    beyond: float  # so many times further, where noise may hide a slope, the search for one ends
+    has_gained: bool = False
 
     def refine(self, jacobian: Array, steps: Array) -> Array:
         """Correct in place a Jacobian that was differenced with these steps.
@@ -53,6 +55,7 @@ class WeakDirections:
                 gain, slopes, is_spent[k] = self._lengthen(moves[k], wanted, jacobian)
                 if gain > 1:
                     jacobian += np.outer(slopes - jacobian @ moves[k], duals[k])
+                    self.has_gained |= bool(slopes.any())
                     moves[k] *= gain
                     duals[k] /= gain
         return moves
@@ -66,17 +69,22 @@ class WeakDirections:
         for is_retry in (False, True):
             if factor < _LEAST_GAIN:
                 break
-            change, error = self._central(factor * move, jacobian)
+            change, error = self._central(factor * move, jacobian, factor)
+            reach = float((factor * abs(move) / self.far).max())
+            is_flat = reach >= 1 and self._length(change) <= _LEAST_GAIN * error < np.inf
             if factor / error > best[0]:
-                best = factor / error, change / factor
+                # A run would follow the errors of a slope of 0 to where f has no digits left.
+                best = factor / error, change * (0 if is_flat else 1 / factor)
             if error**2 <= factor and not is_retry:
-                is_flat = self._length(change) <= error and (factor * abs(move) >= self.far).any()
-                return *best, bool(is_flat or factor == room)
+                return *best, bool((is_flat and reach >= self.beyond) or factor == room)
             factor = factor**0.5 if error > factor else 0
         return *best, True
 
-    def _central(self, move: Array, jacobian: Array) -> tuple[Array, float]:
-        """The change over a move, and its error. Beside a bound, it is taken further inside."""
+    def _central(self, move: Array, jacobian: Array, doubt: float) -> tuple[Array, float]:
+        """The change over a move, and its error. Beside a bound, it is taken further inside.
+
+        `doubt` is the error of the change that the Jacobian predicts.
+        """
         region, x, level = self.region, self.x, self.values
         base = np.clip(x, region.lower + abs(move), region.upper - abs(move))
         if is_shifted := not np.array_equal(base, x):
@@ -98,13 +106,16 @@ class WeakDirections:
         shift = 2 * bend * is_shifted
         # The terms of the Taylor series are taken to fall off by a constant ratio.
         third = bend**2 / max(self._length(change), bend, noise)
-        if third <= max(noise, shift, self._length(change) / self.clarity):
+        # An odd function does not bend, and its terms may have outgrown their slopes at x.
+        is_far = (abs(move) > self.far).any() and self._length(change) > noise
+        is_expected = not is_far and self._length(change - jacobian @ move) <= doubt
+        if is_expected and third <= max(noise, shift, self._length(change) / self.clarity):
             return change, noise + third + shift
         half = pair(move / 2)[0]
         third = self._length(change - 2 * half)
         if not third < np.inf:
             return change, np.inf
-        return (8 * half - change) / 3, 2 * noise + third * min(third / bend, 1) + shift
+        return (8 * half - change) / 3, 2 * noise + third * (third / max(bend, third, 1)) + shift
 
     def _length(self, change: Array) -> float:
         with np.errstate(invalid="ignore", over="ignore"):

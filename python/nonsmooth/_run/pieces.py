@@ -39,7 +39,7 @@ class _PieceRun(Run):
 
     def go_on_from(self, last: Run) -> None:
         self.journals, self.jacobians = [last.journal()], last.jacobians
-        for name in ("iterations", "first_f", "first_slope", "reach"):
+        for name in ("iterations", "first_f", "first_slope", "first_rounding", "reach"):
             self.state[name] = last.state[name]
         self.state["evaluations"] = self.smooth.calls - 1
         self._first_f = float(last.state["best_f"]) if not last.state["best_violation"] else np.inf
@@ -173,7 +173,10 @@ def solve_pieces(
 
     if not run.state["best_source"] and last is not run:  # it ended before it had a Jacobian
         last.state["status"], run = run.state["status"], last
-    run.state["evaluations"] = pieces.calls
+    state, model = run.state, pieces.model
+    state["evaluations"], state["noise"] = pieces.calls, max(state["noise"], state["sampled_noise"])
+    if state["status"] == Status.SUCCESS and model.is_known and model.is_swamped(state):
+        state["status"], state["is_blind"] = Status.STALLED, 1
     result = run.result()
     values, weights = run.pieces_and_weights(result)
     if not run.state["best_source"]:
