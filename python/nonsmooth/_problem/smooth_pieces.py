@@ -112,13 +112,20 @@ class SmoothPieces(VectorFunction):
         """And they are too coarse for that. A minimum of 0 needs no slopes."""
         if self.model.is_noisy or abs(state["best_f"]) <= state["limits"][0]:
             return False
-        self.model.note_face(state)
+        if "gave_up" in state and state["gave_up"]:
+            return False
+        self._note_face(state)
         sources = state["cut_sources"][state["cut_weights"] != 0]
         return self.model.is_delicate and bool((sources <= self._last_forward).any())
 
+    def _note_face(self, state: State) -> None:
+        """Values beyond a kept constraint are extrapolated, which undoes a central difference."""
+        if self.allows is None:
+            self.model.note_face(state)
+
     def _differences(self, x: Array, values: Array, state: State) -> Array:
         if self.model.is_known and state["stationarity"] < _NEAR:
-            self.model.note_face(state)
+            self._note_face(state)
         model = copy(self.model) if self._is_wild(values, state) else self.model
         is_forward = not model.is_delicate
         jacobian = PieceDifferences(model, state, x, values).jacobian(self.relative_step)
