@@ -9,12 +9,12 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import more_wild
 import numpy as np
 from families import Array
 from timing import clock, figure, seconds_per_call
 
 import nonsmooth
-from nonsmooth import problems
 
 SHAPES = (100_000, 20), (20_000, 100), (1_000_000, 10)
 SMALL = 5000, 20  # for scikit-learn, whose time grows about as the square of the rows
@@ -87,24 +87,24 @@ def _linear(m: int, n: int, skewed: bool) -> None:
 
 
 def _nonlinear() -> None:
-    """The residuals of the catalogue's Chebyshev fits, beside `minimize` on their sum."""
-    fits = [problems.get(slug) for slug in problems.slugs("minimax")]
-    ours, general = [], []
-    for p in fits:
-        if not (isinstance(p, problems.MinimaxProblem) and p.absolute):
-            continue
-
-        def total(x: Array, p: problems.MinimaxProblem = p) -> tuple[float, Array]:
-            return abs(r := p.pieces(x)).sum(), np.sign(r) @ p.jac(x)
-
-        with np.errstate(all="ignore"):
-            ours.append(nonsmooth.least_absolute(p.pieces, p.x0, jac=p.jac))
-            general.append(nonsmooth.minimize(total, p.x0, jac=True))
-    for name, results in (("least_absolute", ours), ("minimize", general)):
-        figure(f"{name}: successes on {len(results)} curves", sum(r.success for r in results))
-        figure(f"{name}: median evaluations", float(np.median([r.nfev for r in results])))
-    higher = sum(a.fun > b.fun * (1 + 1e-6) for a, b in zip(ours, general, strict=True))
-    figure("curves on which least_absolute ends higher", higher)
+    """Solved is Moré and Wild's test at its tightest, against the least value that is known."""
+    solvers: dict[str, Callable[[more_wild.Fit], nonsmooth.Result]] = {
+        "least_absolute": lambda p: nonsmooth.least_absolute(p.residuals, p.x0, jac=p.jacobian),
+        "least_absolute without jac": lambda p: nonsmooth.least_absolute(p.residuals, p.x0),
+        "minimize": lambda p: nonsmooth.minimize(
+            p.value, p.x0, jac=lambda x: np.sign(p.residuals(x)) @ p.jacobian(x)
+        ),
+    }
+    for name, solve in solvers.items():
+        costs = []
+        for slug, p in more_wild.fits().items():
+            with np.errstate(all="ignore"):
+                result, least = solve(p), more_wild.least_known(slug)
+            if result.fun - least <= 1e-7 * (p.value(p.x0) - least):
+                costs.append(result.nfev)
+        is_goal = name == "least_absolute"
+        figure(f"{name}: solved of Moré and Wild's 53", len(costs), "at least 50" * is_goal)
+        figure(f"{name}: median evaluations", float(np.median(costs)), "at most 14" * is_goal)
 
 
 def main() -> None:

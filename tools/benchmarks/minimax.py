@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,25 +17,30 @@ from nonsmooth import problems
 N = 50
 
 
-def _collection(factor: float) -> None:
-    gaps, said, evaluations = [], [], 0
+def _collection(label: str, spoil: Callable[[Array], Array], factor: float, has_jac: bool) -> None:
+    """A success is false if it is wrong, and by far more than the accuracy that it states."""
+    solved = within = false = evaluations = 0
     for p in map(problems.get, problems.slugs("minimax") + problems.slugs("constrained")):
         assert isinstance(p, problems.MinimaxProblem) and p.best is not None
-        result = nonsmooth.minimax(
-            partial(lambda f, x: factor * f(x), p.pieces),
-            p.x0,
-            jac=partial(lambda f, x: factor * f(x), p.jac),
-            absolute=p.absolute,
-            bounds=p.bounds,
-            constraints=p.constraints,
-        )
-        gaps.append(gap(result.fun / factor, p.best))
-        said.append(result.success)
+        with np.errstate(all="ignore"):
+            result = nonsmooth.minimax(
+                partial(lambda f, x: spoil(factor * f(x)), p.pieces),
+                p.x0,
+                jac=partial(lambda f, x: factor * f(x), p.jac) if has_jac else None,
+                absolute=p.absolute,
+                bounds=p.bounds,
+                constraints=p.constraints,
+            )
+        f = p.fun(result.x)[0]
+        is_solved, is_within = gap(f, p.best) <= SOLVED, factor * (f - p.best) <= result.accuracy
+        solved += result.success and is_solved
+        within += result.success and is_within and not is_solved
+        false += gap(f, p.best) > WRONG and factor * (f - p.best) > 10 * result.accuracy
         evaluations += result.nfev
-    reached = np.array(gaps)
-    figure(f"f times {factor:g}: solved of 40", sum(reached <= SOLVED), "at least 38")
-    figure(f"f times {factor:g}: false successes", sum(reached[said] > WRONG), "0")
-    figure(f"f times {factor:g}: evaluations", evaluations, "at most 2000")
+    figure(f"{label}: solved of 40", solved)
+    figure(f"{label}: others within the accuracy that they state", within)
+    figure(f"{label}: false successes", false, "0")
+    figure(f"{label}: evaluations", evaluations, "at most 1218" * has_jac)
 
 
 def _fit(m: int) -> tuple[Timed, Timed]:
@@ -82,7 +88,9 @@ def _peak_memory(m: int) -> int:
 
 def main() -> None:
     for factor in (1, 1e-8, 1e8):
-        _collection(factor)
+        _collection(f"f times {factor:g}", np.asarray, factor, has_jac=True)
+    _collection("no jac", np.asarray, 1, has_jac=False)
+    _collection("no jac, values in float32", partial(np.asarray, dtype="f"), 1, has_jac=False)
     ours, large = (min(_ours(m) for _ in range(5)) for m in (2000, 20_000))
     theirs = min(_slsqp(2000) for _ in range(3))
     assert ours[1] <= theirs[1] * (1 + SOLVED)

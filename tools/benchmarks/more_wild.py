@@ -165,6 +165,11 @@ def _heart_dipole(x: Array) -> Array:
 _CLIPPED = _bard, _kowalik_osborne, _jennrich_sampson, _brown_almost_linear, _osborne_1, _osborne_2
 
 
+def least_known(name: str) -> float:
+    """The least sum that any solver is known to have reached from that problem's start."""
+    return float(_SEEN["least"][name])
+
+
 def fits() -> dict[str, Fit]:
     """By name and size. Those marked "far" start at ten times the usual point."""
     found = {}

@@ -112,7 +112,7 @@ class SmoothPieces(VectorFunction):
         """And they are too coarse for that. A minimum of 0 needs no slopes."""
         if self.model.is_noisy or abs(state["best_f"]) <= state["limits"][0]:
             return False
-        if "gave_up" in state and state["gave_up"]:
+        if "piece_weights" not in state or state["gave_up"]:  # the bundle method has the last word
             return False
         self._note_face(state)
         sources = state["cut_sources"][state["cut_weights"] != 0]

@@ -64,9 +64,10 @@ class _PieceRun(Run):
 
     @property
     def may_recover(self) -> bool:
-        """It has stalled after a real decrease, so a fresh start would be a different one."""
+        """It has failed after a real decrease, so a fresh start would be a different one."""
         state = self.state
-        if state["status"] != Status.STALLED or state["is_blind"] or state["best_violation"]:
+        has_failed = state["status"] in (Status.STALLED, Status.NOT_FINITE)
+        if not has_failed or state["is_blind"] or state["best_violation"]:
             return False
         return bool(self._first_f - state["best_f"] > _REAL_GAIN * state["f_scale"])
 
