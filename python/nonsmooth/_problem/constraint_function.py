@@ -6,7 +6,14 @@ import numpy as np
 
 from .._core.checks import Array, Function
 from .._core.state import State
-from .constraint_differences import across_kinks, forward, recover_lost_rows, variable_sizes
+from .constraint_differences import (
+    Differenced,
+    across_kinks,
+    forward,
+    recover_lost_rows,
+    variable_sizes,
+)
+from .constraint_frame import ConstraintFrame
 from .constraint_noise import ConstraintNoise, Linearization, is_unexplained
 from .differences import irregular
 from .functions import VectorFunction
@@ -25,6 +32,7 @@ class ConstraintFunction(VectorFunction):
         self.linearization: Linearization | None = None  # the last that was finite
         self._noise: ConstraintNoise | None = None
         self._linear: LinearRows | None = None
+        self._frame: ConstraintFrame | None = None
 
     @property
     def noise(self) -> Array | float:
@@ -33,7 +41,7 @@ class ConstraintFunction(VectorFunction):
 
     def forget(self) -> None:
         super().forget()
-        self.linearization = self._noise = self._linear = None
+        self.linearization = self._noise = self._linear = self._frame = None
 
     def jacobian(self, x: Array, state: State) -> Any:
         last = self.linearization
@@ -71,33 +79,37 @@ class ConstraintFunction(VectorFunction):
             if np.isfinite(nearby := self.region.evaluate([probe])[0]).all():
                 linear.follow(probe, nearby)
             linear.follow(x, values)
-        if linear is None or linear.is_outgrown(x):
-            jacobian, steps = self._short_differences(x, values, sizes, state)
-            linear = self._linear = LinearRows(self.region, x, values, noise.level)
-            linear.measure(jacobian, steps)
-        elif linear.holds.all():
-            jacobian = linear.slopes
+        error = np.full(values.size, _ERROR_OVER_STEP * noise.share**0.5)
+        if linear is None or linear.is_outgrown(x) or not linear.holds.all():
+            found, sizes = self._short_differences(x, values, sizes, state)
+            jacobian, error[:] = found.jacobian, _ERROR_OVER_STEP * noise.share**0.5
+            if linear is None or linear.is_outgrown(x):
+                linear = self._linear = LinearRows(self.region, x, values, noise.level)
+                linear.measure(jacobian, noise.share**0.5 * sizes)
+            if not noise.level.any():
+                self._frame = self._frame or ConstraintFrame(self.region, values.size)
+                error = np.minimum(error, self._frame.refine(x, values, sizes, found))
         else:
-            jacobian = self._short_differences(x, values, sizes, state)[0]
-        error = _ERROR_OVER_STEP * noise.share**0.5
+            jacobian = linear.slopes
         self.jacobian_error = np.where(linear.holds, np.minimum(linear.slope_errors, error), error)
         return np.where(linear.holds[:, None], linear.slopes, jacobian)
 
     def _short_differences(
         self, x: Array, values: Array, sizes: Array, state: State
-    ) -> tuple[Array, Array]:
-        """With their steps. They are repeated if they show that those were far too short."""
+    ) -> tuple[Differenced, Array]:
+        """With the sizes used. They are repeated if they show that those were far too small."""
         assert self._noise is not None
-        noise = self._noise
+        noise, better = self._noise, sizes
         for _ in range(3):
+            sizes = better
             steps = noise.share**0.5 * sizes
-            jacobian, is_sound = across_kinks(self.region, x, values, steps, noise.level)
-            if not (is_sound and jacobian.any()) and noise.sample(x, values, sizes):
+            found = across_kinks(self.region, x, values, steps, noise.level)
+            jacobian = found.jacobian
+            if not (found.is_sound and jacobian.any()) and noise.sample(x, values, sizes):
                 continue
             if self.linearization is None or not jacobian.any():
                 recover_lost_rows(self.region, x, values, steps, jacobian)
             better = variable_sizes(x, state["reach"], values, jacobian)
             if not (_TINY * better > sizes).any() or not np.isfinite(jacobian).all():
                 break
-            sizes = better
-        return jacobian, steps
+        return found, sizes
