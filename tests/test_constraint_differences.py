@@ -72,6 +72,23 @@ def test_curved_equalities_may_depend_on_each_other(seed):
     assert result.success and result.fun == pytest.approx(-LENGTH, rel=1e-6)
 
 
+@pytest.mark.parametrize("degree", [5, 7])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_bound_on_the_errors_of_a_fit_may_end_far_below_its_terms(degree, is_linear):
+    t = np.cos(np.linspace(0, np.pi, 40))
+    table, ones = np.polynomial.chebyshev.chebvander(t, degree), np.ones((t.size, 1))
+    last = np.eye(degree + 2)[-1]
+    rows, limits = np.block([[table, -ones], [-table, -ones]]), np.r_[np.exp(t), -np.exp(t)]
+    best = linprog(last, 1e6 * rows, 1e6 * limits, bounds=(None, None)).fun
+    curved = NonlinearConstraint(lambda z: rows @ np.r_[np.sinh(z[:-1]), z[-1]], -np.inf, limits)
+    under = LinearConstraint(rows, ub=limits) if is_linear else curved
+    result = minimize(lambda z: (z[-1], last), 3 * last, jac=True, constraints=under)
+    assert result.success and result.fun == pytest.approx(best, rel=1e-3)
+    c = result.certificate
+    slopes = c.weights @ abs(c.subgradients) + c.f_scale / c.x_scale + c.forces / 100
+    assert (abs(c.weights @ c.subgradients + c.normal) / slopes).max() <= 1.1 * c.imbalance_limit
+
+
 def test_an_equality_may_be_written_as_two_inequalities():
     sides = (lambda x: x @ x - 1, lambda x: 1 - np.linalg.norm(x))
     both = [{"type": "ineq", "fun": side} for side in sides]
@@ -116,6 +133,26 @@ def test_the_steps_do_not_remember_a_far_start(distance):
     outside = NonlinearConstraint(lambda x: x @ x, 1, np.inf)
     result = minimize(fun, distance * np.array([1, -1, 0.5]), jac=True, constraints=outside)
     assert result.success and result.fun == pytest.approx((1 - LENGTH / 10) ** 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("lower", [-np.inf, 1])
+def test_differences_follow_a_shear(seed, lower):
+    rng = np.random.default_rng(seed)
+    shear = np.diag([1, 1e3, 1e6]) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    ball = NonlinearConstraint(lambda y: np.linalg.norm(shear @ y - 1), lower, 1)
+    x0 = np.linalg.solve(shear, 1 + rng.normal(size=3))
+    result = minimize(lambda y: (C @ (shear @ y - 1), C @ shear), x0, jac=True, constraints=ball)
+    assert result.success and result.fun == pytest.approx(-LENGTH, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_differences_do_not_take_many_kinks_for_curvature(seed):
+    loads = 10 ** np.random.default_rng(seed).uniform(-3, 0, 12)
+    stress = NonlinearConstraint(lambda x: (loads / x).max(), -np.inf, 1)
+    fun = lambda x: (x.sum(), np.ones(12))  # noqa: E731
+    result = minimize(fun, np.full(12, 2.0), jac=True, bounds=[(1e-4, 9)] * 12, constraints=stress)
+    assert result.success and result.fun == pytest.approx(loads.sum(), rel=1e-6)
 
 
 def single(x):

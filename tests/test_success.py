@@ -240,7 +240,8 @@ def test_the_certificate_can_be_recomputed(method):
     error = c.weights @ np.maximum(misses, c.errors)
     slope = abs(residual) @ c.x_scale
     radius = c.weights @ (abs(offsets / c.x_scale).max(axis=1) + c.spreads)
-    imbalance = abs(residual) / (c.weights @ abs(c.subgradients) + c.f_scale / c.x_scale)
+    slopes = c.weights @ abs(c.subgradients) + c.f_scale / c.x_scale + c.forces / 100
+    imbalance = abs(residual) / slopes
     assert result.success
     assert (np.array([error, slope, radius]) <= 1.001 * c.limits).all()
     assert imbalance.max() <= 1.001 * c.imbalance_limit <= 1e-11

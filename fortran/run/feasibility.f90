@@ -8,7 +8,7 @@ module nonsmooth_feasibility
    private
    public :: excess_of, nearer_side, limit_of, violation_of, penalty_of
    public :: terms_at_trial, rounding_at_trial, unit_at_trial, note_violated_sides, is_barrier
-   public :: is_outside, multipliers_are_sound, noise_from_constraints
+   public :: is_outside, multipliers_are_sound, noise_from_constraints, constraint_forces
    public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units, constraints_are_finite
 
    !> A constraint holds if it is violated by at most this share of the terms in its value...
@@ -80,7 +80,7 @@ contains
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: units(:), slope_limit
       real(wp), parameter :: most_hidden = 1.0e-3_wp  !! of the slopes of f
-      real(wp) :: hidden, slopes
+      real(wp) :: hidden(size(units)), slopes(size(units))
       integer :: j
 
       sound = .true.
@@ -90,14 +90,16 @@ contains
             if (cuts%weights(j) == 0) cycle
             sound = sound .and. is_barrier(run, cuts%owners(j), merge(1, -1, cuts%weights(j) > 0))
             hidden = hidden + run%constraint_jacobian_error(cuts%owners(j)) &
-                     *abs(cuts%weights(j))*sum(abs(cuts%subgradients(:, j))*units)
+                     *abs(cuts%weights(j)*cuts%subgradients(:, j))
          end do
       end associate
-      if (hidden <= slope_limit) return
-      slopes = sum(matmul(abs(run%cuts%subgradients(:, :run%cuts%count)), &
-                          run%cuts%weights(:run%cuts%count))*units)
-      sound = sound .and. hidden <= slopes*max(most_hidden, &
-                                               100*maxval(run%constraint_jacobian_error))
+      if (sum(hidden*units) <= slope_limit) return
+      slopes = matmul(abs(run%cuts%subgradients(:, :run%cuts%count)), &
+                      run%cuts%weights(:run%cuts%count)) &
+               *max(most_hidden, 100*maxval(run%constraint_jacobian_error))
+      ! A variable that bounds the errors of a good fit ends far below its unit in the constraints.
+      sound = sound .and. (sum((slopes - hidden)*units) >= 0 &
+                           .or. sum((slopes - hidden)*max(units, run%reach)) >= 0)
    end function multipliers_are_sound
 
    !> The trial point violates an inequality, however slightly. The constraints are finite.
@@ -239,5 +241,24 @@ contains
          end do
       end associate
    end function noise_from_constraints
+
+   !> For each variable, the sizes of the linear and nonlinear constraints' terms in the residual.
+   function constraint_forces(run) result(forces)
+      class(run_state), intent(in) :: run
+      real(wp) :: forces(run%sizes%n), normal(run%sizes%n)
+      integer :: j
+
+      forces = 0
+      do j = 1, run%region%rows
+         if (run%row_multipliers(j) == 0) cycle
+         call run%region%get_row(j, normal)
+         forces = forces + abs(run%row_multipliers(j)*normal)
+      end do
+      associate (cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            if (cuts%weights(j) /= 0) forces = forces + abs(cuts%weights(j)*cuts%subgradients(:, j))
+         end do
+      end associate
+   end function constraint_forces
 
 end module nonsmooth_feasibility

@@ -26,6 +26,8 @@ module nonsmooth_termination_constants
 
    !> The subgradients cancel if this share of them is left. It allows for the QP's rounding.
    real(wp), parameter :: least_imbalance = 1.0e-12_wp
+   !> The constraints' terms in the residual count by this share, which covers only their rounding.
+   real(wp), parameter :: force_share = 1.0e-2_wp
    !> That takes up to n + 1 cuts and O(n**3) work. So it is asked in full up to the first number of
    !! variables, and ever less up to the second.
    integer, parameter :: balanced_variables(2) = [64, 256]

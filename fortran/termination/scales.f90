@@ -5,7 +5,7 @@ module nonsmooth_scales
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_feasibility, only: noise_from_constraints
+   use nonsmooth_feasibility, only: constraint_forces, noise_from_constraints
    use nonsmooth_last_digit, only: last_digit
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
@@ -216,6 +216,11 @@ contains
          self%noise = max(self%noise, min(noise_from_constraints(run), coarsest*s%ordinary))
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
                    self%least_error]
+         ! Constraints hold only to their own rounding.
+         if (run%sizes%rows + run%sizes%nonlinear > 0 .and. imbalance_limit(run%sizes%n) < 1) then
+            errors(by_rounding) = self%rounding + min(coarsest**4*s%ordinary, &
+                                  8*rounding_share*sum(constraint_forces(run)*abs(run%best_x)))
+         end if
          zero = max(zero, maxval(errors(by_atol:)))
          s%is_zero = abs(f) <= noise_allowance*zero
          if (s%is_zero) then

@@ -6,12 +6,12 @@ module nonsmooth_stationarity
    use nonsmooth_arena, only: arena
    use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_cuts, only: cut_store
-   use nonsmooth_feasibility, only: limit_of, multipliers_are_sound
+   use nonsmooth_feasibility, only: constraint_forces, limit_of, multipliers_are_sound
    use nonsmooth_kernels, only: add_scaled
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, imbalance_limit, radius_measure, scales, &
                                slope_measure
-   use nonsmooth_termination_constants, only: balanced_variables
+   use nonsmooth_termination_constants, only: balanced_variables, force_share, zero_credit
    use nonsmooth_valley, only: valley_watch
    implicit none
    private
@@ -130,12 +130,17 @@ contains
 
       allocate (slopes(run%sizes%n))
       slopes(:) = scale%f_scale/scale%x_scale
+      if (imbalance_limit(run%sizes%n) < 1) slopes(:) = slopes + force_share*constraint_forces(run)
       do j = 1, run%cuts%count
          if (run%cuts%weights(j) == 0) cycle
          slopes(:) = slopes + run%cuts%weights(j)*abs(run%cuts%subgradients(:, j))
       end do
       self%imbalance = min(maxval(abs(residual)/max(slopes, tiny(eps))), 1.0_wp)
       self%most_imbalance = imbalance_limit(run%sizes%n)
+      ! Where f is 0 all along a ray, each cut falls along it by as much as its own value.
+      if (scale%limited_by == by_zero .and. run%first_f > zero_credit*scale%tolerance) then
+         self%most_imbalance = min(zero_credit*self%most_imbalance, sqrt(self%most_imbalance))
+      end if
    end subroutine weigh_imbalance
 
    subroutine add_region(self, run, residual)

@@ -27,6 +27,16 @@ def _nonlinear_multipliers(state: State) -> Array:
     return np.bincount(owners, weights, state.sizes.nonlinear + 1)[1:].astype(np.float64)
 
 
+def _forces(state: State, others: Record | None) -> Array:
+    """The sizes of the constraints' terms in the normal, where the imbalance asks for anything."""
+    forces = np.zeros(state.sizes.n)
+    if state.sizes.rows and state["imbalance_limit"] < 1:
+        forces += abs(state["row_multipliers"]) @ abs(row_matrix(state))
+    if others is not None and state["imbalance_limit"] < 1:
+        forces += abs(others.weights) @ abs(others.subgradients)
+    return forces
+
+
 def certificate(state: State) -> Record:
     """The cuts that have weight, and the test that they were put to."""
     cuts, sizes = _weighted_cuts(state, "cut"), state.sizes
@@ -41,6 +51,7 @@ def certificate(state: State) -> Record:
         normal += others.weights @ others.subgradients
     cuts.update(
         normal=normal,
+        forces=_forces(state, cuts["constraint_cuts"]),
         f_scale=float(state["f_scale"]),
         x_scale=state["x_scale"].copy(),
         measures=state["measures"].copy(),
