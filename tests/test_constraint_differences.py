@@ -155,6 +155,15 @@ def test_differences_do_not_take_many_kinks_for_curvature(seed):
     assert result.success and result.fun == pytest.approx(loads.sum(), rel=1e-6)
 
 
+def test_differences_follow_a_shift_through_overflowing_values():
+    loads, origin = np.array([0.2, 0.5, 0.9]), 1e3
+    stress = NonlinearConstraint(lambda x: (loads * np.exp(origin - x)).max(), -np.inf, 1)
+    fun = lambda x: (C @ (x - origin), C)  # noqa: E731
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = minimize(fun, np.full(3, origin + 1), jac=True, constraints=stress)
+    assert result.success and result.fun == pytest.approx(C @ np.log(loads), rel=1e-6)
+
+
 def single(x):
     return np.float32(x.astype(np.float32) @ x.astype(np.float32))
 

@@ -31,7 +31,7 @@ class Differenced(NamedTuple):
     is_sound: bool  # no kink lay among its points
     errors: Array  # of the values
     shifts: Array  # by which the pieces that were differenced miss the values at x
-    bent: Mask  # the rows that the steps were far too long for
+    bends: Array  # over the steps, in errors, if those were far too long for the row; else 0
 
 
 def terms_of(x: Array, values: Array, jacobian: Array) -> Array:
@@ -105,7 +105,7 @@ def across_kinks(
     """
     is_noisy = rows is True and noise.any()
     least_miss, best = np.inf, None
-    bent = np.zeros(values.size, bool)
+    bends = np.zeros(values.size)
     for attempt, offset in enumerate(_NOISY_OFFSETS if is_noisy else _OFFSETS):
         base = region.moved(x, offset * steps * irregular(x.size, attempt))
         level = region.evaluate([base])[0] if offset else values
@@ -117,10 +117,11 @@ def across_kinks(
         change, errors = abs(jacobian) @ steps, EPS * terms_of(x, level, jacobian) + noise
         allowed = _CURVATURE * change + 8 * np.sqrt(x.size) * errors
         worst = (miss / np.maximum(allowed, 1e-300)).max(initial=0)
-        if not offset and (bent := miss > _BENT * x.size * errors).any():
-            bent &= _bend_aside(region, x, steps) > _BENT * x.size * errors
+        if not offset and (miss > _BENT * x.size * errors).any():
+            bends = _bend_aside(region, x, steps) / np.maximum(errors, 1e-300) * rows
+            bends[~(bends > _BENT * x.size) | (errors == 0)] = 0
         shifts = abs(values - level - jacobian @ (x - base))
-        found = Differenced(jacobian, bool(worst <= 1), errors, shifts, bent)
+        found = Differenced(jacobian, bool(worst <= 1), errors, shifts, bends)
         if found.is_sound:
             return found
         if worst < least_miss or best is None or np.isnan(best.jacobian).all():

@@ -12,8 +12,9 @@ from functools import partial
 import numpy as np
 
 from .._core.checks import Array
-from .constraint_differences import Differenced, Mask, across_kinks, guarded
+from .constraint_differences import Differenced, across_kinks, guarded
 from .differences import ROOT_EPS, Differences, irregular
+from .stencil import Mask
 
 _MOST_VARIABLES = 40  # a pass takes half their square in calls
 _MOST_PASSES = 6
@@ -32,7 +33,7 @@ class ConstraintFrame:
     def __init__(self, region: Differences, size: int) -> None:
         self._region = region
         self._rows: Mask = np.zeros(size, bool)  # that it was fitted to
-        self._errors = np.zeros(size)  # of their values then
+        self._sharpness = np.zeros(size)  # of their curvature then
         self._moves = np.zeros((0, 0))
         self._rotated: Mask = np.zeros(0, bool)
         self._is_stale = True
@@ -40,16 +41,18 @@ class ConstraintFrame:
 
     def refine(self, x: Array, values: Array, sizes: Array, found: Differenced) -> Array:
         """Mend the bent rows in place. It returns their errors over their sizes, else infinity."""
-        shares, errors = np.full(values.size, np.inf), found.errors
+        shares, errors, is_bent = np.full(values.size, np.inf), found.errors, found.bends > 0
         self._wait -= 1
-        if not found.bent.any() or x.size > _MOST_VARIABLES:
+        if not is_bent.any() or x.size > _MOST_VARIABLES:
             return shares
-        if self._wait <= 0 and (self._is_stale or (found.bent & ~self._rows).any()):
+        sharpness = found.bends**0.5 / np.linalg.norm(sizes)
+        if self._wait <= 0 and (self._is_stale or (is_bent & ~self._rows).any()):
             self._wait, self._next_wait = self._next_wait, 2 * self._next_wait
-            self._fit(x, sizes, errors, found.bent)
-        if not (rows := found.bent & self._rows).any():
+            self._fit(x, sizes, errors, is_bent)
+            self._sharpness = sharpness
+        if not (rows := is_bent & self._rows).any():
             return shares
-        moves = self._moves * (errors[rows] / self._errors[rows]).min() ** 0.5
+        moves = self._moves * (self._sharpness[rows] / sharpness[rows]).min()
         reach = abs(moves).max(axis=0)
         self._is_stale = bool((self._rooms(x).min(axis=0) < _SPAN * reach)[self._rotated].any())
         if self._is_stale:
@@ -58,7 +61,7 @@ class ConstraintFrame:
         framed = across_kinks(self._framed(x, moves), origin, values, ones, errors, rows)
         # A long move, along which one piece is flat, may lead to a piece that is far from active.
         is_astray = ~(framed.shifts <= np.maximum(found.shifts, _ASTRAY * x.size * errors))
-        self._is_stale = bool((rows & (framed.bent | is_astray)).any())
+        self._is_stale = bool((rows & ((framed.bends > 0) | is_astray)).any())
         if (rows := rows & ~is_astray).any():
             found.jacobian[rows] = np.linalg.solve(moves, framed.jacobian[rows].T).T
             terms = abs(found.jacobian[rows]) @ reach
@@ -101,7 +104,7 @@ class ConstraintFrame:
             gains = np.maximum(gains, unseen)
             moves = ((axes / gains**0.5) @ axes.T * is_coupled) @ moves
             if abs(np.log(gains)).max() <= np.log(_FITS):
-                self._rows, self._errors, self._moves = rows, errors, moves
+                self._rows, self._moves = rows, moves
                 return
 
 
