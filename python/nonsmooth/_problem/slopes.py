@@ -96,6 +96,7 @@ class Slopes:
         slopes = self.changes / np.where(taken.steps != 0, taken.steps, 1.0)[:, None]
         if taken.rotated.any() and np.isfinite(slopes).all():
             units = abs(taken.axes).max(axis=0)
+            units[units == 0] = 1  # rounding has kept this variable from moving
             solution = np.linalg.lstsq(taken.axes / units, self.changes[taken.rotated], rcond=0)[0]
             slopes[taken.rotated] = solution / units[:, None]
         return np.asarray(slopes.T)
