@@ -9,8 +9,9 @@ module nonsmooth_driver
    use nonsmooth_feasibility, only: is_outside, violation_of
    use nonsmooth_interruption, only: forget_interruption, was_interrupted
    use nonsmooth_judge, only: cuts_for_verification, final_verdict, inquire_into_noise, &
-                              is_blind, is_inquiring, is_verifying, judged_run, lay_out_judge, &
-                              look_for_proof, observe, undo_verdict, rests_at_zero, verify
+                              is_blind, is_crawling, is_inquiring, is_verifying, judged_run, &
+                              lay_out_judge, look_for_proof, observe, undo_verdict, &
+                              rests_at_zero, verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
@@ -153,6 +154,7 @@ contains
       if (run%status == running .and. cuts_for_verification(run%sizes%n) > 0) then
          call look_for_proof(run, passed)
          if (passed .or. rests_at_zero(run)) call run%finish(success)
+         if (run%status == running .and. is_crawling(run)) call run%finish(stalled)
       end if
       if (all(run%status /= [running, success, stalled])) return
       if (run%failures > 0 .and. run%status /= success) return

@@ -11,6 +11,7 @@ module nonsmooth_judge
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_evaluation, only: evaluation
    use nonsmooth_noise, only: noise_inquiry
+   use nonsmooth_pace, only: pace
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_noise, error_measure, imbalance_limit, radius_measure, scales, &
                                slope_measure
@@ -19,13 +20,14 @@ module nonsmooth_judge
    use nonsmooth_stationarity, only: cut_error, cut_radius, stationarity_test
    use nonsmooth_termination_constants, only: noise_allowance
    use nonsmooth_termination_constants, only: telling_comparisons, telling_probes
-   use nonsmooth_verification, only: seek_proof, verification
+   use nonsmooth_verification, only: probing, refuted, seek_proof, undecided, verification, &
+                                     verified
    implicit none
    private
    public :: judged_run, verdict
    ! For the driver.
    public :: lay_out_judge, cuts_for_verification, observe, is_verifying, verify, final_verdict
-   public :: is_blind
+   public :: is_blind, is_crawling
    public :: is_inquiring, inquire_into_noise, rests_at_zero, look_for_proof, undo_verdict
 
    !> Each measure of the last test over its limit.
@@ -39,6 +41,7 @@ module nonsmooth_judge
       type(snapshot), private :: untested
       type(noise_inquiry), private :: inquiry
       type(progress), pointer, private :: steps => null()
+      type(pace), pointer, private :: speed => null()
       type(verification), pointer, private :: ending => null()
    contains
       ! What a method may know.
@@ -51,7 +54,7 @@ module nonsmooth_judge
       ! What it reports.
       procedure, non_overridable :: report_step, report_restart, report_prediction
       procedure, non_overridable :: report_heights, report_subgradient, report_centre
-      procedure, non_overridable :: report_excess, report_comparisons
+      procedure, non_overridable :: report_excess, report_comparisons, report_pace
       ! What it asks.
       procedure, non_overridable :: try_whole_test
       procedure, non_overridable :: may_stop, seek_certificate, last_verdict
@@ -69,6 +72,7 @@ contains
       call run%untested%lay_out(memory, run)
       call run%inquiry%lay_out(memory, run%sizes%n)
       call c_f_pointer(memory%record(storage_size(run%steps)), run%steps)
+      call c_f_pointer(memory%record(storage_size(run%speed)), run%speed)
       call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
    end subroutine lay_out_judge
 
@@ -96,6 +100,7 @@ contains
             call run%test%valleys%note(run%g, run%scale%largest_slopes)
          end if
       end if
+      if (run%failures > 0) call run%speed%note_failure()
       is_due = run%sizes%n <= many .or. mod(run%evaluations, period) == 0
       associate (former => answer%former_best, newest => run%cuts%newest)
          if (is_due .and. answer%has_subgradient .and. all(former /= [0, newest])) then
@@ -122,6 +127,12 @@ contains
 
       is_blind = run%scale%is_blind /= 0
    end function is_blind
+
+   pure logical function is_crawling(run)
+      type(judged_run), intent(in) :: run
+
+      is_crawling = run%speed%is_crawling
+   end function is_crawling
 
    pure logical function is_inquiring(run)
       type(judged_run), intent(in) :: run
@@ -153,12 +164,24 @@ contains
    subroutine verify(run, outcome)
       type(judged_run), intent(inout) :: run
       integer, intent(out) :: outcome
+      logical :: is_doubted
 
       if (is_verifying(run)) then
          call run%ending%take_probe(run, run%scale, run%test, outcome)
       else
          call run%ending%begin(run, run%scale, run%test, outcome)
       end if
+      ! A method that only crawled has not given up, so no outcome but a proof ends its run.
+      do while (is_crawling(run) .and. all(outcome /= [probing, verified]))
+         if (outcome == undecided) run%x = run%best_x
+         outcome = refuted
+         call run%scale%set_extent(0.0_wp)
+         ! A result that is doubted must be found again by the method.
+         is_doubted = run%ending%has_doubted .and. run%ending%doubted_f == run%best_f
+         call run%speed%end_round(run%evaluations, run%best_f, &
+                                  merge(huge(run%f), run%error_limit(), is_doubted))
+         if (is_crawling(run)) call run%ending%begin(run, run%scale, run%test, outcome)
+      end do
       run%steps = progress()
    end subroutine verify
 
@@ -338,6 +361,18 @@ contains
 
       call run%steps%note_step(merit, run%tolerance())
    end subroutine report_step
+
+   !> After a step of a method that can crawl, for want of a metric that fits every valley.
+   subroutine report_pace(run)
+      class(judged_run), intent(inout) :: run
+
+      if (run%failures > 0 .or. run%best_violation > 0) return
+      if (cuts_for_verification(run%sizes%n) == 0) return
+      ! Along a curved kink, probes that follow the cuts get no further than the method does.
+      ! Among noisy values, though, one bad cut is enough to make f look so.
+      if (run%is_nonconvex() .and. .not. run%is_noisy()) return
+      call run%speed%note_step(run%evaluations, run%best_f, run%sizes%n)
+   end subroutine report_pace
 
    !> The method begins afresh. It has stalled if it has done so too often without a decrease.
    subroutine report_restart(run, most, has_stalled)

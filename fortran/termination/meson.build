@@ -6,6 +6,7 @@ core_sources += files(
   'judge.f90',
   'last_digit.f90',
   'noise.f90',
+  'pace.f90',
   'scales.f90',
   'snapshot.f90',
   'stall.f90',

@@ -13,6 +13,8 @@ module nonsmooth_centres_constants
    real(wp), parameter :: default_null_descent(2) = [0.6_wp, 0.5_wp]  ! m_L to 1
    !> A cut's least error, per squared distance.
    real(wp), parameter :: default_locality(2) = [0.0_wp, 0.5_wp]  ! 0 to 1
+   !> The same while f seems convex, if there is no nonlinear constraint: far cuts hold as well.
+   real(wp), parameter :: convex_locality = 1.0e-4_wp  ! 1e-5 to 1e-3
    !> kappa bar: the right step may exceed the left one by this share.
    real(wp), parameter :: default_bracket = sqrt(2.0_wp) - 1  ! 0.1 to 1
    !> s_0, where the problem suggests none.

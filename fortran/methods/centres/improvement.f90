@@ -10,6 +10,7 @@ module nonsmooth_centres_improvement
    use nonsmooth_centres_space, only: centres_space
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: excess_of, limit_of, nearer_side
+   use nonsmooth_judge, only: judged_run
    use nonsmooth_run, only: run_state
    use nonsmooth_kernels, only: all_finite, copy, dot, multiply
    use nonsmooth_qp, only: no_side, piece_changed, qp_solver, upper_side
@@ -175,14 +176,16 @@ contains
       error = abs(error - self%linearization(run, point%slot, point%side, x))
    end function own_error
 
-   !> The point's cut lies above its own function at the centre.
+   !> The point's cut lies above its own function at the centre. Whether one of f can do so, other
+   !! than by its errors, is for the judge to say.
    pure logical function overestimates(self, run, point)
       class(improvement), intent(in) :: self
-      class(run_state), intent(in) :: run
+      type(judged_run), intent(in) :: run
       type(sample), intent(in) :: point
 
       overestimates = point%slot == 0
       if (overestimates) return
+      if (point%side == 0 .and. (run%is_noisy() .or. .not. run%is_nonconvex())) return
       overestimates = self%linearization(run, point%slot, point%side, self%x) &
                       > merge(self%s%centre%f, self%s%weight*self%s%centre%h, point%side == 0)
    end function overestimates

@@ -4,11 +4,12 @@ module nonsmooth_centres
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_centres_constants, only: default_first_step, far_outside, fewest_cuts, &
-                                          first_steps, flat, least_change, most_growth, &
-                                          most_restarts, most_weight_change, most_weight_growth, &
-                                          patience, perturbation, restart_growth, short_step, &
-                                          shrinkage, small_decrease, spare_cuts, weight_multiple
+   use nonsmooth_centres_constants, only: convex_locality, default_first_step, default_locality, &
+                                          far_outside, fewest_cuts, first_steps, flat, &
+                                          least_change, most_growth, most_restarts, &
+                                          most_weight_change, most_weight_growth, patience, &
+                                          perturbation, restart_growth, short_step, shrinkage, &
+                                          small_decrease, spare_cuts, weight_multiple
    use nonsmooth_centres_improvement, only: aggregate, improvement, sample
    use nonsmooth_centres_options, only: centres_options
    use nonsmooth_centres_search, only: failed, found, line_search, longest_step
@@ -36,6 +37,7 @@ module nonsmooth_centres
       real(wp) :: first_weight
       integer :: nulls  !! in a row
       logical :: has_begun
+      logical :: follows_convexity  !! the locality does, since the caller has given none
       integer :: last_reset, last_verdict  !! iterations
    end type centres_scalars
 
@@ -96,6 +98,9 @@ contains
          length = min(length, abs(run%f)/norm(run%g)/first_steps)
       end if
       length = max(length, sqrt(eps)*norm(run%x))
+      if (self%options%locality < 0 .and. .not. is_published(self)) then
+         self%s%follows_convexity = run%sizes%nonlinear == 0  ! the judge cannot vouch for h
+      end if
       call self%options%complete(run%sizes%n, merge(length, default_first_step, length > 0))
 
       associate (phi => self%phi%s, s => self%s)
@@ -109,6 +114,7 @@ contains
          end if
          s%first_weight = phi%weight
          s%reference = self%options%first_step
+         if (s%has_begun) s%reference = max(s%reference, sqrt(eps)*norm(run%x))
          s%bracket = self%options%bracket
          call self%phi%take_sample(run, self%options, .true., point)
          phi%centre = point
@@ -125,9 +131,10 @@ contains
             return
          end if
       end if
-      self%s%has_begun = .true.
       call copy(run%x, self%phi%x)
       self%space%squared_units = 1
+      call forget(self, run)
+      self%s%has_begun = .true.
       call self%phi%add(run, self%space, self%qp, point)
       call choose_scale(self, run)
       call next_direction(self, run, reset_is_due=.false.)
@@ -144,6 +151,7 @@ contains
          call start(self, run)
          return
       end if
+      if (.not. is_published(self)) call run%report_pace()
       call self%phi%take_sample(run, self%options, .false., point)
       call self%s%search%take(run, self%phi, self%options, self%direction, point, self%left_x, &
                               outcome)
@@ -160,6 +168,21 @@ contains
       call restart(self, run)
       if (run%status == running) call next_direction(self, run, reset_is_due=.true.)
    end subroutine step
+
+   !> A run can start again, after probes that have overwritten the bundle's cuts in the store.
+   subroutine forget(self, run)
+      type(method_of_centres), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+
+      self%phi%slots = 0
+      self%phi%ages = 0
+      self%phi%in_use = no_side
+      self%space%contractions = 0
+      self%s%nulls = 0
+      self%s%path = 0
+      if (self%s%has_begun) self%s%last_reset = run%iterations
+      call metric_changed(self%qp)
+   end subroutine forget
 
    pure logical function is_published(self)
       type(method_of_centres), intent(in) :: self
@@ -306,6 +329,9 @@ contains
       type(method_of_centres), intent(inout) :: self
       type(judged_run), intent(in) :: run
 
+      if (self%s%follows_convexity) then
+         self%options%locality = merge(default_locality(2), convex_locality, run%is_nonconvex())
+      end if
       call self%phi%set_values(self%options, self%space%scale)
       call run%region%evaluate_rows(self%phi%x, self%row_values)
       call solve_qp(self%qp, subproblem(self, run), qp_settings())

@@ -70,8 +70,9 @@ module nonsmooth_vm_constants
 
    ! Under `minimize`. In the method's units, the first step of a start has the length 1.
 
-   !> Three-term aggregates converge slowly at the very end, and the last digit would cost most.
-   real(wp), parameter :: default_tol = 1.0e-7_wp  ! 1e-8 to 1e-6
+   !> `tol` with too many variables for the judge's probes. Three-term aggregates converge slowly at
+   !! the very end, and the last digit would cost most.
+   real(wp), parameter :: unaided_tol = 1.0e-7_wp  ! 1e-8 to 1e-6
    !> The judge gets n cuts, twice as many again up to the first number, and the second number more.
    integer, parameter :: spare_cuts(2) = [200, 20]  ! 100 to 1000, and 10 to 50
    !> The stored points, which only guess step lengths.

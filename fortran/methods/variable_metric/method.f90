@@ -6,7 +6,7 @@ module nonsmooth_vm_method
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_judge, only: cuts_for_verification, judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_method, only: method
    use nonsmooth_polyhedron, only: is_limit, polyhedron
@@ -14,11 +14,11 @@ module nonsmooth_vm_method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: not_finite, running, stalled, success
    use nonsmooth_units, only: estimate_units, first_step_length
-   use nonsmooth_vm_constants, only: collapse, collapse_patience, convex_locality, default_tol, &
+   use nonsmooth_vm_constants, only: collapse, collapse_patience, convex_locality, &
                                      limit_tightness, most_points, most_restarts, &
                                      nonconvex_locality, outgrown, patience, release_threshold, &
                                      restart_decrease, restart_lengths, small_w, spare_cuts, &
-                                     step_reach
+                                     step_reach, unaided_tol
    use nonsmooth_vm_iteration, only: begin_iteration, start_at, take_trial
    use nonsmooth_vm_state, only: convex_1998, iteration_over, never_finite, nonconvex, &
                                  stagnated, trial_wanted, vm_settings, vm_solver
@@ -76,7 +76,7 @@ contains
 
       self%max_step = huge(run%f)
       self%locality = -1
-      run%tol = default_tol
+      if (cuts_for_verification(run%sizes%n) == 0) run%tol = unaided_tol
    end subroutine set_defaults
 
    subroutine start(self, run)
@@ -162,6 +162,7 @@ contains
       end do
       call take_trial(self%vm, (run%f - self%s%f_origin)/self%s%f_unit, self%g, event)
       call run%report_step(run%best_f)
+      call run%report_pace()
       if (event == iteration_over) run%iterations = run%iterations + 1
       call go_on(self, run, event)
    end subroutine step
@@ -205,7 +206,8 @@ contains
       associate (settings => self%vm%settings)
          settings%max_step = min(step_reach*max(1.0_wp, norm(self%vm%x)), &
                                  self%max_step/maxval(self%units))
-         settings%locality = merge(nonconvex_locality, convex_locality, run%is_nonconvex()) &
+         settings%locality = merge(nonconvex_locality, convex_locality, &
+                                   run%is_nonconvex() .and. .not. run%is_noisy()) &
                              *max(abs(self%vm%s%f), 1.0_wp)/max(norm(self%vm%x), 1.0_wp)**2
          if (self%locality >= 0) settings%locality = self%locality*self%s%length**2/self%s%f_unit
       end associate
