@@ -26,7 +26,7 @@ module nonsmooth_curvature_source
       type(source_scalars), pointer :: s => null()
       real(wp), pointer, contiguous :: matrix(:) => null()  !! packed
    contains
-      procedure, non_overridable :: lay_out, ask, take
+      procedure, non_overridable :: lay_out, ask, take, is_dear
    end type curvature_source
 
 contains
@@ -40,6 +40,14 @@ contains
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%matrix, packed_size(n))
    end subroutine lay_out
+
+   !> Each new centre costs n evaluations.
+   pure logical function is_dear(self, run)
+      class(curvature_source), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      is_dear = size(self%matrix) > 0 .and. run%has_hessian == 0 .and. self%s%pause == 0
+   end function is_dear
 
    !> Begin on the matrix at y, the last trial point.
    subroutine ask(self, run, y, is_centre, done)

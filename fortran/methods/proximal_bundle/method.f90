@@ -152,6 +152,8 @@ contains
          return
       end if
       associate (search => self%s%search, d => self%cuts%qp%direction)
+         call count_trial(self, run)
+         if (run%status /= running) return
          slope = dot(run%g, d)
          call take_trial(search, rules_of(self, run), run%f, slope)
          if (search%step%kind == searching) then
@@ -212,13 +214,24 @@ contains
          if (self%source%s%is_zero) cuts%damping(self%s%slot) = 0
          if (cuts%is_quadratic .and. step%kind /= null_step) call renew_metric(self)
       end associate
+      call open_iteration(self, run)
+   end subroutine close_iteration
+
+   !> Every trial counts as a step, for a search that rounding or the edge of f's domain has
+   !! blocked makes dozens.
+   subroutine count_trial(self, run)
+      class(proximal_method), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+
       call run%report_step(run%best_f)
       call self%s%finale%follow_step(run)
+      if (.not. self%source%is_dear(run)) call run%report_pace()
       if (run%idle_steps() > patience(1)*min(run%sizes%n, self%cuts%capacity) + patience(2)) then
          call run%finish(stalled)
+      else if (run%failures > 0) then  ! a still shorter step must have something to gain
+         if (self%s%search%step%t_right*self%s%predicted <= run%rounding()) call run%finish(stalled)
       end if
-      if (run%status == running) call open_iteration(self, run)
-   end subroutine close_iteration
+   end subroutine count_trial
 
    !> The published estimate is of the whole curvature along d. Its absolute limits give way to a
    !! range that depends on how the search went. In PNEW the weight makes up what the matrix lacks.
@@ -233,7 +246,9 @@ contains
          wanted = whole
          call follow_curvature(wanted, self%s%history, search, run%iterations, .false., whole)
          ratio = (search%f - step%trial_f)/(step%t_right*self%s%predicted)
-         if (step%kind == serious_step .and. search%trials == 1) then
+         if (search%failures > 0) then  ! the next search begins where f was finite
+            range = max(after_long_step, 1/step%t_right)
+         else if (step%kind == serious_step .and. search%trials == 1) then
             range = merge(after_good_step, after_poor_step, ratio > good_ratio)
          else if (search%trials > 1 .or. step%cut_value() > step%f &
                   .or. self%s%finale%is_too_far(run, self%s%slot, self%s%predicted)) then
