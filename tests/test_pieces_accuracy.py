@@ -138,6 +138,12 @@ def test_noise_is_found_and_worked_to(norm, has_jac, spoil, error):
     assert result.nfev == len(fun.points) <= 250
 
 
+def test_noise_that_shrinks_with_f_lets_a_minimum_of_zero_succeed():
+    p = problems.get("mm-wf")
+    result = minimax(lambda x: np.float32(p.pieces(x)), p.x0)
+    assert result.success and result.fun < 1e-9 and result.nfev < 400
+
+
 @both_norms
 def test_exact_values_pay_little_for_the_search_for_noise(norm):
     given, differenced = (norm.solve(curve, ONES, jac=jac) for jac in (curve_jacobian, None))

@@ -82,7 +82,7 @@ class SmoothPieces(VectorFunction):
         if not self.model.is_known or state["best_violation"]:
             return False
         best = float(state["best_f"])
-        return bool(self.objective.of(values) - best > abs(best) + self.model.unit(state))
+        return bool(self.objective.of(values) - best > abs(best) + state["limits"][0])
 
     def has_misled(self, state: State) -> bool:
         """Sample the errors anew. If they are not what the run has assumed, it must start again."""
