@@ -6,11 +6,11 @@
 module nonsmooth_limited_curvature
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_limited_constants, only: sparse_share
    implicit none
    private
    public :: piece_memory, has_few_slopes
 
-   integer, parameter :: sparse_share = 4  !! at most one variable in so many has a slope
    integer, parameter :: pause = 16  !! subgradients that are passed over after a dense one
 
    type :: piece_memory

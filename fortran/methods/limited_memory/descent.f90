@@ -10,6 +10,8 @@ module nonsmooth_limited_descent
    use nonsmooth_limited_curvature, only: piece_memory
    use nonsmooth_limited_model, only: small_bundle
    use nonsmooth_limited_subproblem, only: locality_of, subproblem
+   use nonsmooth_limited_constants, only: fair_growth, good_growth, least_restraint, null_factor, &
+                                          roomy_effort, streak_growth, wild_factor
    implicit none
    private
    public :: descent
@@ -67,7 +69,6 @@ contains
       class(descent), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
-      real(wp), parameter :: least_restraint = 5.0e-2_wp
       real(wp) :: slope, rise, square
       logical :: is_sparse
 
@@ -104,11 +105,11 @@ contains
 
       s%streak = s%streak + 1
       if (gain > s%predicted/2) then
-         s%t = s%t*merge(4, 2, s%streak > 3)
+         s%t = s%t*merge(good_growth**2, good_growth, s%streak > 3)
       else if (gain > s%predicted/10) then
-         s%t = s%t*1.1_wp
+         s%t = s%t*fair_growth
       else if (s%streak > s%patience) then
-         s%t = s%t*1.5_wp
+         s%t = s%t*streak_growth
       end if
    end subroutine after_serious_step
 
@@ -124,14 +125,14 @@ contains
          s%t = s%t*interpolated
          s%patience = 2*s%streak
       else if (rise > 1000*s%predicted) then
-         s%t = s%t*0.3_wp
+         s%t = s%t*wild_factor
       else if (s%too_far) then
          s%t = s%t/2
       else if (error > s%predicted) then
-         s%t = s%t*0.9_wp
+         s%t = s%t*null_factor
       end if
       s%streak = 0
-      s%effort = s%effort + merge(1.0_wp, 0.25_wp, s%crowded)
+      s%effort = s%effort + merge(1.0_wp, roomy_effort, s%crowded)
    end subroutine after_null_step
 
    !> Find the next step, and with it the weights and multipliers.

@@ -14,18 +14,12 @@ module nonsmooth_limited_glide
    use nonsmooth_kernels, only: copy
    use nonsmooth_history, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
+   use nonsmooth_limited_constants, only: cooling_power, heat_per_gain, inertia_share, lead, &
+                                          least_inertia, most_cooling, most_height, most_jump, &
+                                          most_warming, recent
    implicit none
    private
-   public :: glide, heat_per_gain
-
-   real(wp), parameter :: heat_per_gain = 0.03_wp  !! the gain being that of the recent steps
-   real(wp), parameter :: recent = 0.6_wp  !! the share of the run that is not recent
-   real(wp), parameter :: most_warming = 1.05_wp, most_cooling = 0.03_wp  !! in one step
-   !> Nor does the heat fall faster than this power of the steps, or the point would freeze.
-   real(wp), parameter :: cooling_power = 10
-   ! The glide has run away if f rises by so many times heat*inertia, in one step or in all.
-   real(wp), parameter :: most_jump = 30, most_height = 1000
-   real(wp), parameter :: lead = 2  !! pushes by which the point is ahead; Nesterov has 1
+   public :: glide
 
    type :: glide_scalars
       real(wp) :: heat
@@ -92,7 +86,7 @@ contains
    pure real(wp) function inertia(progress)
       type(progress_log), intent(in) :: progress
 
-      inertia = 10 + 0.1_wp*progress%steps
+      inertia = least_inertia + inertia_share*progress%steps
    end function inertia
 
    !> Take in the answer at the trial point.

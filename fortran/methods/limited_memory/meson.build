@@ -1,4 +1,5 @@
 core_sources += files(
+  'constants.f90',
   'curvature.f90',
   'descent.f90',
   'glide.f90',

@@ -7,19 +7,21 @@ module nonsmooth_limited
    use nonsmooth_kernels, only: norm
    use nonsmooth_limited_curvature, only: has_few_slopes
    use nonsmooth_limited_descent, only: descent
-   use nonsmooth_limited_glide, only: glide, heat_per_gain
+   use nonsmooth_limited_glide, only: glide
    use nonsmooth_history, only: progress_log
    use nonsmooth_limited_scaling, only: scaling
    use nonsmooth_method, only: method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_value, stalled, success
+   use nonsmooth_limited_constants, only: cached_variables, cold_glide_steps, cold_share, &
+                                          default_slots, default_tol, descent_effort, &
+                                          effort_share, glide_steps, heat_per_gain, hopeful_share, &
+                                          near_miss, settling_start, slowest
    implicit none
    private
    public :: limited_memory, has_few_slopes
 
-   integer, parameter :: default_slots = 24, fewest_slots = 4
-   integer, parameter :: cached_variables = 30000  !! beyond, each slot costs trips to main memory
-   real(wp), parameter :: default_tol = 1.0e-6_wp
+   integer, parameter :: fewest_slots = 4
 
    type :: schedule
       logical :: gliding
@@ -143,21 +145,20 @@ contains
       type(limited_memory), intent(in) :: self
       type(judged_run), intent(in) :: run
 
-      has_settled = self%progress%gain_since(0.7_wp, run%best_f) <= run%tolerance()
+      has_settled = self%progress%gain_since(settling_start, run%best_f) <= run%tolerance()
    end function has_settled
 
    pure logical function glide_is_over(self, run) result(over)
       type(limited_memory), intent(in) :: self
       type(judged_run), intent(in) :: run
-      real(wp), parameter :: near = 10  !! longer means will cancel this much more
       type(verdict) :: shares
       real(wp) :: patience
 
-      patience = 0.3_wp
+      patience = cold_share
       shares = run%last_verdict()
-      if (max(shares%error, shares%slope, shares%radius) <= near) patience = 0.8_wp
+      if (max(shares%error, shares%slope, shares%radius) <= near_miss) patience = hopeful_share
       over = self%glide%s%heat < self%glide%s%least_heat/100 &
-             .or. self%glide%s%cold_steps > 200 + patience*self%progress%steps &
+             .or. self%glide%s%cold_steps > cold_glide_steps + patience*self%progress%steps &
              .or. self%glide%s%steps >= self%s%glide_limit &
              .or. run%evaluations >= run%max_evaluations .or. run%iterations >= run%max_iterations
    end function glide_is_over
@@ -168,7 +169,7 @@ contains
       real(wp), intent(in) :: t
 
       self%s%gliding = .false.
-      self%s%effort_limit = 40 + 0.05_wp*self%progress%steps
+      self%s%effort_limit = descent_effort + effort_share*self%progress%steps
       call run%renew_x_scale()
       call self%descent%begin(run, self%metric%units, t)
    end subroutine begin_descent
@@ -226,7 +227,6 @@ contains
    subroutine begin_glide(self, run)
       type(limited_memory), intent(inout) :: self
       type(judged_run), intent(inout) :: run
-      real(wp), parameter :: slowest = 1000  !! steps for a gain of tol, below which a run stalls
       real(wp) :: heat, gain
 
       associate (s => self%s, steps => self%progress%steps)
@@ -241,7 +241,7 @@ contains
          heat = max(heat, 10*run%tolerance())
          s%gliding = .true.
          s%glides = s%glides + 1
-         s%glide_limit = 1500 + min(steps, 100000000)
+         s%glide_limit = glide_steps + min(steps, 100000000)
          s%f_before_glide = run%best_f
          call self%glide%begin(run, heat, least_heat=run%tolerance()/10)
       end associate

@@ -9,11 +9,12 @@ module nonsmooth_limited_scaling
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: add_product, add_scaled, dot, multiply_transposed, norm
+   use nonsmooth_limited_constants, only: clear_share, component_rate, damping_strength, &
+                                          most_excess, most_unit_change, rank, unit_rate
    implicit none
    private
    public :: scaling
 
-   integer, parameter :: rank = 3
    real(wp), parameter :: widest = 1.0e12_wp  !! units stay within this factor of 1
 
    type :: scaling
@@ -54,20 +55,19 @@ contains
       real(wp), contiguous, intent(in) :: jump(:)
       real(wp), intent(in) :: squared
       real(wp), contiguous, intent(inout) :: units(:)
-      real(wp), parameter :: rate = 0.005_wp, most = 0.05_wp  !! on average, and for one unit
       real(wp) :: factor, mean
       integer :: i
 
-      factor = rate*size(jump)/squared
+      factor = unit_rate*size(jump)/squared
       mean = 0
       !$omp simd reduction(+:mean)
       do i = 1, size(jump)
-         mean = mean + min(most, factor*jump(i)**2)
+         mean = mean + min(most_unit_change, factor*jump(i)**2)
       end do
       mean = mean/size(jump)
       !$omp simd
       do i = 1, size(jump)
-         units(i) = units(i)*(1 + mean - min(most, factor*jump(i)**2))
+         units(i) = units(i)*(1 + mean - min(most_unit_change, factor*jump(i)**2))
          units(i) = min(max(units(i), 1/widest), widest)
       end do
    end subroutine even_out
@@ -78,7 +78,7 @@ contains
       type(scaling), intent(inout) :: self
       real(wp), contiguous, intent(in) :: jump(:)
       real(wp), intent(in) :: squared
-      real(wp), parameter :: rate = 0.04_wp
+      real(wp), parameter :: rate = component_rate
       real(wp) :: along(rank), length
 
       if (size(self%shares) == 0) return
@@ -120,13 +120,11 @@ contains
       class(scaling), intent(in) :: self
       real(wp), contiguous, intent(inout) :: v(:)
       real(wp), intent(inout) :: squared  !! v'v before, and v'Hv after
-      real(wp), parameter :: strength = 0.1_wp, most_excess = 1000
-      real(wp), parameter :: clear_share = 0.06_wp  !! a smaller share may be chance
       real(wp), parameter :: negligible = 1.0e-3_wp
       real(wp) :: damping(size(self%shares)), overlap
       integer :: j
 
-      damping = min(strength*size(v)*self%shares, most_excess) &
+      damping = min(damping_strength*size(v)*self%shares, most_excess) &
                 *min(1.0_wp, self%shares/clear_share)**2
       damping = damping/(1 + damping)
       ! One after the other, since directions that take turns are only nearly orthogonal.

@@ -13,6 +13,7 @@ module nonsmooth_limited_subproblem
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_limited_model, only: small_bundle
    use nonsmooth_qp, only: qp_problem, qp_settings, metric_changed, no_side, qp_failed, solve_qp
+   use nonsmooth_limited_constants, only: convex_locality, nonconvex_locality
    implicit none
    private
    public :: subproblem, locality_of
@@ -33,7 +34,7 @@ contains
    pure real(wp) function locality_of(run) result(locality)
       type(judged_run), intent(in) :: run
 
-      locality = merge(0.1_wp, 0.01_wp, run%is_nonconvex())
+      locality = merge(nonconvex_locality, convex_locality, run%is_nonconvex())
    end function locality_of
 
    subroutine lay_out(self, memory, n, slots, bounded)
