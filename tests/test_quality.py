@@ -85,9 +85,9 @@ def test_the_scalable_problems_are_solved_at_a_thousand_variables():
         result = solve(p)
         gaps.append(gap(p, result.fun))
         evaluations += result.nfev
-    assert max(gaps) <= 1e-4
-    assert sum(value <= SOLVED for value in gaps) >= 8
-    assert evaluations <= 30_000
+        assert result.success, p.slug
+    assert max(gaps) <= SOLVED
+    assert evaluations <= 15_000
 
 
 def test_limited_memory_keeps_many_bounds():

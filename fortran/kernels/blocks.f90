@@ -2,23 +2,27 @@
 !!
 !! The parts depend only on the sizes, and their sums are added in a fixed order. So the results are
 !! the same for any number of threads.
+!!
+!! Only the lower triangle is stored, in panels of eight columns that begin at their diagonal tile.
+!! Its `room` is the `tiled` order up to which it may grow.
 module nonsmooth_blocks
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_funloc, c_funptr, c_int, &
                                           c_loc, c_ptr
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: add_scaled, kernel_level
-   use nonsmooth_kernels_baseline, only: v1_columns => add_symmetric_columns, &
+   use nonsmooth_kernels_baseline, only: v1_columns => add_symmetric_panel, &
                                          v1_projections => add_projections, &
                                          v1_panels => add_panel_products
-   use nonsmooth_kernels_avx2, only: v3_columns => add_symmetric_columns, &
+   use nonsmooth_kernels_avx2, only: v3_columns => add_symmetric_panel, &
                                      v3_projections => add_projections, &
                                      v3_panels => add_panel_products
-   use nonsmooth_kernels_avx512, only: v4_columns => add_symmetric_columns, &
+   use nonsmooth_kernels_avx512, only: v4_columns => add_symmetric_panel, &
                                        v4_projections => add_projections, &
                                        v4_panels => add_panel_products
    implicit none
    private
    public :: add_symmetric_product, add_weighted_projections, add_weighted_outers, tiled
+   public :: triangle_words, place_in_triangle
 
    integer, parameter :: avx2 = 1, avx512 = 2
    integer, parameter :: tile = 8
@@ -46,22 +50,38 @@ module nonsmooth_blocks
 
 contains
 
-   !> The order of an array that `add_weighted_outers` may update up to order n. It is an odd number
-   !! of cache lines, so that the columns do not share cache sets.
+   !> Whole tiles. It is an odd number of cache lines, so that columns do not share cache sets.
    pure integer function tiled(n)
       integer, intent(in) :: n
 
       tiled = tile*ior((n + tile - 1)/tile, 1)
    end function tiled
 
-   !> y = y + A x, for a symmetric A of which only the lower triangle is read.
-   pure subroutine add_symmetric_product(a, x, y)
-      real(wp), contiguous, target, intent(in) :: a(:, :), x(:)
+   pure integer function triangle_words(room)
+      integer, intent(in) :: room
+
+      triangle_words = room/2*(room + tile)
+   end function triangle_words
+
+   !> Of the element in row i and column j <= i. Those below it follow.
+   elemental integer function place_in_triangle(room, i, j) result(place)
+      integer, intent(in) :: room, i, j
+      integer :: before
+
+      before = (j - 1)/tile*tile
+      place = triangle_words(room) - triangle_words(room - before) &
+              + (j - 1 - before)*(room - before) + i - before
+   end function place_in_triangle
+
+   !> y = y + A x, for a symmetric A.
+   pure subroutine add_symmetric_product(a, room, x, y)
+      real(wp), contiguous, target, intent(in) :: a(:), x(:)
+      integer, intent(in) :: room
       real(wp), contiguous, intent(inout) :: y(:)
 
       if (size(x) == 0) return
       call add_parts(c_funloc(symmetric_part), &
-                     job(size(x), size(x), size(a, 1), parts_for(size(x), size(x)/2), &
+                     job(size(x), size(x), room, parts_for(size(x), size(x)/2), &
                          c_loc(a), c_loc(x), c_loc(x)), y)
    end subroutine add_symmetric_product
 
@@ -76,11 +96,11 @@ contains
                          c_loc(p), c_loc(x), c_loc(weights)), y)
    end subroutine add_weighted_projections
 
-   !> A = A + P diag(weights) P' in the lower triangle of order n. Both extents of A are `tiled`.
-   subroutine add_weighted_outers(n, p, weights, a)
-      integer, intent(in) :: n
+   !> A = A + P diag(weights) P', up to order n.
+   subroutine add_weighted_outers(n, p, weights, a, room)
+      integer, intent(in) :: n, room
       real(wp), contiguous, target, intent(in) :: p(:, :), weights(:)
-      real(wp), contiguous, intent(inout) :: a(:, :)
+      real(wp), contiguous, intent(inout) :: a(:)
       real(wp), allocatable, target :: packed(:, :, :)
       type(job), target :: update
       integer :: before, i, k, panels, rows
@@ -95,7 +115,7 @@ contains
             rows = min(tile, n - tile*(i - 1))
             packed(:rows, :, i) = p(tile*(i - 1) + 1:tile*(i - 1) + rows, before + 1:before + k)
          end do
-         update = job(panels, k, size(a, 1), parts_for(n, 2*n), c_loc(packed), c_loc(packed), &
+         update = job(panels, k, room, parts_for(n, 2*n), c_loc(packed), c_loc(packed), &
                       c_loc(weights(before + 1)))
          call run_parts(c_funloc(update_part), c_loc(update), update%parts, a)
          deallocate (packed)
@@ -140,24 +160,28 @@ contains
       ! allow(assumed-size)
       real(c_double), intent(inout) :: sums(*)
       type(job), pointer :: j
-      real(wp), pointer, contiguous :: a(:, :), x(:)
-      integer :: first, last
+      real(wp), pointer, contiguous :: a(:), x(:)
+      integer :: first, panel, panels
 
       call c_f_pointer(what, j)
-      call c_f_pointer(j%matrix, a, [j%stride, j%n])
+      call c_f_pointer(j%matrix, a, [triangle_words(j%stride)])
       call c_f_pointer(j%x, x, [j%n])
-      first = 4*columns_before((j%n + 3)/4, part - 1, j%parts) + 1
-      last = min(4*columns_before((j%n + 3)/4, part, j%parts), j%n)
-      associate (y => sums((part - 1)*j%n + 1:part*j%n))
-         select case (kernel_level())
-         case (avx512)
-            call v4_columns(j%n, first, last, a, j%stride, x, y)
-         case (avx2)
-            call v3_columns(j%n, first, last, a, j%stride, x, y)
-         case default
-            call v1_columns(j%n, first, last, a, j%stride, x, y)
-         end select
-      end associate
+      panels = (j%n + tile - 1)/tile
+      do panel = columns_before(panels, part - 1, j%parts), &
+         columns_before(panels, part, j%parts) - 1
+         first = tile*panel + 1
+         associate (y => sums((part - 1)*j%n + first:part*j%n), lead => j%stride - tile*panel, &
+                    at => place_in_triangle(j%stride, first, first))
+            select case (kernel_level())
+            case (avx512)
+               call v4_columns(size(y), a(at:), lead, x(first:), y)
+            case (avx2)
+               call v3_columns(size(y), a(at:), lead, x(first:), y)
+            case default
+               call v1_columns(size(y), a(at:), lead, x(first:), y)
+            end select
+         end associate
+      end do
    end subroutine symmetric_part
 
    subroutine projection_part(what, part, sums) bind(c, name="")
@@ -194,21 +218,23 @@ contains
       real(c_double), intent(inout) :: a(*)
       type(job), pointer :: j
       real(wp), pointer, contiguous :: packed(:, :, :), weights(:)
-      integer :: first, last
+      integer :: at, lead, panel
 
       call c_f_pointer(what, j)
       call c_f_pointer(j%matrix, packed, [tile, j%k, j%n])
       call c_f_pointer(j%weights, weights, [j%k])
-      first = columns_before(j%n, part - 1, j%parts) + 1
-      last = columns_before(j%n, part, j%parts)
-      select case (kernel_level())
-      case (avx512)
-         call v4_panels(j%n, j%k, packed, weights, first, last, a, j%stride)
-      case (avx2)
-         call v3_panels(j%n, j%k, packed, weights, first, last, a, j%stride)
-      case default
-         call v1_panels(j%n, j%k, packed, weights, first, last, a, j%stride)
-      end select
+      do panel = columns_before(j%n, part - 1, j%parts), columns_before(j%n, part, j%parts) - 1
+         at = place_in_triangle(j%stride, tile*panel + 1, tile*panel + 1)
+         lead = j%stride - tile*panel
+         select case (kernel_level())
+         case (avx512)
+            call v4_panels(j%n - panel, j%k, packed(:, :, panel + 1:), weights, a(at), lead)
+         case (avx2)
+            call v3_panels(j%n - panel, j%k, packed(:, :, panel + 1:), weights, a(at), lead)
+         case default
+            call v1_panels(j%n - panel, j%k, packed(:, :, panel + 1:), weights, a(at), lead)
+         end select
+      end do
    end subroutine update_part
 
 end module nonsmooth_blocks

@@ -1,15 +1,14 @@
 ! The loops on parts of a large symmetric matrix. nonsmooth_blocks documents them.
 
-pure subroutine add_symmetric_columns(n, first, last, a, lda, x, y)
-   integer, intent(in) :: n, first, last, lda
-   real(wp), intent(in) :: a(lda, n), x(n)
+! One panel's part of a product, from its diagonal down.
+pure subroutine add_symmetric_panel(n, a, lda, x, y)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, 8), x(n)
    real(wp), intent(inout) :: y(n)
-   integer :: j
 
-   do j = first, last, 4
-      call add_symmetric_strip(n - j + 1, a(j, j), lda, x(j), y(j))
-   end do
-end subroutine add_symmetric_columns
+   call add_symmetric_strip(n, a, lda, x, y)
+   if (n > 4) call add_symmetric_strip(n - 4, a(5, 5), lda, x(5), y(5))
+end subroutine add_symmetric_panel
 
 ! The second pass over four columns finds them in the cache.
 pure subroutine add_projections(n, k, p, ldp, weights, x, y)
@@ -27,23 +26,21 @@ pure subroutine add_projections(n, k, p, ldp, weights, x, y)
    end do
 end subroutine add_projections
 
-! Whole tiles are written, so a little of the upper triangle and of the padding is too.
-pure subroutine add_panel_products(panels, k, packed, weights, first, last, a, lda)
-   integer, intent(in) :: panels, k, first, last, lda
-   real(wp), intent(in) :: packed(8, k, panels), weights(k)
-   real(wp), intent(inout) :: a(lda, *)
+! One panel of the triangle, from its diagonal down. Whole tiles are written, padding and all.
+pure subroutine add_panel_products(tiles, k, packed, weights, a, lda)
+   integer, intent(in) :: tiles, k, lda
+   real(wp), intent(in) :: packed(8, k, tiles), weights(k)
+   real(wp), intent(inout) :: a(lda, 8)
    real(wp) :: right(4, k, 2)
-   integer :: i, j, l
+   integer :: i, l
 
-   do j = first, last
-      do l = 1, k
-         right(:, l, 1) = weights(l)*packed(:4, l, j)
-         right(:, l, 2) = weights(l)*packed(5:, l, j)
-      end do
-      do i = j, panels
-         call add_tile(k, packed(1, 1, i), right(1, 1, 1), a(8*i - 7, 8*j - 7), lda)
-         call add_tile(k, packed(1, 1, i), right(1, 1, 2), a(8*i - 7, 8*j - 3), lda)
-      end do
+   do l = 1, k
+      right(:, l, 1) = weights(l)*packed(:4, l, 1)
+      right(:, l, 2) = weights(l)*packed(5:, l, 1)
+   end do
+   do i = 1, tiles
+      call add_tile(k, packed(1, 1, i), right(1, 1, 1), a(8*i - 7, 1), lda)
+      call add_tile(k, packed(1, 1, i), right(1, 1, 2), a(8*i - 7, 5), lda)
    end do
 end subroutine add_panel_products
 

@@ -7,7 +7,7 @@ public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
 public :: two_symmetric_products, update_and_multiply
 public :: packed_product, short_combine_columns, offset_products, solve_factored, short
-public :: add_symmetric_columns, add_projections, add_panel_products
+public :: add_symmetric_panel, add_projections, add_panel_products
 
 integer, parameter :: short = 16
 

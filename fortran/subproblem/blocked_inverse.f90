@@ -10,13 +10,15 @@ module nonsmooth_blocked_inverse
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_blocks, only: add_symmetric_product, add_weighted_outers, &
-                               add_weighted_projections, tiled
+                               add_weighted_projections, tiled, triangle_words
    use nonsmooth_kernels, only: add_product
+   use nonsmooth_triangle, only: triangle
    implicit none
    private
-   public :: blocked_inverse, dense_words
+   public :: blocked_inverse, most_dense_order, most_square_order
 
-   integer, parameter :: dense_words = 25000000  !! 200 MB: a dense base up to 5,000 variables
+   integer, parameter :: most_dense_order = 10500  !! of a dense base, which then takes 440 MB
+   integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix beside it: 200 MB
    integer, parameter :: term_words = 10000000  !! for the terms, where there is none
    !> The first block is added in well under a second.
    integer, parameter :: most_first_terms = 384
@@ -34,7 +36,7 @@ module nonsmooth_blocked_inverse
       integer, pointer, contiguous :: variables(:) => null()
       integer, pointer, contiguous :: place(:) => null()  !! of each variable; 0 if it is out
       real(wp), pointer, contiguous :: diagonal(:) => null()  !! of the base
-      real(wp), pointer, contiguous :: dense(:, :) => null()  !! its lower triangle
+      type(triangle) :: dense
       real(wp), pointer, contiguous :: p(:, :) => null(), weights(:) => null()
    contains
       procedure, non_overridable :: lay_out, make_diagonal, apply, get_column, get_diagonal
@@ -44,13 +46,14 @@ module nonsmooth_blocked_inverse
 
 contains
 
-   subroutine lay_out(self, memory, n)
+   subroutine lay_out(self, memory, n, least_words)
       class(blocked_inverse), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
+      integer, intent(in) :: least_words  !! of the dense base, if the caller has another use for it
       integer :: order, terms
 
-      order = merge(tiled(n), 0, n <= dense_words/n)
+      order = merge(tiled(n), 0, n <= most_dense_order)
       terms = max(merge(min(n/3, most_first_terms), term_words/n, order > 0), least_terms)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%variables, n)
@@ -58,7 +61,8 @@ contains
       call memory%take(self%diagonal, n)
       call memory%take(self%weights, terms)
       call memory%take(self%p, tiled(n), terms)
-      call memory%take(self%dense, order, order)
+      self%dense%room = order
+      call memory%take(self%dense%words, max(triangle_words(order), least_words))
    end subroutine lay_out
 
    !> The variables whose element is 0 are out.
@@ -85,7 +89,7 @@ contains
       call gather(self%variables, v, x)
       if (self%s%is_dense) then
          y(:) = 0
-         call add_symmetric_product(self%dense, x, y)
+         call add_symmetric_product(self%dense%words, self%dense%room, x, y)
       else
          y(:) = self%diagonal(:size(x))*x
       end if
@@ -99,13 +103,15 @@ contains
       integer, intent(in) :: variable
       real(wp), contiguous, intent(out) :: column(:)
       real(wp), allocatable :: y(:), along(:)
+      integer :: j
 
       allocate (y(self%s%order), source=0.0_wp)
       associate (i => self%place(variable), k => self%s%terms)
          if (i > 0) then
             y(i) = self%diagonal(i)
-            if (self%s%is_dense) y(:i - 1) = self%dense(i, :i - 1)
-            if (self%s%is_dense) y(i:) = self%dense(i:size(y), i)
+            do j = 1, merge(size(y), 0, self%s%is_dense)
+               y(j) = self%dense%words(self%dense%at(i, j))
+            end do
             along = self%weights(:k)*self%p(i, :k)
             if (any(along /= 0)) call add_product(self%p, along, y)
          end if
@@ -168,7 +174,7 @@ contains
          if (s%is_dense) block_size = min(block_size, max(least_terms, int(sqrt(1.5*s%order))))
          has_changed = .false.
          if (s%terms + 2 <= block_size) return
-         has_changed = size(self%dense, 1) == 0
+         has_changed = self%dense%room == 0
          if (has_changed) then
             allocate (diagonal(size(self%place)))
             call self%get_diagonal(diagonal)
@@ -177,45 +183,50 @@ contains
          end if
          call add_terms(self, self%dense)
          do j = 1, s%order
-            self%diagonal(j) = self%dense(j, j)
+            self%diagonal(j) = self%dense%words(self%dense%at(j, j))
          end do
          s = inverse_scalars(s%order, terms=0, is_dense=.true.)
       end associate
    end subroutine make_room
 
-   !> The lower triangle of H, in the order of `variables` and in `tiled` extents.
-   subroutine get_dense(self, a)
+   !> H, in the order of `variables`.
+   subroutine get_dense(self, words, a)
       class(blocked_inverse), intent(in) :: self
-      real(wp), allocatable, intent(out) :: a(:, :)
+      real(wp), allocatable, target, intent(out) :: words(:)  !! of which `a` is a view
+      type(triangle), intent(out) :: a
 
-      allocate (a, source=self%dense)
+      allocate (words, source=self%dense%words(:triangle_words(self%dense%room)))
+      a%room = self%dense%room
+      a%words => words
       call add_terms(self, a)
    end subroutine get_dense
 
    !> To the base, which `a` holds if it is dense.
    subroutine add_terms(self, a)
       type(blocked_inverse), intent(in) :: self
-      real(wp), contiguous, intent(inout) :: a(:, :)
+      type(triangle), intent(in) :: a
       integer :: j
 
       associate (s => self%s)
          do j = 1, merge(0, s%order, s%is_dense)
-            a(j:s%order, j) = 0
-            a(j, j) = self%diagonal(j)
+            a%words(a%at(j, j):a%at(s%order, j)) = 0
+            a%words(a%at(j, j)) = self%diagonal(j)
          end do
-         call add_weighted_outers(s%order, self%p, self%weights(:s%terms), a)
+         call add_weighted_outers(s%order, self%p, self%weights(:s%terms), a%words, a%room)
       end associate
    end subroutine add_terms
 
    subroutine rescale(self, factor)
       class(blocked_inverse), intent(inout) :: self
       real(wp), intent(in) :: factor
+      real(wp), pointer, contiguous :: column(:)
       integer :: j
 
       self%diagonal = factor*self%diagonal
       self%weights = factor*self%weights
       do j = 1, merge(self%s%order, 0, self%s%is_dense)
-         self%dense(j:self%s%order, j) = factor*self%dense(j:self%s%order, j)
+         column => self%dense%column(j, self%s%order)
+         column = factor*column
       end do
    end subroutine rescale
 
@@ -227,11 +238,11 @@ contains
 
       i = self%place(variable)
       last = self%s%order
-      if (self%s%is_dense) then
-         do j = 1, last - 1
-            self%dense(max(i, j), min(i, j)) = self%dense(last, merge(last, j, j == i))
+      associate (a => self%dense)
+         do j = 1, merge(last - 1, 0, self%s%is_dense)
+            a%words(a%at(i, j)) = a%words(a%at(last, merge(last, j, j == i)))
          end do
-      end if
+      end associate
       do j = 1, self%s%terms
          self%p(i, j) = self%p(last, j)
       end do
@@ -247,7 +258,7 @@ contains
       class(blocked_inverse), intent(inout) :: self
       integer, intent(in) :: variable
       real(wp), intent(in) :: element
-      integer :: i
+      integer :: i, j
 
       i = self%s%order + 1
       self%s%order = i
@@ -255,9 +266,9 @@ contains
       self%place(variable) = i
       self%diagonal(i) = element
       self%p(i, :self%s%terms) = 0
-      if (.not. self%s%is_dense) return
-      self%dense(i, :i - 1) = 0
-      self%dense(i, i) = element
+      do j = 1, merge(i, 0, self%s%is_dense)
+         self%dense%words(self%dense%at(i, j)) = merge(element, 0.0_wp, j == i)
+      end do
    end subroutine put_in
 
    pure subroutine gather(variables, whole, part)

@@ -1,5 +1,4 @@
 core_sources += files(
-  'blocked_factor.f90',
   'blocked_inverse.f90',
   'key_cuts/pricing.f90',
   'key_cuts/solve.f90',
@@ -19,4 +18,5 @@ core_sources += files(
   'range_space/warm_solve.f90',
   'range_space/working_set.f90',
   'sum_problem.f90',
+  'triangle.f90',
 )

@@ -9,12 +9,12 @@ module nonsmooth_valley
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_blocked_factor, only: factorize, solve_upper
-   use nonsmooth_blocked_inverse, only: blocked_inverse, dense_words
+   use nonsmooth_blocked_inverse, only: blocked_inverse, most_square_order
    use nonsmooth_interruption, only: is_interrupted, was_interrupted
    use nonsmooth_kernels, only: add_product, largest_size
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: flat_pivot, most_valley_slope
+   use nonsmooth_triangle, only: triangle
    implicit none
    private
    public :: valley_watch
@@ -42,8 +42,8 @@ contains
       logical, intent(in) :: keeps_moments
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      self%has_moments = keeps_moments .and. n <= dense_words/n
-      if (self%has_moments) call self%moments%lay_out(memory, n)
+      self%has_moments = keeps_moments .and. n <= most_square_order
+      if (self%has_moments) call self%moments%lay_out(memory, n, 0)
    end subroutine lay_out
 
    subroutine note(self, g, largest_slopes)
@@ -83,18 +83,22 @@ contains
       type(valley_watch), intent(in) :: self
       real(wp), intent(in) :: residual(:)
       logical, intent(in) :: is_free(:)
-      real(wp), allocatable :: a(:, :), shares(:), whitened(:)
+      real(wp), allocatable, target :: words(:)
+      real(wp), allocatable :: shares(:), whitened(:)
+      real(wp), pointer, contiguous :: column(:)
+      type(triangle) :: a
       integer :: j, n
 
       n = size(residual)
-      call self%moments%get_dense(a)
+      call self%moments%get_dense(words, a)
       do j = 1, merge(0, n, all(is_free))
-         a(j:n, j) = merge(a(j:n, j), 0.0_wp, is_free(j:) .and. is_free(j))
-         if (.not. is_free(j)) a(j, j) = 1
+         column => a%column(j, n)
+         where (.not. (is_free(j:) .and. is_free(j))) column = 0
+         if (.not. is_free(j)) column(1) = 1
       end do
-      call factorize(n, a, shares)
+      call a%factorize(n, shares)
       whitened = merge(residual/self%s%unit, 0.0_wp, is_free)
-      call solve_upper(a, whitened)
+      call a%solve_transposed(whitened)
       slope = sqrt(self%s%samples*sum(whitened**2, shares < flat_pivot))
    end function whitened_slope
 
@@ -142,24 +146,26 @@ contains
    subroutine whiten(self, root)
       class(valley_watch), intent(in) :: self
       real(wp), allocatable, intent(out) :: root(:, :)
-      real(wp), allocatable :: a(:, :), shares(:), column(:)
+      real(wp), allocatable, target :: words(:)
+      real(wp), allocatable :: shares(:), column(:)
+      type(triangle) :: a
       integer :: j, n
 
       if (.not. self%has_moments) return
       n = size(self%moments%place)
       if (self%s%samples < n) return
-      call self%moments%get_dense(a)
+      call self%moments%get_dense(words, a)
       ! A variable that has never had a slope gets the shortest unit of the others.
       do j = 1, n
-         if (a(j, j) <= tiny(eps)) a(j, j) = self%s%samples
+         if (a%words(a%at(j, j)) <= tiny(eps)) a%words(a%at(j, j)) = self%s%samples
       end do
-      call factorize(n, a, shares)
+      call a%factorize(n, shares)
       allocate (root(n, n), column(n), source=0.0_wp)
       do j = 1, n
          if (is_interrupted(n)) exit
          column(:j) = 0
          column(j) = 1
-         call solve_upper(a, column(:j))
+         call a%solve_transposed(column(:j))
          root(j, :j) = column(:j)
       end do
       if (was_interrupted()) deallocate (root)

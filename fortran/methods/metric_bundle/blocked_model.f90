@@ -9,8 +9,7 @@
 module nonsmooth_blocked_model
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_blocked_factor, only: factorize
-   use nonsmooth_blocked_inverse, only: blocked_inverse
+   use nonsmooth_blocked_inverse, only: blocked_inverse, most_square_order
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_interruption, only: was_interrupted
    use nonsmooth_kernels, only: dot, multiply_transposed
@@ -20,6 +19,7 @@ module nonsmooth_blocked_model
    use nonsmooth_metric_size_constants, only: freezing_steps, thawing_share
    use nonsmooth_qp, only: add_to_metric, metric_changed, qp_failed, withdraw
    use nonsmooth_run, only: run_state
+   use nonsmooth_triangle, only: triangle
    implicit none
    private
    public :: blocked_model
@@ -51,7 +51,7 @@ contains
 
       call memory%take(self%root, 0, 0)
       call memory%take(self%form, "metric_form")
-      call self%inverse%lay_out(memory, n)
+      call self%inverse%lay_out(memory, n, merge(n, 0, n <= most_square_order)**2)
       call memory%take(self%thawed, merge(n, 0, bounded))
       call memory%take(self%held, merge(n, 0, bounded))
       call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true., &
@@ -73,7 +73,7 @@ contains
       type(blocked_model), intent(inout) :: self
 
       associate (n => size(self%centre))
-         self%root(1:n, 1:n) => self%inverse%dense
+         self%root(1:n, 1:n) => self%inverse%dense%words
       end associate
       self%problem%metric%form = root_metric
       self%problem%metric%matrix => self%root
@@ -91,18 +91,22 @@ contains
    !> The same metric as a root, with every variable thawed.
    subroutine extract_root(self)
       type(blocked_model), intent(inout) :: self
-      real(wp), allocatable :: factor(:, :), shares(:)
-      integer :: i, j
+      real(wp), allocatable, target :: words(:)
+      real(wp), allocatable :: shares(:)
+      type(triangle) :: factor
+      integer :: i, j, k
 
-      call self%inverse%get_dense(factor)
-      call factorize(self%inverse%s%order, factor, shares)
+      call self%inverse%get_dense(words, factor)
+      call factor%factorize(self%inverse%s%order, shares)
       if (was_interrupted()) return
       self%form = rooted
       call point_at_root(self)
       self%root = 0
       do i = 1, size(self%centre)
          j = self%inverse%place(i)
-         if (j > 0) self%root(self%inverse%variables(:j), i) = factor(:j, j)
+         do k = 1, j
+            self%root(self%inverse%variables(k), i) = factor%words(factor%at(j, k))
+         end do
          if (j == 0) self%root(i, i) = sqrt(self%thawed(i))
       end do
       call metric_changed(self%qp)
@@ -217,7 +221,7 @@ contains
       end if
       call self%reshape(cuts, change, serious, x)
       call make_room(self)
-      if (self%form == exhausted .and. size(self%inverse%dense) > 0) then
+      if (self%form == exhausted .and. size(x) <= most_square_order) then
          call extract_root(self)
          return
       end if

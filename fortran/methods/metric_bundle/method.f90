@@ -5,6 +5,7 @@ module nonsmooth_metric_bundle
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_blocked_inverse, only: most_dense_order
    use nonsmooth_blocked_model, only: blocked_model
    use nonsmooth_bundle_size, only: bundle_size
    use nonsmooth_ending, only: ending, first_pull, growth, has_ended, lengthen, most_probes, &
@@ -18,7 +19,7 @@ module nonsmooth_metric_bundle
                                          nonconvex_locality
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_pace, only: largeness, pace
-   use nonsmooth_metric_size_constants, only: bundle_words, paced_variables
+   use nonsmooth_metric_size_constants, only: bundle_words, most_futile_steps, paced_variables
    use nonsmooth_metric_step_size, only: adapt_size, step_record, trial_outcome
    use nonsmooth_qp, only: metric_changed, qp_failed
    use nonsmooth_run, only: method_needs, run_sizes
@@ -39,6 +40,7 @@ module nonsmooth_metric_bundle
       type(ending) :: finale
       real(wp) :: drift  !! of the centre since the cuts' radii were measured, in their limit
       type(certificate_search) :: search
+      integer :: futile = 0  !! steps in a row, in the ending, whose cuts got no weight
       integer :: origin = learned  !! of the metric's shape
    end type bundle_scalars
 
@@ -92,7 +94,8 @@ contains
                            watches_concavity=.true.)
       needs%whitens = sizes%n > paced_variables(1) .and. sizes%nonlinear == 0
       if (allocated(self%model)) then
-         needs%cuts = min(needs%cuts, bundle_words/sizes%n)
+         needs%cuts = min(needs%cuts, &
+                          bundle_words(merge(1, 2, sizes%n <= most_dense_order))/sizes%n)
       else
          allocate (cut_model :: self%model)
       end if
@@ -347,7 +350,14 @@ contains
       call self%s%finale%follow_step(run)
       if (self%pace%weight > 0 .and. run%last_gain() > 0) self%s%finale%pull = 0
       if (self%pace%weight > 0 .and. self%s%search%is_trusted(run)) self%s%finale%pull = 0
-      if (run%idle_steps() < 3*run%sizes%n + 40) return
+      if (self%s%origin == judges_units .and. .not. self%pace%is_near(run)) self%s%origin = learned
+      ! A metric that keeps forgetting may never gather the evidence, and restarts are nothing new.
+      if (run%sizes%n > most_dense_order .and. self%pace%has_long_rested(run)) then
+         call run%finish(stalled)
+         return
+      end if
+      if (run%idle_steps() < 3*run%sizes%n + 40 .and. self%s%futile < most_futile_steps) return
+      self%s%futile = 0
       call run%report_restart(most_resets, has_stalled)
       if (has_stalled) then
          call run%finish(stalled)
@@ -375,6 +385,7 @@ contains
             cycle
          end if
          call self%publish_weights(run)
+         if (probe == 1) call count_futile(self, run)
          decided = .not. self%predicts_little(run)
          if (.not. decided .and. run%failures > 0) exit
          if (self%pace%weight > 0 .and. run%failures == 0) then
@@ -389,6 +400,18 @@ contains
       end do
       call run%finish(stalled)
    end subroutine propose
+
+   subroutine count_futile(self, run)
+      class(metric_bundle), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+
+      self%s%futile = self%s%futile + 1
+      if (run%cuts%newest == 0 .or. .not. self%pace%is_ending(run)) then
+         self%s%futile = 0
+      else if (run%cuts%weights(run%cuts%newest) > 0) then
+         self%s%futile = 0
+      end if
+   end subroutine count_futile
 
    !> It also moves run%x to the end of the step.
    logical function predicts_little(self, run) result(little)
@@ -431,17 +454,16 @@ contains
             s%origin = whitened
             model%scale = run%slope_limit()
             call model%adopt_root(run%cuts, root, s%f)
-         else if (s%search%is_far .and. s%finale%pull == 0) then
-            if (s%search%is_trusted(run)) return
-            s%finale%pull = first_pull
-            s%drift = 1
-            ! The learned metric is long where f is flat. In these units short steps cross kinks.
-            is_reshaped = run%is_nonconvex() .and. s%origin == learned &
-                          .and. self%pace%is_ending(run)
-            if (.not. is_reshaped) return
+         else if (run%is_nonconvex() .and. s%origin == learned .and. self%pace%is_ending(run)) then
+            ! Only near cuts count, and a metric that is long where f is flat finds few of them.
+            is_reshaped = .true.
             s%origin = judges_units
             call model%make_diagonal(run%cuts, units/run%slope_limit())
             model%scale = run%sizes%n*run%tolerance()
+         end if
+         if (s%search%is_far .and. s%finale%pull == 0 .and. .not. s%search%is_trusted(run)) then
+            s%finale%pull = first_pull
+            s%drift = 1
          end if
       end associate
    end subroutine seek_end

@@ -13,8 +13,8 @@ module nonsmooth_metric_pace
    use nonsmooth_judge, only: judged_run
    use nonsmooth_metric_size_constants, only: arrival_start, early_share, ending_heat, &
                                               full_strictness, heat_per_gain, large_tol, &
-                                              least_restraint, least_steps, most_warming, &
-                                              near_share, nearness, recent_start, &
+                                              least_rest, least_restraint, least_steps, &
+                                              most_warming, near_share, nearness, recent_start, &
                                               steering_limits, steering_power
    implicit none
    private
@@ -26,7 +26,7 @@ module nonsmooth_metric_pace
    contains
       procedure, non_overridable :: lay_out, loosen, note, has_arrived, is_near
       procedure, non_overridable :: share_of_tolerance, strictness, least_growth
-      procedure, non_overridable :: is_ending, steer, radius_error
+      procedure, non_overridable :: is_ending, has_long_rested, steer, radius_error
    end type pace
 
 contains
@@ -123,6 +123,15 @@ contains
       is_ending = self%weight > 0
       if (is_ending) is_ending = self%history%steps > least_steps .and. self%has_arrived(run)
    end function is_ending
+
+   !> f has not fallen for half of the run.
+   pure logical function has_long_rested(self, run) result(rested)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      rested = self%weight > 0
+      if (rested) rested = run%idle_steps() > max(self%history%steps/2, least_rest)
+   end function has_long_rested
 
    !> The factor on the metric's size in the ending.
    pure real(wp) function steer(self, run, predicted, restraint, radius) result(factor)

@@ -39,6 +39,10 @@ module nonsmooth_metric_size_constants
    real(wp), parameter :: steering_limits(2) = [0.7_wp, 1.5_wp]
    !> No arrival counts within the first steps.
    integer, parameter :: least_steps = 30  ! 10 to 100
+   !> The fewest idle steps after which a run without a dense metric stalls.
+   integer, parameter :: least_rest = 2000  ! 500 to 10000
+   !> After so many steps in a row whose cuts got no weight, the metric begins afresh.
+   integer, parameter :: most_futile_steps = 20  ! 10 to 100
    !> The fewest steps between two QPs for the certificate.
    integer, parameter :: steps_per_weighing = 25  ! 10 to 100
    !> So many trials under a pull count as one of the judge's probes for concavity.
@@ -60,8 +64,9 @@ module nonsmooth_metric_size_constants
    integer, parameter :: ending_slots = 180  ! 100 to 500
    !> Beyond that, a step adds a slot if this share of them has weight.
    real(wp), parameter :: crowded_share = 0.6_wp  ! 0.5 to 0.9
-   !> The most numbers in the cuts' subgradients, in the blocked form.
-   integer, parameter :: bundle_words = 6000000
+   !> The most numbers in the cuts' subgradients, in the blocked form: beside a dense metric, and
+   !! beyond, where the method is mostly its opening.
+   integer, parameter :: bundle_words(2) = [9000000, 4000000]
 
    ! Bounds.
 

@@ -1,0 +1,90 @@
+!> A large symmetric matrix by its lower triangle, or its factor T, where the matrix is T'T.
+module nonsmooth_triangle
+   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_blocks, only: add_weighted_outers, place_in_triangle
+   use nonsmooth_interruption, only: is_interrupted
+   use nonsmooth_kernels, only: add_product, dot
+   implicit none
+   private
+   public :: triangle
+
+   !> A view of the caller's words, as nonsmooth_blocks lays them out.
+   type :: triangle
+      integer :: room = 0
+      real(wp), pointer, contiguous :: words(:) => null()
+   contains
+      procedure, non_overridable :: at, column, factorize, solve_transposed
+   end type triangle
+
+contains
+
+   !> The place in `words` of an element on either side of the diagonal.
+   elemental integer function at(self, i, j)
+      class(triangle), intent(in) :: self
+      integer, intent(in) :: i, j
+
+      at = place_in_triangle(self%room, max(i, j), min(i, j))
+   end function at
+
+   !> From the diagonal down to row n.
+   function column(self, j, n)
+      class(triangle), intent(in) :: self
+      integer, intent(in) :: j, n
+      real(wp), pointer, contiguous :: column(:)
+
+      column => self%words(self%at(j, j):self%at(n, j))
+   end function column
+
+   !> In place, up to order n. A pivot that is lost in rounding is raised to the size of that.
+   !! This is O(n**3), and gives up when the run is interrupted.
+   subroutine factorize(self, n, shares)
+      class(triangle), intent(inout) :: self
+      integer, intent(in) :: n
+      real(wp), allocatable, intent(out) :: shares(:)  !! of each pivot in its diagonal element
+      integer, parameter :: block_size = 48
+      real(wp), allocatable :: rows(:, :), diagonal(:)
+      real(wp) :: along(block_size), least
+      integer :: i, j, k, last
+
+      allocate (rows(n, block_size), source=0.0_wp)
+      allocate (shares(n), source=1.0_wp)
+      diagonal = [(max(self%words(self%at(j, j)), tiny(eps)/eps), j=1, n)]
+      do last = n, 1, -block_size
+         if (is_interrupted(n)) return
+         k = min(block_size, last)
+         do j = 1, last
+            i = min(k, last + 1 - j)
+            rows(j, :i) = self%words(self%at(last, j):self%at(last + 1 - i, j):-1)
+         end do
+         do i = 1, k
+            j = last + 1 - i
+            along(:i - 1) = -rows(j, :i - 1)
+            call add_product(rows(:, :i - 1), along(:i - 1), rows(:j, i))
+            least = 4*n*eps*diagonal(j)
+            if (.not. rows(j, i) > least) rows(:j, i) = [spread(0.0_wp, 1, j - 1), least]
+            shares(j) = rows(j, i)/diagonal(j)
+            rows(:j, i) = rows(:j, i)/sqrt(rows(j, i))
+         end do
+         along = -1
+         call add_weighted_outers(last - k, rows, along(:k), self%words, self%room)
+         do j = 1, last
+            i = min(k, last + 1 - j)
+            self%words(self%at(last, j):self%at(last + 1 - i, j):-1) = rows(j, :i)
+         end do
+      end do
+   end subroutine factorize
+
+   !> x = inverse(T') x, with as much of T as x is long.
+   subroutine solve_transposed(self, x)
+      class(triangle), intent(in) :: self
+      real(wp), contiguous, intent(inout) :: x(:)
+      real(wp), pointer, contiguous :: t(:)
+      integer :: j
+
+      do j = size(x), 1, -1
+         t => self%column(j, size(x))
+         x(j) = (x(j) - dot(t(2:), x(j + 1:)))/t(1)
+      end do
+   end subroutine solve_transposed
+
+end module nonsmooth_triangle
