@@ -126,7 +126,9 @@ def _profile(noise: float, left: float) -> dict[str, Array]:
             rng = np.random.default_rng(SEED)
             spoil = lambda f, rng=rng: f * rng.uniform(1 - noise, 1 + noise)  # noqa: E731
             runs[method] = _run(method, fit.value, fit.x0, GRADIENTS * unit, spoil).values
-        least = min(values.min() for values in runs.values())
+        # Without this, whichever method had come furthest would count as having arrived.
+        least = nonsmooth.least_absolute(fit.residuals, fit.x0, jac=fit.jacobian).fun
+        least = min(least, *(values.min() for values in runs.values()))
         for method, values in runs.items():
             costs[method].append(_first(values - least <= left * (first - least)) / unit)
     return {method: np.array(each) for method, each in costs.items()}
