@@ -186,3 +186,19 @@ def test_noisy_differences_across_a_curved_kink_make_no_minimum(seed):
 
     result = minimize(lambda x: exact(x) + rng.uniform(-1e-6, 1e-6), rng.normal(size=2))
     assert result.success and exact(result.x) + 1 <= 5 * result.accuracy < 1e-3
+
+
+def test_much_noise_seldom_makes_a_curved_valley_a_minimum():
+    def claims_success(rng):
+        def fun(x):
+            return (10 * abs(x[1] - x[0] ** 2) + abs(1 - x[0])) * rng.uniform(0.999, 1.001)
+
+        return minimize(fun, [-1.2, 1], maxfev=600).success
+
+    assert sum(claims_success(np.random.default_rng(seed)) for seed in range(12)) <= 5
+
+
+def test_noise_that_falls_with_f_is_followed():
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: b(x)[0] * rng.uniform(0.999, 1.001), 1e4 * np.array(START))
+    assert result.success and result.noise < 1e-2 * result.fun

@@ -8,10 +8,11 @@ module nonsmooth_scales
    use nonsmooth_feasibility, only: constraint_forces, noise_from_constraints
    use nonsmooth_last_digit, only: last_digit
    use nonsmooth_run, only: run_state
-   use nonsmooth_termination_constants, only: balanced_variables, error_allowance, &
-                                              least_imbalance, least_resolution, most_noise, &
-                                              noise_allowance, noise_spread, rounding_share, &
-                                              zero_credit, zero_share, zero_unit_share
+   use nonsmooth_termination_constants, only: balanced_variables, coarse_accuracy, &
+                                              error_allowance, least_imbalance, least_resolution, &
+                                              most_noise, noise_allowance, noise_spread, &
+                                              plain_concavity, rounding_share, zero_credit, &
+                                              zero_share, zero_unit_share
    implicit none
    private
    public :: scales, error_measure, slope_measure, radius_measure, imbalance_limit
@@ -107,6 +108,12 @@ contains
          limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
       end if
       limit = limit + self%s%extent
+      ! But with much noise, cuts from that far would pass any curved valley for a minimum.
+      if (nonconvex .and. self%limited_by == by_differences .and. .not. self%s%is_zero) then
+         if (self%s%concavity > plain_concavity .and. self%s%relative > coarse_accuracy) then
+            limit = self%s%relative
+         end if
+      end if
    end function radius_limit
 
    !> Where f is flat, x is not determined any better, and cuts from that far count as near.

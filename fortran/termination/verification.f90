@@ -139,11 +139,13 @@ contains
       type(scales), intent(inout) :: scale
       integer, intent(inout) :: outcome
       real(wp), parameter :: doubt = 100  !! in error limits: a wrong cut needs little weight
+      real(wp) :: news  ! the gain, in those limits, after which the result is doubted again
 
+      news = merge(0.2_wp, 1.0_wp, scale%nonconvex /= 0)  ! a curved valley yields little at a time
       associate (limit => scale%limits(error_measure), is_noisy => scale%noise > scale%rounding)
          if (any(outcome == [verified, undecided]) .and. scale%least_error > 0 &
              .and. run%sizes%pieces == 0 .and. (is_noisy .or. .not. scale%s%is_zero) &
-             .and. (self%doubted_f - run%best_f > limit .or. .not. self%has_doubted)) then
+             .and. (self%doubted_f - run%best_f > news*limit .or. .not. self%has_doubted)) then
             self%has_doubted = .true.
             self%doubted_f = run%best_f
             run%cuts%errors = max(run%cuts%errors, doubt*limit)

@@ -93,7 +93,9 @@ class ObjectiveDifferences:
 
     def _sample_noise(self) -> None:
         state, x, size = self._state, self._x, abs(self._f)
-        expected = self._error(size) if state["sampled_noise"] else 0.0
+        expected = 0.0
+        if state["sampled_noise"]:  # if it has fallen with f, a line of the old length meets kinks
+            expected = self._error(size) * min(size / max(float(state["sampled_at"]), 1e-300), 1)
         change = _LEAST_CHANGE * expected / x.size**0.5 or 1e4 * EPS * size
         slopes, usual = state["largest_slopes"], ROOT_EPS * sizes_of(state, x)
         move = np.divide(change, slopes, out=usual.copy(), where=slopes > 0)
