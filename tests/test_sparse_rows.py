@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog
 
 from nonsmooth import Solver, Status, minimize, sum_of
-from nonsmooth._run import choice, sparse_qp
+from nonsmooth._run import choice, qp_solvers, sparse_qp
 
 
 def simplices(n):
@@ -31,7 +31,8 @@ def distance_to(target):
     return fun
 
 
-def test_twenty_thousand_variables_take_little_memory():
+def test_twenty_thousand_variables_take_little_memory(monkeypatch):
+    monkeypatch.setattr(qp_solvers, "_FEWEST_ROWS", np.inf)  # tracing makes Clarabel's setup slow
     n = 20_000
     target = np.random.default_rng(0).normal(size=n)
     limits = {"bounds": Bounds(0, np.inf), "constraints": LinearConstraint(simplices(n), 1, 1)}
@@ -73,7 +74,9 @@ def test_a_plain_objective_is_solved_and_resumed(tmp_path):
         minimize(fun, np.zeros(n), checkpoint=path, resume=True, **limits)
 
 
-def test_an_isotonic_fit_by_terms_matches_its_linear_program():
+@pytest.mark.parametrize("most_fill", [np.inf, 0], ids=["piqp", "clarabel"])
+def test_an_isotonic_fit_by_terms_matches_its_linear_program(monkeypatch, most_fill):
+    monkeypatch.setattr(qp_solvers, "_MOST_FILL", most_fill)
     n = 2000
     data = np.linspace(0, 3, n) + np.random.default_rng(0).laplace(size=n)
     steps = sparse.eye(n - 1, n) - sparse.eye(n - 1, n, k=1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 from nonsmooth import minimize, sum_of
 
@@ -72,3 +73,39 @@ def test_terms_that_cancel_leave_their_rounding():
     result = minimize(sum_of(lambda x: (terms(x)[0] + offsets, terms(x)[1])), place + 3, jac=True)
     assert result.success and result.nfev < 60
     assert terms(result.x)[0].sum() <= result.accuracy < 1e-6
+
+
+def deviations(table, response):
+    """The terms of an L1 fit."""
+    return sum_of(
+        lambda x: (abs(table @ x - response), np.sign(table @ x - response)[:, None] * table)
+    )
+
+
+@pytest.mark.parametrize(("n", "flatness"), [(100, 1e-7), (260, 1e-6)])
+def test_a_flat_valley_among_many_variables_is_followed(n, flatness):
+    rng = np.random.default_rng(0)
+    table, axes = rng.normal(size=(2 * n, n)), np.linalg.qr(rng.normal(size=(n, 2)))[0]
+    response = table @ rng.normal(size=n) + rng.laplace(size=2 * n)
+    flattened = table - (1 - flatness) * table @ axes @ axes.T
+    result = minimize(deviations(flattened, response), np.zeros(n), jac=True)
+    dual = linprog(-response, A_eq=table.T, b_eq=np.zeros(n), bounds=(-1, 1))
+    assert result.success
+    assert result.fun == pytest.approx(-dual.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_nearest_of_several_centres_ends_at_their_medians(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(100, 2))
+
+    def terms(x):
+        offsets = x.reshape(3, 2) - points[:, None]
+        distances = np.linalg.norm(offsets, axis=2).clip(1e-300)
+        slopes = offsets / distances[..., None] * np.eye(3)[distances.argmin(1), :, None]
+        return distances.min(1), slopes.reshape(100, 6)
+
+    result = minimize(sum_of(terms), rng.normal(size=6), jac=True)
+    assert result.success
+    nearby = result.x + 1e-4 * rng.normal(size=(100, 6))
+    assert min(terms(x)[0].sum() for x in nearby) > result.fun * (1 - 1e-6)

@@ -12,7 +12,7 @@ module nonsmooth_sparse
       real(wp), pointer, contiguous :: entries(:) => null()
    contains
       procedure, non_overridable :: times => row_times, add_to => add_row_to
-      procedure, non_overridable :: terms => row_terms, length_of, row, difference
+      procedure, non_overridable :: terms => row_terms, length_of, row, difference, add_sizes_to
    end type sparse_rows
 
    type :: sparse_vector
@@ -112,6 +112,19 @@ contains
          call scatter(b - a, self%columns(a + 1:b), self%entries(a + 1:b), factor, v)
       end associate
    end subroutine add_row_to
+
+   !> The same with the sizes of its entries.
+   pure subroutine add_sizes_to(self, j, factor, v)
+      class(sparse_rows), intent(in) :: self
+      integer, intent(in) :: j
+      real(wp), intent(in) :: factor
+      real(wp), contiguous, intent(inout) :: v(:)
+      integer :: i
+
+      do i = self%starts(j) + 1, self%starts(j + 1)
+         v(self%columns(i)) = v(self%columns(i)) + factor*abs(self%entries(i))
+      end do
+   end subroutine add_sizes_to
 
    pure subroutine row(self, j, vector)
       class(sparse_rows), intent(in) :: self

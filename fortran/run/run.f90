@@ -34,6 +34,7 @@ module nonsmooth_run
       !! judge looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
+      logical :: shows_slopes = .false.  !! of the terms of a sum, from which the judge whitens
       logical :: whitens = .false.  !! it can go on in the variables that the judge has whitened
       logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
       logical :: finds_domain = .false.  !! it can start where f is not finite

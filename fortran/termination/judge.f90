@@ -55,6 +55,7 @@ module nonsmooth_judge
       procedure, non_overridable :: report_step, report_restart, report_prediction
       procedure, non_overridable :: report_heights, report_subgradient, report_centre
       procedure, non_overridable :: report_excess, report_comparisons, report_pace
+      procedure, non_overridable :: report_slope
       ! What it asks.
       procedure, non_overridable :: try_whole_test
       procedure, non_overridable :: may_stop, seek_certificate, last_verdict
@@ -97,7 +98,7 @@ contains
          ! The slopes at a wild trial point say nothing about the variables' units.
          if (answer%is_best .or. run%f - run%best_f <= abs(run%best_f) + run%scale%f_scale) then
             call run%scale%note_subgradient(run%g, run%best_x)
-            call run%test%valleys%note(run%g, run%scale%largest_slopes)
+            if (.not. run%needs%shows_slopes) call run%report_slope(run%g)
          end if
       end if
       if (run%failures > 0) call run%speed%note_failure()
@@ -448,6 +449,14 @@ contains
 
       call run%test%valleys%whiten(root)
    end subroutine whiten
+
+   !> A subgradient of f, or of one term of a sum. Those show a valley long before n of f's own do.
+   subroutine report_slope(run, g)
+      class(judged_run), intent(inout) :: run
+      real(wp), contiguous, intent(in) :: g(:)
+
+      call run%test%valleys%note(g, run%scale%largest_slopes)
+   end subroutine report_slope
 
    !> A further subgradient at the best point.
    subroutine report_subgradient(run, g)

@@ -202,6 +202,9 @@ contains
 
       may_repeat = scale%least_error > 0 .and. (self%probes == 0 .or. self%length > 0)
       self%length = maxval(abs(step)/scale%x_scale)
+      if (self%depth == 1 .and. needs_near_cuts(self, scale)) then  ! or it would bring a far one
+         self%reach = min(self%reach, scale%limits(radius_measure)/2)
+      end if
       if (self%length > self%reach) step = step*(self%reach/self%length)
       self%length = min(self%length, self%reach)
       self%last_f = run%best_f

@@ -14,7 +14,7 @@ module nonsmooth_term_ending
 
    !> By so much the steps grow before the run ends, unless one is tried on the way. A slope that
    !! the judge takes for 0 may still run down a long valley.
-   real(wp), parameter :: full_stretch = 1.0e8_wp
+   real(wp), parameter :: full_stretch = 1.0e16_wp
    real(wp), parameter :: most_growth = 1.0e4_wp  !! from one subproblem to the next
    real(wp), parameter :: least_pull = 1.0e-6_wp  !! over a decrease that is worth trying
    real(wp), parameter :: worth_trying = 0.3_wp  !! a decrease, over the error limit
@@ -33,7 +33,7 @@ module nonsmooth_term_ending
       integer :: idle_probes = 0  !! since the last that brought the cuts nearer
       real(wp) :: least_radius = huge(1.0_wp)
    contains
-      procedure, non_overridable :: advise, draw_back, penalty
+      procedure, non_overridable :: advise, draw_back, is_narrow, penalty
    end type term_ending
 
 contains
@@ -81,8 +81,8 @@ contains
       real(wp), intent(inout) :: scale  !! of the metric
       real(wp), parameter :: retreat = 100
 
-      if (self%stretch < retreat) scale = scale*self%stretch/retreat
-      self%stretch = max(self%stretch/retreat, 1.0_wp)
+      if (self%stretch == 1) scale = scale/retreat
+      self%stretch = max(self%stretch/most_growth, 1.0_wp)
       if (.not. self%has_begun) return
       self%most_stretch = self%stretch
       self%has_looked = .true.
@@ -113,6 +113,13 @@ contains
          advice = has_ended
       end if
    end subroutine probe
+
+   !> The wide probes are over.
+   pure logical function is_narrow(self)
+      class(term_ending), intent(in) :: self
+
+      is_narrow = self%probes > wide_probes
+   end function is_narrow
 
    !> By how much a cut is lowered at this distance over the limit.
    elemental real(wp) function penalty(self, radius)

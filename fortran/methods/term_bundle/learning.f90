@@ -1,12 +1,13 @@
 !> What the method for sums learns from a trial.
 module nonsmooth_term_learning
-   use nonsmooth_kinds, only: wp
+   use nonsmooth_kinds, only: wp, eps
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_status, only: stalled
    use nonsmooth_sum_problem, only: no_owner
-   use nonsmooth_term_constants, only: dense_share, excess_weight, few_variables, late_iteration, &
-                                       unit_iterations
+   use nonsmooth_term_constants, only: dense_delay, dense_share, excess_weight, few_variables, &
+                                       late_iteration, unit_iterations
+   use nonsmooth_term_cuts, only: term_cuts
    use nonsmooth_term_ending, only: term_ending
    use nonsmooth_term_intake, only: findings, take_pending, trial_point
    use nonsmooth_term_state, only: term_state
@@ -31,6 +32,7 @@ contains
       if (self%s%steps_taken > 0) trial%absurd = absurd*max(self%s%decrease, run%f_scale())
       trial%margin = self%s%margin
       if (self%s%steps_taken <= unit_iterations) call note_slopes(self)
+      if (trial%is_centre) call report_slope_floor(self%cuts, run)
       call take_pending(self%cuts, run%x, trial, self%metric%units, found)
       if (trial%is_centre) self%centre = run%x
       if (found%excess > 0 .and. self%cuts%centre > 0) then
@@ -46,6 +48,20 @@ contains
       ! A cut that excludes the trial makes up for its failure.
       if (found%limits_domain .and. self%s%margin < most_margin) run%failures = 0
    end subroutine take_in
+
+   !> Where the terms' slopes have always cancelled, what rounding leaves of them gives no unit.
+   subroutine report_slope_floor(cuts, run)
+      type(term_cuts), intent(in) :: cuts
+      type(judged_run), intent(inout) :: run
+      real(wp), allocatable :: sizes(:)
+      integer :: i
+
+      allocate (sizes(run%sizes%n), source=0.0_wp)
+      do i = cuts%count + 1, cuts%count + cuts%pending
+         call cuts%slopes%add_sizes_to(i, 1.0_wp, sizes)
+      end do
+      call run%report_subgradient(sqrt(eps)*sizes)
+   end subroutine report_slope_floor
 
    !> Add the squares of the pending slopes, scaled to the same sum for each evaluation.
    subroutine note_slopes(self)
@@ -81,6 +97,7 @@ contains
          trial%ratio = (s%f - run%f)/max(s%decrease, tiny(s%f))
          trial%restraint = min(s%square/max(s%decrease, tiny(s%f)), 1.0_wp)
          trial%dimension = real(n, wp)/max(found%news, 1)
+         trial%nonconvex = any(self%cuts%nonconvex /= 0)
          trial%misleading = is_misleading(self, run)
          s%f = run%best_f
          s%steps_taken = s%steps_taken + 1
@@ -94,14 +111,27 @@ contains
          end if
          call follow_step(self, trial%serious)
          if (s%steps_taken <= unit_iterations) call rescale(self)
-         if (self%is_delegated == 0 .and. (n <= few_variables .or. s%steps_taken > late_iteration &
-             .or. s%entries >= dense_share*n*self%cuts%terms)) call metric%make_dense()
+         if (needs_dense_shape(self, n)) call metric%make_dense()
          if (metric%is_dense /= 0 .and. s%finale%pull == 0) then
             call metric%learn(self%cuts, self%aggregate, run%g - self%expected, trial%serious)
+         else if (trial%serious .and. s%finale%pull == 0) then
+            call metric%follow_trend(self%cuts, self%direction)
          end if
          metric%scale = factor*metric%scale
       end associate
    end subroutine adapt
+
+   pure logical function needs_dense_shape(self, n) result(needs)
+      type(term_state), intent(in) :: self
+      integer, intent(in) :: n
+
+      associate (steps => self%s%steps_taken, terms => self%cuts%terms)
+         needs = n <= few_variables .or. self%s%entries >= dense_share*n*terms
+         if (all(self%cuts%nonconvex == 0)) needs = needs .and. steps >= dense_delay*min(n, terms)
+         needs = needs .or. steps > late_iteration
+      end associate
+      needs = needs .and. self%is_delegated == 0
+   end function needs_dense_shape
 
    !> Once they are lowered, the cuts of a null step would not keep the model from it again.
    logical function is_misleading(self, run)

@@ -10,4 +10,5 @@ core_sources += files(
   'proposal.f90',
   'state.f90',
   'step_size.f90',
+  'valleys.f90',
 )

@@ -9,7 +9,7 @@ module nonsmooth_term_bundle
    use nonsmooth_method, only: method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_subproblem, not_finite, running, stalled
-   use nonsmooth_term_constants, only: first_share
+   use nonsmooth_term_constants, only: first_share, most_dense_variables
    use nonsmooth_term_ending, only: term_ending
    use nonsmooth_term_intake, only: findings
    use nonsmooth_term_learning, only: adapt, take_in, watch_progress
@@ -34,9 +34,12 @@ contains
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
+      integer, parameter :: fewest_cuts = 12  !! of f, in which the judge looks for valleys and noise
 
-      needs = method_needs(cuts=max(cuts_for_verification(sizes%n), 4), weighs_cuts=.true., &
-                           watches_concavity=.true., finds_domain=.true.)
+      needs = method_needs(cuts=max(cuts_for_verification(sizes%n), fewest_cuts), &
+                           weighs_cuts=.true., watches_concavity=.true., finds_domain=.true.)
+      needs%shows_slopes = .true.
+      needs%whitens = sizes%n <= most_dense_variables
       call self%state%lay_out(memory, sizes)
    end subroutine lay_out
 

@@ -2,10 +2,11 @@
 module nonsmooth_term_metric
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_kernels, only: add_outer, multiply, multiply_two_transposed, norm
+   use nonsmooth_kernels, only: add_outer, multiply, multiply_transposed, &
+                                multiply_two_transposed, norm
    use nonsmooth_metric, only: diagonal_metric, metric, root_metric
    use nonsmooth_metric_shape, only: secant_stretches, stretch
-   use nonsmooth_term_constants, only: most_dense_variables, volume_kept
+   use nonsmooth_term_constants, only: most_dense_variables, trend_gain, trend_memory, volume_kept
    use nonsmooth_term_cuts, only: term_cuts
    implicit none
    private
@@ -17,9 +18,10 @@ module nonsmooth_term_metric
       real(wp), pointer, contiguous :: units(:) => null()  !! L, or its start if it is dense
       real(wp), pointer, contiguous :: diagonal(:) => null()  !! of L L'
       real(wp), pointer, contiguous :: root(:, :) => null()  !! L, if it is dense
+      real(wp), pointer, contiguous :: trend(:) => null()  !! of the serious steps, in those units
    contains
       procedure, non_overridable :: lay_out, view, make_diagonal, make_dense, learn
-      procedure, non_overridable :: measure_start
+      procedure, non_overridable :: measure_start, follow_trend, adopt_root
    end type term_metric
 
 contains
@@ -33,6 +35,7 @@ contains
       call memory%take(self%is_dense, "term_is_dense")
       call memory%take(self%units, n, "term_units")
       call memory%take(self%diagonal, n, "term_diagonal")
+      call memory%take(self%trend, n)
       call memory%take(self%root, n, merge(n, 0, n <= most_dense_variables), "term_root")
    end subroutine lay_out
 
@@ -75,6 +78,22 @@ contains
       length = norm(x/self%units)
    end subroutine measure_start
 
+   !> After a serious step in a diagonal metric. The units' geometric mean stays.
+   subroutine follow_trend(self, cuts, step)
+      class(term_metric), intent(inout) :: self
+      type(term_cuts), intent(inout) :: cuts
+      real(wp), contiguous, intent(in) :: step(:)
+      real(wp), allocatable :: moves(:), gains(:)
+      real(wp) :: length
+
+      allocate (moves, source=step/self%units)
+      length = norm(moves)/sqrt(real(size(step), wp))
+      if (.not. (length > 0 .and. length < huge(length))) return
+      allocate (gains, source=trend_gain/2*tanh(moves/length*self%trend))
+      self%trend = trend_memory*self%trend + (1 - trend_memory)*moves/length
+      call self%make_diagonal(self%units*exp(gains - sum(gains)/size(gains)), cuts)
+   end subroutine follow_trend
+
    !> If there is room.
    subroutine make_dense(self)
       class(term_metric), intent(inout) :: self
@@ -87,6 +106,24 @@ contains
          self%root(i, i) = self%units(i)
       end do
    end subroutine make_dense
+
+   !> Forget the shape for another.
+   subroutine adopt_root(self, cuts, root, aggregate, square)
+      class(term_metric), intent(inout) :: self
+      type(term_cuts), intent(inout) :: cuts
+      real(wp), contiguous, intent(in) :: root(:, :), aggregate(:)
+      real(wp), intent(in) :: square  !! that the step along the aggregate is to have
+      real(wp), allocatable :: image(:)
+
+      self%is_dense = 1
+      self%root = root
+      self%diagonal = sum(root**2, 2)
+      allocate (image, mold=aggregate)
+      call multiply_transposed(root, aggregate, image)
+      ! In the new variables a term's slope has a length of about 1 or less.
+      self%scale = square/max(norm(image)**2, sqrt(epsilon(square)))
+      cuts%squares = 0
+   end subroutine adopt_root
 
    !> Reshape a dense metric from the change of subgradient over the step -scale L L' aggregate.
    !! The places' squared distances follow; those of the newest and the centre must be right.

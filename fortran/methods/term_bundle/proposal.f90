@@ -12,9 +12,10 @@ module nonsmooth_term_proposal
    use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, &
                                     sum_solution
    use nonsmooth_term_aggregate, only: fold_older_half, measure_radii, publish
-   use nonsmooth_term_constants, only: excess_weight, fold_ratio, most_dense_variables, &
-                                       nonconvex_locality, qp_tolerance
+   use nonsmooth_term_constants, only: ending_share, excess_weight, fold_ratio, &
+                                       most_dense_variables, nonconvex_locality, qp_tolerance
    use nonsmooth_term_state, only: term_state
+   use nonsmooth_term_valleys, only: leave_valley, prepare_for_valleys
    implicit none
    private
    public :: propose
@@ -28,19 +29,23 @@ contains
       logical, intent(in) :: is_solved  !! the caller has solved the last subproblem
       type(sum_problem) :: problem
       type(sum_solution) :: solution
+      real(wp), allocatable :: start(:)
       integer :: advice
+      logical :: is_sound
 
+      allocate (start(0))
       advice = solve_again
       if (is_solved) then
          call pose(self, run, problem, solution)
          solution%status = self%qp_status
-         call use_solution(self, run, problem, solution, advice)
+         call use_solution(self, run, problem, solution, advice, is_sound)
       end if
       do while (advice == solve_again .and. self%s%probes < most_probes)
          self%s%probes = self%s%probes + 1
          call lower_cuts(self, run)
          call pose(self, run, problem, solution)
          if (self%is_delegated == 0) then
+            start = self%cuts%weights(:self%cuts%count)
             call solve_by_key_cuts(problem, solution)
             if (solution%status == qp_too_large) self%is_delegated = 1
          end if
@@ -50,9 +55,11 @@ contains
             run%request = need_subproblem
             return
          end if
-         call use_solution(self, run, problem, solution, advice)
+         call use_solution(self, run, problem, solution, advice, is_sound)
+         if (.not. is_sound) self%cuts%weights(:self%cuts%count) = start
       end do
       if (advice == try_step) then
+         if (self%s%finale%pull > 0 .and. run%is_nonconvex()) call stay_near(self, run)
          call keep_to_rows(self, run)
          run%request = need_value
       else if (run%status == running) then
@@ -60,6 +67,19 @@ contains
          call run%finish(stalled)
       end if
    end subroutine propose
+
+   !> The cuts of a probe that has gone beyond the judge's radius would be far ones again.
+   subroutine stay_near(self, run)
+      type(term_state), intent(in) :: self
+      type(judged_run), intent(inout) :: run
+      real(wp), parameter :: near = 0.4_wp
+      real(wp) :: radius
+
+      radius = run%step_radius(self%direction)
+      if (radius > near .and. self%s%finale%is_narrow()) then
+         run%x = self%centre + near/radius*self%direction
+      end if
+   end subroutine stay_near
 
    !> The run takes no point for its best that misses a row, and one whose terms are all 0 allows
    !! no rounding error.
@@ -140,14 +160,16 @@ contains
    end subroutine pose
 
    !> Move run%x to the end of the step, give the judge the weights, and say what is to follow.
-   subroutine use_solution(self, run, problem, solution, advice)
+   subroutine use_solution(self, run, problem, solution, advice, is_sound)
       type(term_state), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       type(sum_problem), intent(in) :: problem
       type(sum_solution), intent(in) :: solution
       integer, intent(out) :: advice
-      logical :: moves
+      logical, intent(out) :: is_sound
+      logical :: moves, has_left
 
+      is_sound = .true.
       advice = has_ended
       if (solution%status == qp_failed) return
       call step_to(self, run)
@@ -160,9 +182,11 @@ contains
          return
       end if
 
-      call predict(self, problem, solution)
-      if (.not. model_change(problem, self%direction) + self%s%decrease/2 <= run%error_limit()) then
-         call self%s%finale%draw_back(self%metric%scale)
+      call predict(self, run, problem, solution, is_sound)
+      if (.not. is_sound) then
+         has_left = .false.
+         if (self%s%finale%stretch == 1) call leave_valley(self, run, has_left)
+         if (.not. has_left) call self%s%finale%draw_back(self%metric%scale)
          advice = solve_again
          return
       end if
@@ -170,12 +194,15 @@ contains
       call share_weights(self, run)
       if (run%failures > 0) then
          if (moves .and. self%s%decrease > 0) advice = try_step
-      else if (moves .and. self%s%decrease > run%tolerance() &
+      else if (moves .and. self%s%decrease > max(run%tolerance(), ending_share*run%error_limit()) &
                .and. .not. self%s%finale%has_begun) then
          advice = try_step
       else
-         if (self%is_delegated /= 0) self%s%finale%has_looked = .true.
+         call prepare_for_valleys(self, run)
          call self%s%finale%advise(run, self%s%square, self%s%kinks, moves, advice)
+         if (run%status /= running .or. .not. run%is_in_valley()) return
+         call leave_valley(self, run, has_left)
+         if (has_left) advice = solve_again
       end if
    end subroutine use_solution
 
@@ -214,24 +241,31 @@ contains
       end associate
    end function meets_feasibility_cuts
 
-   subroutine predict(self, problem, solution)
+   !> A solution whose step does not lower the model is lost in rounding, and changes nothing.
+   subroutine predict(self, run, problem, solution, is_sound)
       type(term_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
       type(sum_problem), intent(in) :: problem
       type(sum_solution), intent(in) :: solution
+      logical, intent(out) :: is_sound
+      real(wp) :: decrease
       integer :: j
 
-      call form_aggregate(problem, solution, self%aggregate)
-      self%s%square = max(-dot(self%direction, self%aggregate), 0.0_wp)
-      self%s%decrease = 0
+      decrease = 0
       self%expected = 0
       associate (cuts => self%cuts)
          do j = 1, cuts%count
             if (cuts%weights(j) == 0 .or. cuts%owners(j) == no_owner) cycle
             call cuts%slopes%add_to(j, cuts%weights(j), self%expected)
-            self%s%decrease = self%s%decrease + cuts%weights(j)*cuts%lowered(j)
+            decrease = decrease + cuts%weights(j)*cuts%lowered(j)
          end do
-         self%s%decrease = self%s%decrease - dot(self%expected, self%direction)
       end associate
+      decrease = decrease - dot(self%expected, self%direction)
+      is_sound = model_change(problem, self%direction) + decrease/2 <= run%error_limit()
+      if (.not. is_sound) return
+      call form_aggregate(problem, solution, self%aggregate)
+      self%s%square = max(-dot(self%direction, self%aggregate), 0.0_wp)
+      self%s%decrease = decrease
    end subroutine predict
 
    subroutine share_weights(self, run)

@@ -24,6 +24,7 @@ module nonsmooth_term_state
       integer :: probes  !! subproblems since the last evaluation
       integer :: rejections  !! trials in a row that have brought feasibility cuts
       integer :: steps_taken  !! since the start
+      integer :: next_whitening, next_showing  !! the evaluations before which neither is repeated
       integer :: entries  !! of the last evaluation's slopes
    end type method_scalars
 

@@ -15,7 +15,7 @@ module nonsmooth_key_solve
    public :: solve_by_key_cuts, qp_too_large
 
    integer, parameter :: qp_too_large = 4  !! for `most_working`; the weights are still valid
-   integer, parameter :: most_entries = 30  !! of one item in one solve; more would be a cycle
+   integer, parameter :: most_entries = 15  !! of one item in one solve; more would be a cycle
 
    type :: solver
       type(working_set) :: set

@@ -17,8 +17,8 @@ _MOST_DENSE_BYTES = 500_000_000  # a dense method needs fewer evaluations, so it
 _MOST_VARIABLES_WITHOUT_EXTRA = 5000  # the active-set method's factor may have that order
 
 _INSTALL = (
-    " The extra `sparse` keeps sparse constraints sparse. Install it with `pip install piqp scipy`,"
-    ' or in a clone of nonsmooth with `pip install ".[sparse]"`.'
+    " The extra `sparse` keeps sparse constraints sparse. Install it with `pip install piqp"
+    ' clarabel scipy`, or in a clone of nonsmooth with `pip install ".[sparse]"`.'
 )
 
 

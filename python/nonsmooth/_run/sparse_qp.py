@@ -1,4 +1,4 @@
-"""The subproblem of fortran/subproblem/sum_problem.f90 by PIQP, the extra `sparse`.
+"""The subproblem of fortran/subproblem/sum_problem.f90 by the extra `sparse`.
 
 It serves where the active-set method's dense factor would be too large. The metric is diagonal.
 """
@@ -10,23 +10,14 @@ import numpy as np
 
 from .._core.checks import Array
 from .._problem.terms import Indices
+from .qp_solvers import ACCURACY, Region, minimize_quadratic
 
-_ACCURACY = 1e-9  # of the residuals and the duality gap, where the decrease is about 1
-_REMOTE = 1e8  # in those units: a limit that is farther cannot bind, and would spoil the scaling
 _ROW_TOLERANCE = 1e-11  # a tenth of the region's, in fortran/region/polyhedron.f90
 _MOST_CORRECTIONS = 20
 
 
 def is_installed() -> bool:
     return all(find_spec(name) for name in ("piqp", "scipy"))
-
-
-class Region(NamedTuple):
-    lower: Array
-    upper: Array
-    rows: Any  # a SciPy matrix
-    row_lower: Array
-    row_upper: Array
 
 
 class Cuts(NamedTuple):
@@ -44,36 +35,6 @@ class Solution(NamedTuple):
     weights: Array
     row_multipliers: Array
     bound_multipliers: Array
-
-
-def _piqp(squares: Array, linear: Array, region: Region) -> tuple[Array, Array, Array]:
-    """Minimize squares @ v**2 / 2 + linear @ v. The multipliers of slack limits are exactly 0."""
-    import piqp
-    from scipy import sparse
-
-    def near(limits: Array) -> Array:
-        return np.where(abs(limits) < _REMOTE, limits, np.copysign(np.inf, limits))
-
-    lower, upper, low, high = (near(v) for v in (*region[:2], *region[3:]))
-    equal = region.row_lower == region.row_upper
-    unequal = ~equal & ((low > -np.inf) | (high < np.inf))
-    qp = piqp.SparseSolver()
-    qp.settings.eps_abs = qp.settings.eps_duality_gap_abs = _ACCURACY
-    qp.settings.eps_rel = qp.settings.eps_duality_gap_rel = _ACCURACY / 1000
-    qp.settings.max_iter = 80
-    qp.setup(
-        sparse.diags(squares, format="csc"),
-        linear,
-        sparse.csc_matrix(region.rows[equal]),
-        region.row_lower[equal],
-        sparse.csc_matrix(region.rows[unequal]),
-        *(low[unequal], high[unequal], lower, upper),
-    )
-    qp.solve()  # its last iterate is of use whatever its status is; the caller checks it
-    found = qp.result
-    of_rows = np.zeros(equal.size)
-    of_rows[equal], of_rows[unequal] = found.y, found.z_u - found.z_l
-    return np.array(found.x), of_rows, found.z_bu - found.z_bl
 
 
 def _keys(cuts: Cuts) -> Indices:
@@ -117,11 +78,13 @@ def solve(region: Region, cuts: Cuts, x: Array, diagonal: Array, decrease: float
         np.append((cuts.errors[others] - cuts.errors[keys[others]]) / decrease, high),
     )
     linear = np.append((1.0 * is_key) @ cuts.slopes * units / decrease, np.ones(leaders.size))
-    v, of_rows, of_bounds = _piqp(np.repeat([1.0, 0.0], [n, leaders.size]), linear, scaled)
+    v, of_rows, of_bounds = minimize_quadratic(
+        np.repeat([1.0, 0.0], [n, leaders.size]), linear, scaled
+    )
 
     weights = 1.0 * is_key
     weights[others], weights[leaders] = of_rows[: others.size], -of_bounds[n:]
-    weights[~(weights > _ACCURACY / 1000)] = 0
+    weights[~(weights > ACCURACY / 1000)] = 0
     totals = np.bincount(keys, weights, keys.size)[keys]
     weights = np.divide(weights, totals, out=1.0 * is_key, where=totals > 0)
     of_limits = of_rows[others.size :] * decrease / lengths

@@ -19,6 +19,7 @@ from .._result.term_cuts import term_cuts
 from .._result.term_payloads import TermPayloads
 from . import sparse_qp
 from .archive import Archive, damaged
+from .qp_solvers import Region
 from .run import Run
 
 # Beyond this order of its factor, the active-set method is slower than the sparse solver.
@@ -59,7 +60,7 @@ class TermRun(Run):
         self.groups: Indices = np.zeros(0, int)
         self.term_payloads = TermPayloads(self.payloads)
         self._flat: Array | None = None
-        self._region: sparse_qp.Region | None = None
+        self._region: Region | None = None
         self.note_solvers()
 
     def note_solvers(self) -> None:
@@ -157,13 +158,13 @@ class TermRun(Run):
             payloads.keep({int(bundle["folded"]): payloads.combined(self.groups, *log)})
         payloads.keep({place: None for place in payloads.places if not bundle["users"][place - 1]})
 
-    def _sparse_region(self) -> sparse_qp.Region:
+    def _sparse_region(self) -> Region:
         if self._region is None:
             from scipy import sparse
 
             state, n, rows = self.state, self.x.size, self.constraints.compressed()
             lower, upper = self.constraints.bounds or (np.full(n, -np.inf), np.full(n, np.inf))
-            self._region = sparse_qp.Region(
+            self._region = Region(
                 lower,
                 upper,
                 sparse.csr_array(rows[::-1], (state.sizes.rows, n)),
