@@ -33,14 +33,14 @@ module nonsmooth_term_constants
 
    ! The metric's shape.
 
-   !> At first it is diagonal, and a variable's unit grows while the serious steps keep moving it the
+   !> At first it is diagonal, and a variable's unit grows while serious steps keep moving it the
    !! same way. This is the most that the logarithm of its square changes in a step,
-   real(wp), parameter :: trend_gain = 0.37_wp  ! 0 to 1
+   real(wp), parameter :: trend_gain = 0.35_wp  ! 0 to 1
    !> and this the weight of the earlier steps in a variable's trend.
    real(wp), parameter :: trend_memory = 0.5_wp  ! 0 to 0.8
-   !> The more terms, the longer their cuts say more than a dense shape, whose chance errors do harm.
+   !> Many terms' cuts long say more than a dense shape, whose chance errors then do harm.
    !! It is learned after this many steps for each term or variable, whichever are fewer,...
-   real(wp), parameter :: dense_delay = 0.53_wp  ! 0 to 2
+   real(wp), parameter :: dense_delay = 0.48_wp  ! 0 to 2
    !> ...if there are no more variables than this,...
    integer, parameter :: few_variables = 128  ! 50 to 300
    !> ...or if the terms depend on this share of them.
@@ -52,32 +52,32 @@ module nonsmooth_term_constants
    !> The variables' units are estimated in this many iterations.
    integer, parameter :: unit_iterations = 6  ! 0 to 20
    !> How far the size makes up for the stretches; 2 would keep det H.
-   real(wp), parameter :: volume_kept = 1.1_wp  ! 0 to 2
+   real(wp), parameter :: volume_kept = 0.95_wp  ! 0 to 2
 
    ! The metric's size.
 
    !> The first step, over the one that the sizes of f and x suggest.
-   real(wp), parameter :: first_share = 1.8_wp  ! 0.5 to 10
+   real(wp), parameter :: first_share = 1.45_wp  ! 0.5 to 10
    !> Until a step has failed, the next grows by this over the share of the prediction missed,
    real(wp), parameter :: opening_miss = 0.9_wp  ! 0.3 to 2
    !> and at most by this.
-   real(wp), parameter :: opening_growth = 220.0_wp  ! 10 to 1000
+   real(wp), parameter :: opening_growth = 340.0_wp  ! 10 to 1000
    !> The factor after a serious step, before the two powers below.
-   real(wp), parameter :: serious_factor = 0.63_wp  ! 0.4 to 3
+   real(wp), parameter :: serious_factor = 0.6_wp  ! 0.4 to 3
    !> The power of its restraint.
    real(wp), parameter :: serious_restraint = 0.3_wp  ! 0 to 1
    !> The power of the share that it missed, which divides.
-   real(wp), parameter :: serious_miss = 1.28_wp  ! 0.2 to 1.5
+   real(wp), parameter :: serious_miss = 1.4_wp  ! 0.2 to 1.5
    !> A smaller share counts as this.
-   real(wp), parameter :: least_miss = 0.027_wp  ! 0.01 to 0.3
+   real(wp), parameter :: least_miss = 0.015_wp  ! 0.01 to 0.3
    !> A further factor from the third serious step in a row on.
-   real(wp), parameter :: streak_factor = 2.0_wp  ! 1 to 3
+   real(wp), parameter :: streak_factor = 2.1_wp  ! 1 to 3
    !> The most that it grows where a term is not convex, and a small miss may be chance.
    real(wp), parameter :: nonconvex_growth = 2.5_wp  ! 2 to 30
    !> It is cut back to where the restraint is this. Any less changes no step, and costs digits.
    real(wp), parameter :: felt_restraint = 1.0e-5_wp  ! 1e-8 to 1e-3
    !> The factor after a null step, before the three powers below.
-   real(wp), parameter :: null_factor = 0.58_wp  ! 0.4 to 2
+   real(wp), parameter :: null_factor = 0.6_wp  ! 0.4 to 2
    !> The power of its restraint.
    real(wp), parameter :: null_restraint = 0.08_wp  ! 0 to 0.6
    !> The power of its miss, which divides.

@@ -34,7 +34,7 @@ contains
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
-      integer, parameter :: fewest_cuts = 12  !! of f, in which the judge looks for valleys and noise
+      integer, parameter :: fewest_cuts = 12  !! of f, in which the judge seeks valleys and noise
 
       needs = method_needs(cuts=max(cuts_for_verification(sizes%n), fewest_cuts), &
                            weighs_cuts=.true., watches_concavity=.true., finds_domain=.true.)
