@@ -143,23 +143,26 @@ def test_a_bound_on_pieces_may_start_and_end_at_zero(pieces, jacobian, x0):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("has_kinks", [False, True])
-@pytest.mark.parametrize("awkwardness", ["far", "sheared", "scaled"])
+@pytest.mark.parametrize("awkwardness", ["far", "sheared", "scaled", "constant", "zero", "heavy"])
 def test_neither_the_start_nor_the_variables_matter(seed, has_kinks, awkwardness):
-    """Convex problems that meet the KKT conditions at `solution`, where f is 2."""
+    """Convex problems that meet the KKT conditions at `solution`, where f is `best`."""
+    best, weight = {"constant": (1e6, 1), "zero": (0, 1), "heavy": (2, 1e6)}.get(
+        awkwardness, (2, 1)
+    )
     rng, n = np.random.default_rng(seed), 6
     solution, normals = rng.normal(size=n), rng.normal(size=(3, n))
     bends, kinks = rng.uniform(0.1, 1, (3, n)), rng.normal(size=(2 * has_kinks, n))
     slope = -rng.uniform(0.2, 1, 3) @ normals - rng.uniform(-0.7, 0.7, len(kinks)) @ kinks
     change, x0 = np.eye(n), solution + rng.normal(size=n) * (1e8 if awkwardness == "far" else 1)
-    if awkwardness != "far":
+    if awkwardness in ("sheared", "scaled"):
         change *= np.logspace(0, 6, n)
     if awkwardness == "sheared":
         change = change @ np.linalg.qr(rng.normal(size=(n, n)))[0]
 
     def fun(y):
         d = change @ y - solution
-        value = 2 + slope @ d + d @ d + abs(kinks @ d).sum()
-        return value, (slope + 2 * d + np.sign(kinks @ d) @ kinks) @ change
+        value = best + weight * (slope @ d + d @ d + abs(kinks @ d).sum())
+        return value, weight * (slope + 2 * d + np.sign(kinks @ d) @ kinks) @ change
 
     def values(y):
         return normals @ (d := change @ y - solution) + bends @ d**2
@@ -170,4 +173,6 @@ def test_neither_the_start_nor_the_variables_matter(seed, has_kinks, awkwardness
     each = NonlinearConstraint(values, -np.inf, 0, jac=jacobian)
     constraint = largest(values, jacobian) if has_kinks else each
     result = minimize(fun, np.linalg.solve(change, x0), jac=True, constraints=constraint)
-    assert result.success and result.fun == pytest.approx(2, rel=1e-6) and result.maxcv <= 1e-8
+    assert result.success and result.maxcv <= 1e-8
+    allowed = {"constant": 1e-5, "zero": 1e-8, "heavy": 1e-4}.get(awkwardness, 2e-6)
+    assert result.fun == pytest.approx(best, abs=allowed)
