@@ -249,6 +249,26 @@ def test_feasibility_cuts_lead_into_the_domain_and_to_its_edge(seed):
     assert_solved(problem.solve(at_once), result.fun)
 
 
+@pytest.mark.parametrize(("seed", "n"), [(14, 25), (25, 8), (32, 25)])
+def test_a_point_on_the_very_edge_of_the_domain_is_left(seed, n):
+    problem, rng = Maxima(seed, n, 30), np.random.default_rng(seed)
+    rows = rng.normal(size=(30, n)) * 10.0 ** rng.integers(-3, 4, (30, 1))
+    upper = rows @ rng.normal(size=n) + rng.random(30) * abs(rows).mean(1)
+    assert_solved(problem.solve(fenced(problem, rows, upper)), problem.minimum(rows, upper))
+
+
+def test_feasibility_cuts_may_leave_no_interior():
+    problem, rng = Maxima(0), np.random.default_rng(0)
+    rows, upper = np.zeros((12, 8)), np.zeros(12)
+    rows[:2], upper[:2] = np.outer([1, -1], rng.normal(size=8)), [1, -1]
+
+    def part(x, k, inner):  # with the tolerance of an LP solver
+        return FeasibilityCut(rows[k], upper[k]) if rows[k] @ x > upper[k] + 1e-9 else inner(x)
+
+    parts = [lambda x, k=k, p=p: part(x, k, p) for k, p in enumerate(problem.parts())]
+    assert_solved(problem.solve(parts), problem.minimum(rows, upper))
+
+
 def test_feasibility_cuts_of_a_curved_domain():
     def in_the_ball(x):
         length = np.linalg.norm(x)

@@ -17,7 +17,7 @@ module nonsmooth_term_constants
    !> The cuts of the nonconvex terms are lowered, in all, by this share of their squared distance.
    real(wp), parameter :: nonconvex_locality = 0.8_wp  ! 0.1 to 4
    !> A cut above its term goes this many times as far below.
-   real(wp), parameter :: excess_weight = 7.0_wp  ! 1 to 10
+   real(wp), parameter :: excess_weight = 4.0_wp  ! 1 to 10
 
    !> The ending begins where the model predicts less than this share of the error limit.
    real(wp), parameter :: ending_share = 0.3_wp  ! 0.02 to 0.8

@@ -20,7 +20,7 @@ module nonsmooth_term_intake
       logical :: is_centre  !! it is to be the new one
       real(wp) :: noise  !! differences of values up to this prove nothing
       real(wp) :: absurd  !! a term that rises by more would drown the others in rounding errors
-      !> A feasibility cut is to exclude it by at least this many rounding errors.
+      !> A feasibility cut is tightened by this many rounding errors, so that its edge is inside.
       real(wp) :: margin
    end type trial_point
 
@@ -104,9 +104,8 @@ contains
             violation = cuts%values(k) + cuts%slopes%times(k, y)
             least = trial%margin*eps*(abs(cuts%values(k)) + cuts%slopes%terms(k, y))
             found%limits_domain = .true.
-            if (violation > least) cycle
-            found%is_barely_outside = .true.
-            cuts%values(k) = cuts%values(k) + (least - violation)
+            found%is_barely_outside = found%is_barely_outside .or. violation <= least
+            cuts%values(k) = cuts%values(k) + least - min(violation, 0.0_wp)
          else if (cuts%centre == 0) then
             kept(k) = trial%is_centre
          else

@@ -121,7 +121,7 @@ contains
                if (cuts%centre == 0) then
                   lowered = error
                else if (cuts%owners(j) == no_owner) then
-                  lowered = (1 - inset)*max(error, 0.0_wp)
+                  lowered = min((1 - inset)*error, error)  ! the centre may lie within the margin
                else if (cuts%nonconvex(cuts%owners(j)) == 0) then
                   lowered = max(error, 0.0_wp) + penalties(place)
                else
