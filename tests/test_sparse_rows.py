@@ -106,5 +106,9 @@ def test_without_the_extra_a_small_problem_runs_and_a_large_one_is_refused(monke
         return minimize(distance_to(np.ones(n)), np.zeros(n), jac=True, constraints=rows)
 
     assert_allclose(solve(40).x, 0.25, atol=1e-3)
+    monkeypatch.setattr(choice, "_LEAST_SPARSE_SIZE", 0)
+    monkeypatch.setattr(choice, "_MOST_DENSE_BYTES", 0)
+    with pytest.warns(match="made dense.*pip install piqp"):
+        solve(40)
     with pytest.raises(MemoryError, match="pip install piqp"):
         solve(200_000)

@@ -83,7 +83,8 @@ def test_a_dask_cluster_may_lose_a_worker(serial, tmp_path):
     assert victims
     assert_array_equal(result.history.fun, serial.history.fun)
     assert without_jac.fun == minimize(np.linalg.norm, [1.0], maxfev=20).fun
-    assert len((tmp_path / "log").read_text().splitlines()) < result.nfev
+    copies = (tmp_path / "log").read_text().splitlines()
+    assert len(set(copies)) == len(copies)  # no worker has received a part twice
 
 
 class Counting:

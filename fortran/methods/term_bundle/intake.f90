@@ -19,6 +19,7 @@ module nonsmooth_term_intake
    type :: trial_point
       logical :: is_centre  !! it is to be the new one
       real(wp) :: noise  !! differences of values up to this prove nothing
+      real(wp) :: precision  !! of the values, which err by this share at any size
       real(wp) :: absurd  !! a term that rises by more would drown the others in rounding errors
       !> A feasibility cut is tightened by this many rounding errors, so that its edge is inside.
       real(wp) :: margin
@@ -72,7 +73,7 @@ contains
       call cuts%renew_errors(cuts%points(:, cuts%centre), j + 1)
       do j = j + 1, cuts%count
          if (cuts%owners(j) == no_owner) cycle
-         call note_excess(cuts, cuts%owners(j), -cuts%errors(j), trial%noise, &
+         call note_excess(cuts, cuts%owners(j), -cuts%errors(j), trial, &
                           abs(cuts%values(j)) + abs(cuts%centre_values(cuts%owners(j))), found)
       end do
    end subroutine take_pending
@@ -153,11 +154,11 @@ contains
          above = cuts%slopes%times(j, offset) - rise
          sizes = abs(cuts%values(j)) + abs(cuts%values(k))
          if (above >= -resolution*sizes) is_news(i) = .false.
-         call note_excess(cuts, i, beyond_rounding(j), trial%noise, sizes, found)
+         call note_excess(cuts, i, beyond_rounding(j), trial, sizes, found)
          if (.not. are_alike(cuts%slopes, j, k)) then
             if (cuts%spreads(place) > 0) cycle
             above = rise - cuts%slopes%times(k, offset)
-            call note_excess(cuts, i, beyond_rounding(k), trial%noise, sizes, found)
+            call note_excess(cuts, i, beyond_rounding(k), trial, sizes, found)
          else if (abs(above) <= resolution*(sizes + cuts%slopes%terms(k, y)) .and. kept(k)) then
             is_news(i) = .false.
             kept(j) = .not. is_nearer
@@ -175,20 +176,22 @@ contains
          integer, intent(in) :: row
 
          excess = above
-         if (above > 0) excess = above - rounding*(cuts%slopes%terms(row, offset) &
-                                                   + 2*cuts%slopes%terms(row, y))
+         if (.not. above > 0) return
+         excess = above - (rounding + trial%precision) &
+                  *(cuts%slopes%terms(row, offset) + 2*cuts%slopes%terms(row, y))
       end function beyond_rounding
 
    end subroutine compare
 
-   subroutine note_excess(cuts, term, excess, noise, sizes, found)
+   subroutine note_excess(cuts, term, excess, trial, sizes, found)
       type(term_cuts), intent(inout) :: cuts
       integer, intent(in) :: term
-      real(wp), intent(in) :: excess, noise, sizes
+      real(wp), intent(in) :: excess, sizes
+      type(trial_point), intent(in) :: trial
       type(findings), intent(inout) :: found
 
       found%comparisons = found%comparisons + 1
-      if (.not. excess > noise + concavity_share*sizes) return
+      if (.not. excess > trial%noise + (concavity_share + trial%precision)*sizes) return
       cuts%nonconvex(term) = 1
       if (excess < found%excess) return
       found%excess = excess

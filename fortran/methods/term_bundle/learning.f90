@@ -28,6 +28,7 @@ contains
 
       trial%is_centre = run%failures == 0 .and. all(run%x == run%best_x)
       trial%noise = run%tolerance()
+      trial%precision = self%precision
       trial%absurd = huge(absurd)
       if (self%s%steps_taken > 0) trial%absurd = absurd*max(self%s%decrease, run%f_scale())
       trial%margin = self%s%margin

@@ -35,6 +35,7 @@ module nonsmooth_term_state
       !> The order of the factor from which the caller solves the subproblems; 0: it cannot.
       integer, pointer :: most_working => null()
       integer, pointer :: is_delegated => null()
+      real(wp), pointer :: precision => null()  !! of the values' type, if that is coarser than ours
       ! For the caller's solver, which leaves its status, and the end of the step in run%x.
       real(wp), pointer :: qp_scale => null()  !! H over the metric's diagonal
       real(wp), pointer :: qp_decrease => null()  !! a guess at the decrease, for its scaling
@@ -58,6 +59,7 @@ contains
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%most_working, "most_working")
       call memory%take(self%is_delegated, "is_delegated")
+      call memory%take(self%precision, "term_precision")
       call memory%take(self%qp_scale, "qp_scale")
       call memory%take(self%qp_decrease, "qp_decrease")
       call memory%take(self%qp_status, "qp_status")

@@ -163,8 +163,7 @@ class Terms:
             values, cuts = reals("values", given), {}
         if not values.size:
             raise ValueError("values is empty")
-        with np.errstate(invalid="ignore", over="ignore"):
-            f = float(values.sum())
+        f = in_order(values)
         if subgradients is None and not np.isfinite(f):
             nothing = Rows(np.zeros(values.size + 1, int), np.zeros(0, int), np.zeros(0))
             return cls(np.where(np.isfinite(values), np.nan, values), nothing, n, f, cuts)
@@ -175,6 +174,11 @@ class Terms:
         """The error of f from terms that cancel or have few digits; 0 if f itself has as much."""
         error = float((self.precisions * abs(self.values)).sum()) / 2
         return error if error > 4 * _DOUBLE * abs(self.f) else 0.0
+
+    def coarse_precision(self) -> float:
+        """That of the coarsest value, or 0 if all are in double precision."""
+        precision = float(np.max(self.precisions))
+        return precision if precision > _DOUBLE else 0.0
 
     def subgradient(self) -> Array:
         if not np.isfinite(self.f):

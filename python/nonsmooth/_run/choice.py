@@ -7,6 +7,7 @@ from .._core.checks import Array, Function
 from .._core.memory import TooLargeError
 from .._core.methods import SHARED_OPTIONS, TERM_BUNDLE, Method, choose
 from .._core.state import Sizes
+from .._core.warn import warn
 from .._problem.constraints import Constraints
 from . import sparse_qp
 from .run import Run
@@ -64,6 +65,8 @@ def new_run(
         if could_be_sparse and not is_sparse:
             raise TooLargeError(f"{error}{_INSTALL}") from None
         raise
+    if could_be_sparse and not is_sparse and 8 * region.rows * region.n > _MOST_DENSE_BYTES:
+        warn(f"The constraints are made dense, in {run.state.sizes.nbytes / 1e9:.1f} GB.{_INSTALL}")
     run.is_automatic = is_automatic(method) and _can_take(region, options)
     return run
 

@@ -107,6 +107,8 @@ class TermRun(Run):
             self._add_rows(slopes, values, np.arange(1, values.size + 1))
         self._add_rows(Rows.of_dense(normals), -limits, 0)
         self._flat = flat
+        self.state["term_precision"] = precision = f.coarse_precision()
+        self.state["trial_error"] = f.rounding() if is_finite and precision else 0
         if is_finite and not (self.state["best_source"] and f.f > self.state["best_f"]):
             self.state["sampled_noise"] = f.rounding()
         super().tell(f.f, f.subgradient(), flat if is_finite else None)
