@@ -4,7 +4,7 @@ It draws docs/images/data-profiles.png.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -13,7 +13,7 @@ from pathlib import Path
 import more_wild
 import numpy as np
 import scipy.optimize
-from families import Array
+from families import Array, Instance
 from matplotlib.figure import Figure
 from scoring import SEED, SOLVED, WRONG, gap, geometric_mean
 from timing import figure
@@ -25,6 +25,7 @@ from nonsmooth import problems
 Value = Callable[[Array], float]
 OURS, CMA = "nonsmooth.minimize", "CMA-ES"
 METHODS = (OURS, "Nelder-Mead", "Powell", "COBYQA", *([CMA] if find_spec("cma") else []))
+QUICK = [method for method in METHODS if method != "COBYQA"]  # it takes minutes for a long run
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "data-profiles.png"
 BUDGET = 20_000
 GRADIENTS = 100  # the budget of a data profile, in units of n + 1 evaluations
@@ -86,22 +87,25 @@ def _value_of(fun: Callable[[Array], tuple[float, Array]]) -> Value:
     return lambda x: fun(x)[0]
 
 
-def _exact(bases: list[Solved]) -> None:
-    classic = [problems.get(slug) for slug in problems.slugs("nonsmooth")]
-    cases = [(p.fun, p.x0, p.best) for p in classic]
-    cases += [(base.case.fun, base.case.x0, base.best) for base in bases]
-    for method in METHODS:
-        runs = [(_run(method, _value_of(fun), x0, BUDGET), best) for fun, x0, best in cases]
-        gaps = np.array([gap(run.final, best) for run, best in runs])
-        claimed = gaps[[run.success for run, _ in runs]]
-        figure(f"exact, {method}: solved of {len(cases)}", (gaps <= SOLVED).sum())
-        figure(f"exact, {method}: solved and said so", (claimed <= SOLVED).sum())
-        figure(f"exact, {method}: false successes", (claimed > WRONG).sum())
+def _exact(name: str, cases: list[Solved], methods: Sequence[str]) -> None:
+    for method in methods:
+        runs = [_run(method, _value_of(each.case.fun), each.case.x0, BUDGET) for each in cases]
+        gaps = np.array([gap(run.final, each.best) for run, each in zip(runs, cases, strict=True)])
+        claimed = gaps[[run.success for run in runs]]
+        figure(f"{name}, {method}: solved of {len(cases)}", (gaps <= SOLVED).sum())
+        figure(f"{name}, {method}: solved and said so", (claimed <= SOLVED).sum())
+        figure(f"{name}, {method}: false successes", (claimed > WRONG).sum())
+
+
+def _exact_sets() -> None:
+    classic = map(problems.get, problems.slugs("nonsmooth"))
+    _exact("classic", [Solved(Instance(p.fun, p.x0), p.best) for p in classic], METHODS)
+    _exact("families", list(convex_bases(SEED, 40).values()), QUICK)
 
 
 def _spoiled(bases: list[Solved]) -> None:
     needed = {}
-    for method in (m for m in METHODS if m != "COBYQA"):  # it would take an hour
+    for method in QUICK:
         solved, false, counts = 0, 0, []
         for spoil, accuracy in spoilers(np.random.default_rng(SEED)).values():
             for base in bases:
@@ -155,4 +159,4 @@ def main() -> None:
     warnings.simplefilter("ignore")
     _draw_profiles()
     _spoiled(list(convex_bases(SEED, 16).values()))
-    _exact(list(convex_bases(SEED, 40).values()))
+    _exact_sets()
