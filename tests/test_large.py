@@ -116,11 +116,13 @@ def test_a_far_start_loosens_nothing():
     assert_solved(nonsmooth.minimize(l1_misfit(a, y), start, jac=True), best)
 
 
-@pytest.mark.parametrize(("n", "flat"), [(150, 2), (150, 50), (310, 2)])
-def test_flat_directions_that_no_axis_follows_are_found(n, flat):
+@pytest.mark.parametrize(
+    ("n", "flat", "factor"), [(150, 2, 1e-6), (150, 50, 1e-6), (310, 2, 1e-6), (310, 1, 1e-4)]
+)
+def test_flat_directions_that_no_axis_follows_are_found(n, flat, factor):
     a, y, best = planted_l1(n)
     directions = np.linalg.qr(np.random.default_rng(1).normal(size=(n, flat)))[0]
-    a -= (1 - 1e-6) * a @ directions @ directions.T
+    a -= (1 - factor) * a @ directions @ directions.T
     assert_solved(nonsmooth.minimize(l1_misfit(a, y), np.zeros(n), jac=True), best)
 
 

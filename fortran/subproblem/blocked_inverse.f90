@@ -20,8 +20,9 @@ module nonsmooth_blocked_inverse
    integer, parameter :: most_dense_order = 10500  !! of a dense base, which then takes 440 MB
    integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix beside it: 200 MB
    integer, parameter :: term_words = 10000000  !! for the terms, where there is none
-   !> The first block is added in well under a second.
    integer, parameter :: most_first_terms = 384
+   !> Terms times n**2. Adding a block cannot be interrupted, and so takes well under a second.
+   real(wp), parameter :: most_block_work = 1.0e10_wp
    integer, parameter :: least_terms = 16
 
    type :: inverse_scalars
@@ -54,7 +55,8 @@ contains
       integer :: order, terms
 
       order = merge(tiled(n), 0, n <= most_dense_order)
-      terms = max(merge(min(n/3, most_first_terms), term_words/n, order > 0), least_terms)
+      terms = int(min(real(min(n/3, most_first_terms), wp), most_block_work/n/n))
+      terms = max(merge(terms, term_words/n, order > 0), least_terms)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%variables, n)
       call memory%take(self%place, n)

@@ -46,16 +46,18 @@ contains
       if (self%has_moments) call self%moments%lay_out(memory, n, 0)
    end subroutine lay_out
 
+   !> All count about alike, so that the few steep ones of the start drown nothing.
    subroutine note(self, g, largest_slopes)
       class(valley_watch), intent(inout) :: self
       real(wp), contiguous, intent(in) :: g(:)
-      real(wp), contiguous, intent(in) :: largest_slopes(:)  !! lately, so a far start counts little
+      real(wp), contiguous, intent(in) :: largest_slopes(:)  !! lately
+      real(wp), parameter :: least_unit = 1.0e-2_wp  !! or valleys swell as the rest converges
       logical :: has_changed
 
       if (.not. self%has_moments) return
       if (self%s%samples == 0) call self%moments%make_diagonal(spread(tiny(eps), 1, size(g)))
       self%s%samples = self%s%samples + 1
-      self%s%unit = max(largest_size(largest_slopes), sqrt(tiny(eps)))
+      self%s%unit = max(largest_size(g), least_unit*largest_size(largest_slopes), sqrt(tiny(eps)))
       call self%moments%add_term(1.0_wp, g*(1/self%s%unit))
       call self%moments%make_room(has_changed)
    end subroutine note
@@ -78,7 +80,8 @@ contains
       if (was_interrupted()) self%s%is_seen = .true.
    end subroutine examine
 
-   !> The residual along the flat directions, over the subgradients' usual size along them.
+   !> The residual along the flat directions, over the subgradients' usual size along them. Less
+   !! flat ones can hide less, and count in proportion.
    real(wp) function whitened_slope(self, residual, is_free) result(slope)
       type(valley_watch), intent(in) :: self
       real(wp), intent(in) :: residual(:)
@@ -99,7 +102,7 @@ contains
       call a%factorize(n, shares)
       whitened = merge(residual/self%s%unit, 0.0_wp, is_free)
       call a%solve_transposed(whitened)
-      slope = sqrt(self%s%samples*sum(whitened**2, shares < flat_pivot))
+      slope = sqrt(self%s%samples*sum((whitened*min(flat_pivot/shares, 1.0_wp))**2))
    end function whitened_slope
 
    !> The same for the pairs of a very steep variable and one whose slopes are proportional to its.

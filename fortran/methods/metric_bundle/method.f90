@@ -401,12 +401,14 @@ contains
       call run%finish(stalled)
    end subroutine propose
 
+   !> A whitened metric is too long at first, and is given the time to shrink.
    subroutine count_futile(self, run)
       class(metric_bundle), intent(inout) :: self
       type(judged_run), intent(in) :: run
 
       self%s%futile = self%s%futile + 1
-      if (run%cuts%newest == 0 .or. .not. self%pace%is_ending(run)) then
+      if (run%cuts%newest == 0 .or. self%s%origin == whitened &
+          .or. .not. self%pace%is_ending(run)) then
          self%s%futile = 0
       else if (run%cuts%weights(run%cuts%newest) > 0) then
          self%s%futile = 0

@@ -8,6 +8,7 @@ module nonsmooth_metric_model
    use nonsmooth_arena, only: arena
    use nonsmooth_cholesky, only: add_rank_one
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
                                 multiply_two_transposed, norm, solve_lower
    use nonsmooth_metric, only: root_metric
@@ -311,6 +312,7 @@ contains
          call add_directions(cuts%subgradients(:, :m), vector)
          if (present(normals)) call add_directions(normals, vector)
          do j = 1, n
+            if (is_interrupted(n)) exit
             vector = self%root(j, :)
             call solve_lower(factor, vector, unit=.false.)
             self%root(j, :) = vector
@@ -330,6 +332,7 @@ contains
          integer :: k
 
          do k = 1, size(columns, 2)
+            if (is_interrupted(size(vector))) return
             call multiply_transposed(self%root, columns(:, k), vector)
             if (.not. norm(vector) > 0) cycle
             vector = vector/norm(vector)
