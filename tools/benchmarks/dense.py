@@ -49,13 +49,6 @@ def _small() -> None:
 def main() -> None:
     _proximal_bundle()
     _small()
-    for n in (500, 1000):
-        fun, product = plain_l1(5 * n, n), _product(4 * n, n)
-        label = f"metric-bundle, {5 * n} x {n}, in products with a {4 * n} x {n} matrix"
-        figure(label, _own("metric-bundle", fun, n, maxfev=3 * n) / product, "at most 10")
-    box = [(-1, 1)] * 500
-    own = _own("metric-bundle", plain_l1(2500, 500), 500, bounds=box, maxfev=1500)
-    figure("the same at n = 500 with bounds, a third of them active", own / _product(2000, 500))
     own = _own("pvar", plain_l1(5000, 1000), 1000, maxfev=2000)
     label = "pvar, 5000 x 1000, in products with a 1000 x 1000 matrix"
     figure(label, own / _product(1000, 1000), "at most 6")
