@@ -201,6 +201,19 @@ def test_a_line_through_time_stamps_is_found():
     assert_solved(minimize(sum_of(terms), [0, 0], jac=True), -dual.fun)
 
 
+def test_rounding_errors_in_place_of_zero_slopes_cost_nothing():
+    problem, rng = Maxima(0), np.random.default_rng(0)
+    problem.slopes[..., :3], problem.bounds = 0, Bounds(-5, np.inf)
+    budget = LinearConstraint(np.ones(8), ub=100)
+
+    def as_by_an_lp_solver(x):
+        values, slopes, _ = problem(x)
+        return values, slopes + 1e-16 * rng.integers(-1, 2, slopes.shape) * (slopes == 0)
+
+    result = problem.solve(as_by_an_lp_solver, constraints=budget)
+    assert_array_equal(result.history.fun, problem.solve(constraints=budget).history.fun)
+
+
 def test_subproblems_solved_to_a_gap_end_within_it():
     problem, gap = Maxima(4, 10, 20, 40), 1e-3
 

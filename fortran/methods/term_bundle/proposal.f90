@@ -29,11 +29,13 @@ contains
       logical, intent(in) :: is_solved  !! the caller has solved the last subproblem
       type(sum_problem) :: problem
       type(sum_solution) :: solution
-      real(wp), allocatable :: start(:)
+      real(wp), allocatable :: weights(:), of_rows(:), of_bounds(:)  ! the warm start
       integer :: advice
       logical :: is_sound
 
-      allocate (start(0))
+      allocate (weights(self%cuts%count))
+      allocate (of_rows, mold=self%row_multipliers)
+      allocate (of_bounds, mold=self%bound_multipliers)
       advice = solve_again
       if (is_solved) then
          call pose(self, run, problem, solution)
@@ -45,7 +47,9 @@ contains
          call lower_cuts(self, run)
          call pose(self, run, problem, solution)
          if (self%is_delegated == 0) then
-            start = self%cuts%weights(:self%cuts%count)
+            weights = self%cuts%weights(:self%cuts%count)
+            of_rows(:) = self%row_multipliers
+            of_bounds(:) = self%bound_multipliers
             call solve_by_key_cuts(problem, solution)
             if (solution%status == qp_too_large) self%is_delegated = 1
          end if
@@ -56,7 +60,10 @@ contains
             return
          end if
          call use_solution(self, run, problem, solution, advice, is_sound)
-         if (.not. is_sound) self%cuts%weights(:self%cuts%count) = start
+         if (is_sound) cycle
+         self%cuts%weights(:self%cuts%count) = weights
+         self%row_multipliers = of_rows
+         self%bound_multipliers = of_bounds
       end do
       if (advice == try_step) then
          if (self%s%finale%pull > 0 .and. run%is_nonconvex()) call stay_near(self, run)
@@ -185,7 +192,7 @@ contains
       call predict(self, run, problem, solution, is_sound)
       if (.not. is_sound) then
          has_left = .false.
-         if (self%s%finale%stretch == 1) call leave_valley(self, run, has_left)
+         if (.not. self%s%finale%has_begun) call leave_valley(self, run, has_left)
          if (.not. has_left) call self%s%finale%draw_back(self%metric%scale)
          advice = solve_again
          return

@@ -15,7 +15,8 @@ module nonsmooth_key_solve
    public :: solve_by_key_cuts, qp_too_large
 
    integer, parameter :: qp_too_large = 4  !! for `most_working`; the weights are still valid
-   integer, parameter :: most_entries = 15  !! of one item in one solve; more would be a cycle
+   integer, parameter :: most_entries = 15  !! of one item with one factor; more would be a cycle
+   integer, parameter :: most_factors = 4
 
    type :: solver
       type(working_set) :: set
@@ -28,7 +29,20 @@ module nonsmooth_key_solve
 
 contains
 
+   !> A row that all but depends on the others leaves the factor damaged, and the steps then wander.
+   !! Their weights are still feasible, and a new factor is built from them.
    subroutine solve_by_key_cuts(problem, solution)
+      type(sum_problem), intent(in) :: problem
+      type(sum_solution), intent(inout) :: solution
+      integer :: factors
+
+      do factors = 1, most_factors
+         call solve_with_new_factor(problem, solution)
+         if (solution%status /= qp_inexact) exit
+      end do
+   end subroutine solve_by_key_cuts
+
+   subroutine solve_with_new_factor(problem, solution)
       type(sum_problem), intent(in) :: problem
       type(sum_solution), intent(inout) :: solution
       type(solver) :: s
@@ -70,7 +84,7 @@ contains
          end if
       end do
       call report(s%set, problem, solution)
-   end subroutine solve_by_key_cuts
+   end subroutine solve_with_new_factor
 
    !> The heaviest cut of each term is its key, and all else that has weight is a row.
    subroutine resume(s, problem, solution)

@@ -1,6 +1,7 @@
 """A run of the method for sums: it hands the terms to the bundle, and solves large subproblems."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._core.memory import require_room
 from .._core.methods import TERM_BUNDLE
 from .._core.state import Need, Sizes
 from .._problem.constraints import Constraints
+from .._problem.stray_slopes import widths, without_stray_slopes
 from .._problem.terms import Indices, Rows, Terms, are_terms
 from .._result.result import Result
 from .._result.term_cuts import term_cuts
@@ -91,6 +93,8 @@ class TermRun(Run):
                 f = np.array([real("f", f)])
                 g = None if g is None and not np.isfinite(f[0]) else [self._subgradient(g)]
             f = Terms.of_arrays(f, g, payload, self.x.size)
+        if self.constraints.bounds is not None:
+            f = without_stray_slopes(f, self._widths)
         groups = self._groups_for(f)
         normals, limits = f.constraints_at(self.x)
         flat = self.term_payloads.flattened(f)
@@ -112,6 +116,11 @@ class TermRun(Run):
         if is_finite and not (self.state["best_source"] and f.f > self.state["best_f"]):
             self.state["sampled_noise"] = f.rounding()
         super().tell(f.f, f.subgradient(), flat if is_finite else None)
+
+    @cached_property
+    def _widths(self) -> Array:
+        state, rows = self.state, self.constraints.compressed()
+        return widths(state["lower"], state["upper"], rows, state["row_lower"], state["row_upper"])
 
     def _flattened(self, payload: Array) -> Array:
         return payload
