@@ -178,7 +178,7 @@ contains
          outcome = refuted
          call run%scale%set_extent(0.0_wp)
          ! A result that is doubted must be found again by the method.
-         is_doubted = run%ending%has_doubted .and. run%ending%doubted_f == run%best_f
+         is_doubted = run%ending%doubts > 0 .and. run%ending%doubted_f == run%best_f
          call run%speed%end_round(run%evaluations, run%best_f, &
                                   merge(huge(run%f), run%error_limit(), is_doubted))
          if (is_crawling(run)) call run%ending%begin(run, run%scale, run%test, outcome)

@@ -108,6 +108,7 @@ contains
 
       hidden = rounding_share*sum(scale%largest_slopes*min(run%reach, 1.0_wp))
       if (hidden < scale%tolerance .or. run%cuts%best == 0) return
+      if (hidden > most_noise(2)*scale%s%ordinary) return
       allocate (way(run%sizes%n))
       associate (cuts => run%cuts, slopes => run%cuts%subgradients)
          do j = 1, cuts%count
@@ -115,8 +116,7 @@ contains
             if (cuts%spreads(j) > 0 .or. sum(scale%largest_slopes*way) > hidden) cycle
             excess = cuts%value_at(j, run%best_x) - run%best_f
             if (sum(abs(slopes(:, j) - slopes(:, cuts%best))*way) > narrow*excess) cycle
-            if (excess > most_noise(2)*scale%s%ordinary) cycle
-            scale%s%proved_noise = max(scale%s%proved_noise, min(excess, hidden))
+            if (excess > scale%rounding) scale%s%proved_noise = max(scale%s%proved_noise, hidden)
          end do
       end associate
       call scale%choose_limits(run, run%best_f)

@@ -36,7 +36,7 @@ module nonsmooth_verification
       real(wp) :: doubted_f = 0  !! the best value when the last result was doubted
       integer :: unmended = 0
       real(wp) :: unmended_f = 0  !! the best value at the last such start
-      logical :: has_doubted = .false.
+      integer :: doubts = 0  !! results of differences that have been doubted; noisy ones are twice
       logical :: has_near_cuts = .false.  !! see `needs_near_cuts`
       real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
       real(wp) :: reach = 0  !! the longest probe, in the variables' units
@@ -139,14 +139,16 @@ contains
       type(scales), intent(inout) :: scale
       integer, intent(inout) :: outcome
       real(wp), parameter :: doubt = 100  !! in error limits: a wrong cut needs little weight
-      real(wp) :: news  ! the gain, in those limits, after which the result is doubted again
+      !> The gain, in those limits, after which the result is doubted again. A curved valley yields
+      !! little at a time.
+      real(wp), parameter :: news = 0.2_wp
 
-      news = merge(0.2_wp, 1.0_wp, scale%nonconvex /= 0)  ! a curved valley yields little at a time
       associate (limit => scale%limits(error_measure), is_noisy => scale%noise > scale%rounding)
          if (any(outcome == [verified, undecided]) .and. scale%least_error > 0 &
              .and. run%sizes%pieces == 0 .and. (is_noisy .or. .not. scale%s%is_zero) &
-             .and. (self%doubted_f - run%best_f > news*limit .or. .not. self%has_doubted)) then
-            self%has_doubted = .true.
+             .and. (self%doubted_f - run%best_f > news*limit &
+                    .or. self%doubts < merge(2, 1, is_noisy))) then
+            self%doubts = self%doubts + 1
             self%doubted_f = run%best_f
             run%cuts%errors = max(run%cuts%errors, doubt*limit)
             run%stationarity = doubt*limit/scale%tolerance*run%tol

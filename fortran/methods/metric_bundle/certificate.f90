@@ -122,7 +122,7 @@ contains
       integer, allocatable :: free(:)
       integer :: j
 
-      free = [(j, j=1, run%sizes%n)]
+      allocate (free, source=[(j, j=1, run%sizes%n)])
       if (run%region%bounded) free = pack(free, run%bound_multipliers == 0)
       associate (units => run%x_scale())
          factors = units(free)/run%slope_limit()

@@ -184,6 +184,8 @@ contains
             if (model%root(1, 1) /= 0) call multiply_transposed(model%root, g, self%change)
          end if
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
+         ! A shape that noise has taught may have collapsed, and would end the run again at once.
+         if (run%iterations > 0 .and. run%is_noisy()) self%s%warm = .false.
          if (self%s%warm) then
             model%root = model%root/norm(self%change)
             model%scale = decrease*warm_share
@@ -401,13 +403,13 @@ contains
       call run%finish(stalled)
    end subroutine propose
 
-   !> A whitened metric is too long at first, and is given the time to shrink.
+   !> A whitened or reset metric is too long at first, and is given the time to shrink.
    subroutine count_futile(self, run)
       class(metric_bundle), intent(inout) :: self
       type(judged_run), intent(in) :: run
 
       self%s%futile = self%s%futile + 1
-      if (run%cuts%newest == 0 .or. self%s%origin == whitened &
+      if (run%cuts%newest == 0 .or. self%s%origin == whitened .or. run%restarts() > 0 &
           .or. .not. self%pace%is_ending(run)) then
          self%s%futile = 0
       else if (run%cuts%weights(run%cuts%newest) > 0) then
