@@ -200,5 +200,6 @@ def test_much_noise_seldom_makes_a_curved_valley_a_minimum():
 
 def test_noise_that_falls_with_f_is_followed():
     rng = np.random.default_rng(0)
-    result = minimize(lambda x: b(x)[0] * rng.uniform(0.999, 1.001), 1e4 * np.array(START))
-    assert result.success and result.noise < 1e-2 * result.fun
+    start = 1e4 * np.array(START)
+    result = minimize(lambda x: (1 + b(x)[0]) * rng.uniform(0.999, 1.001), start)
+    assert result.success and result.noise < 0.01 and b(result.x)[0] < 0.05

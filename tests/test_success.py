@@ -97,7 +97,7 @@ def test_a_flat_valley_that_no_axis_follows_is_run_down(method, times, degree):
         + np.random.default_rng(3).laplace(size=times.size)
     )
     fun = l1_misfit(np.vander(times, degree + 1), y)
-    result = minimize(fun, np.zeros(degree + 1), jac=True, method=method, maxfev=2000)
+    result = minimize(fun, np.zeros(degree + 1), jac=True, method=method, tol=1e-8, maxfev=2000)
     assert result.success or method != "metric-bundle"
     assert not result.success or result.fun == pytest.approx(least_deviations(centred, y), rel=1e-5)
 

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -100,7 +101,10 @@ class Counting:
 
 
 def test_many_parts_go_in_batches_and_keep_their_order():
-    parts = [lambda x, c=c: (abs(x[0] - c), np.sign(x - c), c) for c in np.sqrt(np.arange(2001))]
+    def part(c, x):
+        return abs(x[0] - c), np.sign(x - c), c
+
+    parts = [partial(part, c) for c in np.sqrt(np.arange(2001))]
     executor = Counting()
     executor._max_workers = 4
     f, g, payload = sum_of(parts, executor)([3.0])
