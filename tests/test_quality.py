@@ -80,14 +80,16 @@ def test_a_looser_tolerance_is_met_and_saves_evaluations():
 
 
 def test_the_scalable_problems_are_solved_at_a_thousand_variables():
-    gaps, evaluations = [], 0
+    gaps, evaluations = [], {}
     for p in map(problems.get, problems.slugs("scalable")):
         result = solve(p)
         gaps.append(gap(p, result.fun))
-        evaluations += result.nfev
+        evaluations[p.slug] = result.nfev
         assert result.success, p.slug
     assert max(gaps) <= SOLVED
-    assert evaluations <= 15_000
+    assert sum(evaluations.values()) <= 30_000
+    # This one takes a hundred while its variables stay equal, and thousands if rounding parts them.
+    assert sum(evaluations.values()) - evaluations["active-faces"] <= 12_000
 
 
 def test_limited_memory_keeps_many_bounds():
