@@ -17,7 +17,9 @@ module nonsmooth_kernels
       v1_two_symmetric_products => two_symmetric_products, &
       v1_solve_factored => solve_factored, &
       v1_short_combine_columns => short_combine_columns, &
-      v1_offset_products => offset_products, &
+      v1_offset_products => offset_products, v1_largest_size => largest_size, &
+      v1_largest_offset => largest_offset, v1_choose_units => choose_units, &
+      v1_sparse_transposed_product => sparse_transposed_product, &
       v1_update_and_multiply => update_and_multiply, v1_packed_product => packed_product, short
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
@@ -30,7 +32,9 @@ module nonsmooth_kernels
       v3_two_symmetric_products => two_symmetric_products, &
       v3_solve_factored => solve_factored, &
       v3_short_combine_columns => short_combine_columns, &
-      v3_offset_products => offset_products, &
+      v3_offset_products => offset_products, v3_largest_size => largest_size, &
+      v3_largest_offset => largest_offset, v3_choose_units => choose_units, &
+      v3_sparse_transposed_product => sparse_transposed_product, &
       v3_update_and_multiply => update_and_multiply, v3_packed_product => packed_product
    use nonsmooth_kernels_avx512, only: &
       v4_dot => dot, v4_add_scaled => add_scaled, v4_add_product => add_product, &
@@ -43,7 +47,9 @@ module nonsmooth_kernels
       v4_two_symmetric_products => two_symmetric_products, &
       v4_solve_factored => solve_factored, &
       v4_short_combine_columns => short_combine_columns, &
-      v4_offset_products => offset_products, &
+      v4_offset_products => offset_products, v4_largest_size => largest_size, &
+      v4_largest_offset => largest_offset, v4_choose_units => choose_units, &
+      v4_sparse_transposed_product => sparse_transposed_product, &
       v4_update_and_multiply => update_and_multiply, v4_packed_product => packed_product
    implicit none
    private
@@ -52,7 +58,8 @@ module nonsmooth_kernels
    public :: rotate, rotate_up, all_finite, copy, multiply_symmetric, add_symmetric_outer
    public :: columns_finite, multiply_two_transposed, add_two_outer, multiply_two_symmetric
    public :: multiply_packed, combine_columns, offset_products, measure_pair, largest_size, short
-   public :: negate, set_to_zero, solve_with_factors, update_and_multiply
+   public :: negate, set_to_zero, solve_with_factors, update_and_multiply, largest_offset
+   public :: multiply_transposed_sparse, choose_units
 
    integer, parameter :: avx2 = 1, avx512 = 2
    real(wp), parameter :: safe = 1.0e140_wp  !! the square of a length up to this is in range
@@ -151,11 +158,64 @@ contains
       real(wp), contiguous, intent(in) :: x(:)
       integer :: i
 
-      largest = 0
-      do i = 1, size(x)
-         largest = max(largest, abs(x(i)))
-      end do
+      if (size(x) <= short) then
+         largest = 0
+         do i = 1, size(x)
+            largest = max(largest, abs(x(i)))
+         end do
+         return
+      end if
+      select case (kernel_level())
+      case (avx512)
+         largest = v4_largest_size(size(x), x)
+      case (avx2)
+         largest = v3_largest_size(size(x), x)
+      case default
+         largest = v1_largest_size(size(x), x)
+      end select
    end function largest_size
+
+   !> The maximum norm of (x - y)/units, for finite x and y and positive units.
+   pure real(wp) function largest_offset(n, x, y, units) result(largest)
+      integer, value :: n
+      real(wp), intent(in) :: x(n), y(n), units(n)
+      integer :: i
+
+      if (n <= short) then
+         largest = 0
+         do i = 1, n
+            largest = max(largest, abs(x(i) - y(i))/units(i))
+         end do
+         return
+      end if
+      select case (kernel_level())
+      case (avx512)
+         largest = v4_largest_offset(n, x, y, units)
+      case (avx2)
+         largest = v3_largest_offset(n, x, y, units)
+      case default
+         largest = v1_largest_offset(n, x, y, units)
+      end select
+   end function largest_offset
+
+   !> The loop of the judge's `choose_x_scale`, which only masked instructions can vectorize.
+   pure subroutine choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, units)
+      integer, intent(in) :: n
+      real(wp), intent(in) :: f_scale
+      real(wp), intent(in) :: hardly  !! a variable that has reached less of its unit is untried
+      logical, intent(in) :: has_faded  !! the slopes understate, so no unit exceeds the reach
+      real(wp), intent(in) :: x(n), slopes(n), reach(n)
+      real(wp), intent(out) :: units(n)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, units)
+      case (avx2)
+         call v3_choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, units)
+      case default
+         call v1_choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, units)
+      end select
+   end subroutine choose_units
 
    !> No element is NaN or infinite. A finite sum of squares settles that in one fast pass.
    pure logical function all_finite(v)
@@ -298,6 +358,21 @@ contains
          call v1_transposed_product(size(x), size(y), a, size(a, 1), x, y)
       end select
    end subroutine multiply_transposed
+
+   !> `multiply_transposed` for a finite A and an x without NaN. It skips long runs of zeros in x.
+   pure subroutine multiply_transposed_sparse(a, x, y)
+      real(wp), contiguous, intent(in) :: a(:, :), x(:)
+      real(wp), contiguous, intent(out) :: y(:)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_sparse_transposed_product(size(x), size(y), a, size(a, 1), x, y)
+      case (avx2)
+         call v3_sparse_transposed_product(size(x), size(y), a, size(a, 1), x, y)
+      case default
+         call v1_sparse_transposed_product(size(x), size(y), a, size(a, 1), x, y)
+      end select
+   end subroutine multiply_transposed_sparse
 
    !> y = y + A(:, columns) x.
    pure subroutine add_columns(a, columns, x, y)

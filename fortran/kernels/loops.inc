@@ -7,7 +7,8 @@ public :: add_outer, solve_lower, solve_lower_transposed, rotate, rotate_up
 public :: two_transposed_products, add_two_outer, symmetric_product, add_symmetric_outer
 public :: two_symmetric_products, update_and_multiply
 public :: packed_product, short_combine_columns, offset_products, solve_factored, short
-public :: add_symmetric_panel, add_projections, add_panel_products
+public :: add_symmetric_panel, add_projections, add_panel_products, largest_size, largest_offset
+public :: sparse_transposed_product, choose_units
 
 integer, parameter :: short = 16
 
@@ -81,6 +82,54 @@ pure real(wp) function folded(s)
    folded = ((s(1) + s(5)) + (s(3) + s(7))) + ((s(2) + s(6)) + (s(4) + s(8)))
 end function folded
 
+! Under `omp simd`, gfortran would keep these maxima in memory.
+pure real(wp) function largest_size(n, x) result(largest)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: x(n)
+   integer :: i
+
+   largest = 0
+   do i = 1, n
+      largest = max(largest, abs(x(i)))
+   end do
+end function largest_size
+
+pure real(wp) function largest_offset(n, x, y, units) result(largest)
+   integer, intent(in) :: n
+   real(wp), intent(in) :: x(n), y(n), units(n)
+   integer :: i
+
+   largest = 0
+   do i = 1, n
+      largest = max(largest, abs(x(i) - y(i))/units(i))
+   end do
+end function largest_offset
+
+pure subroutine choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, units)
+   integer, value :: n
+   real(wp), value :: f_scale, hardly
+   logical, value :: has_faded
+   real(wp), intent(in) :: x(n), slopes(n), reach(n)
+   real(wp), intent(out) :: units(n)
+   real(wp) :: unit, share, reached
+   integer :: i
+
+   do i = 1, n
+      unit = abs(x(i))
+      reached = reach(i)
+      if (slopes(i) > 0) then
+         share = f_scale/(n*slopes(i))
+         if (has_faded .and. reached > 0) then
+            share = min(share, reached)
+         else if (reached < hardly*share) then
+            share = n*share
+         end if
+         unit = max(unit, share)
+      end if
+      units(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
+   end do
+end subroutine choose_units
+
 pure subroutine add_four(n, a1, a2, a3, a4, c, y)
    integer, intent(in) :: n
    real(wp), intent(in) :: a1(n), a2(n), a3(n), a4(n), c(4)
@@ -128,6 +177,50 @@ pure subroutine transposed_product(m, n, a, lda, x, y)
       y(j) = dot(m, a(:, j), x)
    end do
 end subroutine transposed_product
+
+! The search for nonzeros gives up as soon as they have been too many, so a dense x costs no more.
+pure subroutine sparse_transposed_product(m, n, a, lda, x, y)
+   integer, intent(in) :: m, n, lda
+   real(wp), intent(in) :: a(lda, n), x(m)
+   real(wp), intent(out) :: y(n)
+   integer, parameter :: lanes = 8, run = 8*lanes, most_runs = 2048, fewest_rows = 16*run
+   real(wp) :: s(lanes, 4)
+   integer :: starts(most_runs), runs, i, j, k, r
+
+   runs = 0
+   do i = 0, m - 1, run
+      if (m < fewest_rows .or. runs > min(4 + i/(2*run), most_runs - 1)) then
+         call transposed_product(m, n, a, lda, x, y)
+         return
+      end if
+      if (m - i >= run) then
+         if (largest_size(run, x(i + 1)) == 0) cycle
+      end if
+      runs = runs + 1
+      starts(runs) = i
+   end do
+   do j = 1, n - 3, 4
+      s = 0
+      do r = 1, runs
+         do i = starts(r), starts(r) + min(run, m - starts(r)) - lanes, lanes
+            !$omp simd
+            do k = 1, lanes
+               s(k, 1) = s(k, 1) + a(i + k, j)*x(i + k)
+               s(k, 2) = s(k, 2) + a(i + k, j + 1)*x(i + k)
+               s(k, 3) = s(k, 3) + a(i + k, j + 2)*x(i + k)
+               s(k, 4) = s(k, 4) + a(i + k, j + 3)*x(i + k)
+            end do
+         end do
+      end do
+      y(j:j + 3) = [folded(s(:, 1)), folded(s(:, 2)), folded(s(:, 3)), folded(s(:, 4))]
+      do i = lanes*(m/lanes) + 1, m
+         y(j:j + 3) = y(j:j + 3) + a(i, j:j + 3)*x(i)
+      end do
+   end do
+   do j = 4*(n/4) + 1, n
+      y(j) = dot(m, a(:, j), x)
+   end do
+end subroutine sparse_transposed_product
 
 pure subroutine add_columns(m, n, a, lda, k, columns, x, y)
    integer, intent(in) :: m, n, lda, k, columns(k)

@@ -5,12 +5,15 @@
 module nonsmooth_cuts
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: add_scaled, copy, largest_offset
    implicit none
    private
    public :: cut_store, objective, aggregate_source
 
    integer, parameter :: objective = 0  !! the owner of a cut of f
    integer, parameter :: aggregate_source = -1
+   !> Long vectors are walked in strips, which stay in the nearest caches from one loop to the next.
+   integer, parameter :: strip = 4096
 
    type :: cut_store
       integer :: capacity = 0
@@ -39,7 +42,7 @@ module nonsmooth_cuts
    contains
       procedure, non_overridable :: lay_out, least_useful, put, merge_into, value_at, stamp_weighted
       procedure, non_overridable :: choose_next, merge_weighted
-      procedure, non_overridable :: lowest, restrict
+      procedure, non_overridable :: lowest, restrict, measure_weighted
    end type cut_store
 
 contains
@@ -160,8 +163,8 @@ contains
 
       self%count = max(self%count, slot)
       if (self%best == slot) self%best = 0
-      self%points(:, slot) = x
-      self%subgradients(:, slot) = subgradient
+      call copy(x, self%points(:, slot))
+      call copy(subgradient, self%subgradients(:, slot))
       self%values(slot) = value
       self%spreads(slot) = 0
       self%errors(slot) = 0
@@ -194,42 +197,85 @@ contains
       self%merged_shares(self%merges) = share
    end subroutine merge_into
 
-   !> (x, g) moves by `share` towards (other_x, other_g), in one pass.
+   !> (x, g) moves by `share` towards (other_x, other_g).
    pure subroutine blend(share, units, other_x, other_g, x, g, crossed, distance)
       real(wp), intent(in) :: share
       real(wp), contiguous, intent(in) :: units(:), other_x(:), other_g(:)
       real(wp), contiguous, intent(inout) :: x(:), g(:)
       real(wp), intent(out) :: crossed  !! (other_g - g)'(other_x - x)
       real(wp), intent(out) :: distance  !! from x to other_x
-      real(wp) :: dx, dg
+      real(wp) :: dx, dg, total
       integer :: i
 
-      crossed = 0
-      distance = 0
-      !$omp simd private(dx, dg) reduction(+:crossed) reduction(max:distance)
+      distance = largest_offset(size(x), other_x, x, units)
+      total = 0
+      !$omp simd private(dx, dg) reduction(+:total)
       do i = 1, size(x)
          dx = other_x(i) - x(i)
          dg = other_g(i) - g(i)
-         crossed = crossed + dg*dx
-         distance = max(distance, abs(dx)/units(i))
+         total = total + dg*dx
          x(i) = x(i) + share*dx
          g(i) = g(i) + share*dg
       end do
+      crossed = total
    end subroutine blend
 
    pure real(wp) function value_at(self, slot, x) result(value)
       class(cut_store), intent(in) :: self
       integer, intent(in) :: slot
       real(wp), contiguous, intent(in) :: x(:)
-      integer :: i
 
-      value = 0
-      !$omp simd reduction(+:value)
-      do i = 1, size(x)
-         value = value + self%subgradients(i, slot)*(x(i) - self%points(i, slot))
-      end do
-      value = self%values(slot) + value
+      value = self%values(slot) + rise(self%subgradients(:, slot), self%points(:, slot), x)
    end function value_at
+
+   !> g'(x - point), and 0 if there are no terms. Counting those is what makes gfortran keep four
+   !! sums, one for each integer of a vector. With two, each addition would wait for the last.
+   pure real(wp) function rise(g, point, x)
+      real(wp), contiguous, intent(in) :: g(:), point(:), x(:)
+      real(wp) :: total
+      integer :: i, terms
+
+      total = 0
+      terms = 0
+      !$omp simd reduction(+:total, terms)
+      do i = 1, size(x)
+         total = total + g(i)*(x(i) - point(i))
+         terms = terms + 1
+      end do
+      rise = merge(total, 0.0_wp, terms > 0)
+   end function rise
+
+   !> The weighted sum of the subgradients, and how each cut that has weight lies to x. No vector
+   !! comes from main memory twice.
+   pure subroutine measure_weighted(self, x, units, aggregate, heights, distances)
+      class(cut_store), intent(in) :: self
+      real(wp), contiguous, intent(in) :: x(:), units(:)
+      real(wp), contiguous, intent(out) :: aggregate(:)
+      real(wp), intent(out) :: heights(self%count)  !! `value_at` x
+      real(wp), intent(out) :: distances(self%count)  !! of their points, in the maximum norm
+      integer :: first, last, j
+
+      heights = 0
+      distances = 0
+      last = 0
+      do while (last < size(x))
+         first = last + 1
+         last = size(x)
+         if (last - first >= 2*strip) last = first + strip - 1
+         aggregate(first:last) = 0
+         do j = 1, self%count
+            if (self%weights(j) == 0) cycle
+            heights(j) = heights(j) + rise(self%subgradients(first:last, j), &
+                                           self%points(first:last, j), x(first:last))
+            call add_scaled(self%weights(j), self%subgradients(first:last, j), &
+                            aggregate(first:last))
+            distances(j) = max(distances(j), &
+                               largest_offset(last - first + 1, self%points(first:last, j), &
+                                              x(first:last), units(first:last)))
+         end do
+      end do
+      heights = self%values(:self%count) + heights
+   end subroutine measure_weighted
 
    !> The cuts that have weight now are the last to be overwritten.
    subroutine stamp_weighted(self, now)

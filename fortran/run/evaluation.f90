@@ -147,23 +147,24 @@ contains
       run%best_f = run%f
       run%best_violation = violation
       run%best_source = max(run%evaluations, 1)
-      call copy(run%x, run%best_x)
-      call widen(run%reach, run%x)
+      call move_best(run%x, run%best_x, run%reach)
       call copy(run%pieces, run%best_pieces)
       call copy(run%constraints, run%best_constraints)
       if (asked(run, need_constraint_jacobian)) call adopt_slacks(run)
    end subroutine keep_if_best
 
-   pure subroutine widen(reach, x)
-      real(wp), contiguous, intent(inout) :: reach(:)
+   pure subroutine move_best(x, best_x, reach)
       real(wp), contiguous, intent(in) :: x(:)
+      real(wp), contiguous, intent(out) :: best_x(:)
+      real(wp), contiguous, intent(inout) :: reach(:)
       integer :: i
 
       !$omp simd
       do i = 1, size(x)
+         best_x(i) = x(i)
          reach(i) = max(reach(i), abs(x(i)))
       end do
-   end subroutine widen
+   end subroutine move_best
 
    subroutine note_constraint_jacobian(run)
       class(run_state), intent(inout) :: run

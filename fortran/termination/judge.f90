@@ -90,16 +90,18 @@ contains
       type(evaluation), intent(in) :: answer
       !> With many variables a comparison is no longer cheap beside an iteration.
       integer, parameter :: many = 200, period = 7
-      logical :: is_due
+      logical :: is_due, is_near
 
       if (answer%has_subgradient) then
-         if (answer%is_best) call run%scale%note_best(run%f, run%g, run%x)
          call run%scale%note_value(run%f, run%first_f)
          ! The slopes at a wild trial point say nothing about the variables' units.
-         if (answer%is_best .or. run%f - run%best_f <= abs(run%best_f) + run%scale%f_scale) then
+         is_near = answer%is_best .or. run%f - run%best_f <= abs(run%best_f) + run%scale%f_scale
+         if (answer%is_best) then
+            call run%scale%note_best(run%f, run%g, run%best_x)
+         else if (is_near) then
             call run%scale%note_subgradient(run%g, run%best_x)
-            if (.not. run%needs%shows_slopes) call run%report_slope(run%g)
          end if
+         if (is_near .and. .not. run%needs%shows_slopes) call run%report_slope(run%g)
       end if
       if (run%failures > 0) call run%speed%note_failure()
       is_due = run%sizes%n <= many .or. mod(run%evaluations, period) == 0

@@ -53,7 +53,7 @@ contains
       integer, intent(in) :: n
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      call memory%take(self%pending, n)
+      call memory%take(self%pending, n, "pending_x")
    end subroutine lay_out
 
    !> After a method's step: ask for a first probe, if there is reason to suspect noise.
@@ -108,7 +108,7 @@ contains
 
       hidden = rounding_share*sum(scale%largest_slopes*min(run%reach, 1.0_wp))
       if (hidden < scale%tolerance .or. run%cuts%best == 0) return
-      if (hidden > most_noise(2)*scale%s%ordinary) return
+      if (hidden > most_noise(2)*scale%s%ordinary .or. hidden <= scale%s%proved_noise) return
       allocate (way(run%sizes%n))
       associate (cuts => run%cuts, slopes => run%cuts%subgradients)
          do j = 1, cuts%count
@@ -116,10 +116,12 @@ contains
             if (cuts%spreads(j) > 0 .or. sum(scale%largest_slopes*way) > hidden) cycle
             excess = cuts%value_at(j, run%best_x) - run%best_f
             if (sum(abs(slopes(:, j) - slopes(:, cuts%best))*way) > narrow*excess) cycle
-            if (excess > scale%rounding) scale%s%proved_noise = max(scale%s%proved_noise, hidden)
+            if (.not. excess > scale%rounding) cycle
+            scale%s%proved_noise = hidden
+            call scale%choose_limits(run, run%best_f)
+            exit
          end do
       end associate
-      call scale%choose_limits(run, run%best_f)
    end subroutine note_hidden_rounding
 
    !> Where f is not Lipschitz, its rounding errors can be far larger than its slopes show, and the

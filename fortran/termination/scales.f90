@@ -6,6 +6,7 @@ module nonsmooth_scales
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_feasibility, only: constraint_forces, noise_from_constraints
+   use nonsmooth_kernels, only: choose_units
    use nonsmooth_last_digit, only: last_digit
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: balanced_variables, coarse_accuracy, &
@@ -37,6 +38,8 @@ module nonsmooth_scales
       real(wp) :: ordinary  !! abs(f), or near 0 a size beside which its errors are judged
       logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the first change of f, up or down
+      real(wp) :: constraint_rounding  !! what the constraints' rounding errors are worth in f
+      integer :: next_forces  !! the evaluation at which that is renewed, even if it is negligible
       type(last_digit) :: digit
    end type scale_scalars
 
@@ -151,14 +154,13 @@ contains
       end associate
    end subroutine note_noise
 
-   !> A convex function's slopes shrink no faster than its values, so they fade at that rate.
+   !> In place of `note_subgradient`, at a new best point. A convex function's slopes shrink no
+   !! faster than its values, so they fade at that rate.
    subroutine note_best(self, f, g, x)
       class(scales), intent(inout) :: self
       real(wp), intent(in) :: f
       real(wp), contiguous, intent(in) :: g(:), x(:)
       real(wp), parameter :: fading = 0.1_wp
-      real(wp) :: terms
-      integer :: i
 
       if (abs(f) < fading*self%s%level .and. f /= 0) then
          self%largest_slopes = self%largest_slopes*(abs(f)/self%s%level)
@@ -166,13 +168,28 @@ contains
          self%s%level = 0
       end if
       self%s%level = max(self%s%level, abs(f))
-      terms = 0
-      !$omp simd reduction(+:terms)
-      do i = 1, size(g)
-         terms = terms + abs(g(i)*x(i))
-      end do
-      self%s%terms = terms
+      call raise_at_best(self%largest_slopes, g, x, self%s%widest, self%s%terms)
    end subroutine note_best
+
+   !> `raise`, and sum(abs(g*x)) in the same pass.
+   pure subroutine raise_at_best(slopes, g, x, total, terms)
+      real(wp), contiguous, intent(inout) :: slopes(:)
+      real(wp), contiguous, intent(in) :: g(:), x(:)
+      real(wp), intent(out) :: total, terms
+      real(wp) :: partial, own
+      integer :: i
+
+      partial = 0
+      own = 0
+      !$omp simd reduction(+:partial, own)
+      do i = 1, size(g)
+         slopes(i) = max(slopes(i), abs(g(i)))
+         partial = partial + slopes(i)*abs(x(i))
+         own = own + abs(g(i)*x(i))
+      end do
+      total = partial
+      terms = own
+   end subroutine raise_at_best
 
    subroutine note_subgradient(self, g, best_x)
       class(scales), intent(inout) :: self
@@ -223,10 +240,9 @@ contains
          self%noise = max(self%noise, min(noise_from_constraints(run), coarsest*s%ordinary))
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
                    self%least_error]
-         ! Constraints hold only to their own rounding.
          if (run%sizes%rows + run%sizes%nonlinear > 0 .and. imbalance_limit(run%sizes%n) < 1) then
-            errors(by_rounding) = self%rounding + min(coarsest**4*s%ordinary, &
-                                  8*rounding_share*sum(constraint_forces(run)*abs(run%best_x)))
+            call renew_constraint_rounding(s, run, coarsest*errors(by_tol) - self%rounding)
+            errors(by_rounding) = self%rounding + min(coarsest**4*s%ordinary, s%constraint_rounding)
          end if
          zero = max(zero, maxval(errors(by_atol:)))
          s%is_zero = abs(f) <= noise_allowance*zero
@@ -257,30 +273,30 @@ contains
       end associate
    end subroutine choose_limits
 
+   !> Constraints hold only to their own rounding. It costs a pass over all that have a multiplier,
+   !! so while it is too small to set any limit, it is only looked at now and then.
+   subroutine renew_constraint_rounding(s, run, negligible)
+      type(scale_scalars), intent(inout) :: s
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: negligible
+      integer, parameter :: period = 8
+
+      if (s%constraint_rounding > 0 .and. s%constraint_rounding < negligible &
+          .and. run%evaluations < s%next_forces) return
+      s%constraint_rounding = 8*rounding_share*sum(constraint_forces(run)*abs(run%best_x))
+      s%next_forces = min(run%evaluations, huge(period) - period) + period
+   end subroutine renew_constraint_rounding
+
    !> A variable's unit is its size, and at least the move that changes f by its share of f's unit.
    !! One that has hardly been tried may answer for all of that unit.
    subroutine choose_x_scale(self, run)
       class(scales), intent(inout) :: self
       class(run_state), intent(in) :: run
       real(wp), parameter :: hardly = 1.0e-6_wp
-      real(wp) :: unit, share
-      integer :: i
 
-      associate (n => run%sizes%n)
-         do i = 1, n
-            unit = abs(run%best_x(i))
-            if (self%largest_slopes(i) > 0) then
-               share = self%f_scale/(n*self%largest_slopes(i))
-               if (self%s%is_zero .and. run%reach(i) > 0) then  ! its slopes have faded with f
-                  share = min(share, run%reach(i))
-               else if (run%reach(i) < hardly*share) then
-                  share = n*share
-               end if
-               unit = max(unit, share)
-            end if
-            self%x_scale(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
-         end do
-      end associate
+      ! Where f counts as 0, the slopes have faded with it.
+      call choose_units(run%sizes%n, self%f_scale, hardly, self%s%is_zero, run%best_x, &
+                        self%largest_slopes, run%reach, self%x_scale)
    end subroutine choose_x_scale
 
 end module nonsmooth_scales

@@ -2,6 +2,7 @@
 module nonsmooth_snapshot
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: copy
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: scales
    implicit none
@@ -23,7 +24,8 @@ contains
       class(run_state), intent(in) :: run
 
       associate (slots => run%cuts%capacity + run%constraint_cuts%capacity, sizes => run%sizes)
-         call memory%take(self%reals, slots + sizes%rows + merge(2, 1, sizes%bounds /= 0)*sizes%n)
+         call memory%take(self%reals, slots + sizes%rows + merge(2, 1, sizes%bounds /= 0)*sizes%n, &
+                          "snapshot")
          call memory%take(self%integers, slots + 1)
       end associate
    end subroutine lay_out
@@ -68,8 +70,11 @@ contains
       subroutine move_reals(part)
          real(wp), pointer, contiguous, intent(in) :: part(:)
 
-         if (restores) part = self%reals(last + 1:last + size(part))
-         self%reals(last + 1:last + size(part)) = part
+         if (restores) then
+            call copy(self%reals(last + 1:last + size(part)), part)
+         else
+            call copy(part, self%reals(last + 1:last + size(part)))
+         end if
          last = last + size(part)
       end subroutine move_reals
 

@@ -7,7 +7,7 @@ module nonsmooth_stationarity
    use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: constraint_forces, limit_of, multipliers_are_sound
-   use nonsmooth_kernels, only: add_scaled
+   use nonsmooth_kernels, only: add_scaled, largest_offset
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, imbalance_limit, radius_measure, scales, &
                                slope_measure
@@ -43,8 +43,16 @@ contains
       class(run_state), intent(in) :: run
       integer, intent(in) :: slot
 
-      error = max(abs(run%best_f - run%cuts%value_at(slot, run%best_x)), run%cuts%errors(slot))
+      error = error_at_height(run, slot, run%cuts%value_at(slot, run%best_x))
    end function cut_error
+
+   pure real(wp) function error_at_height(run, slot, height) result(error)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: slot
+      real(wp), intent(in) :: height  !! of the cut, at the best point
+
+      error = max(abs(run%best_f - height), run%cuts%errors(slot))
+   end function error_at_height
 
    !> How far a constraint's cut misses it at the best point, plus the room left on that side.
    pure real(wp) function constraint_error(run, slot, side) result(error)
@@ -63,14 +71,9 @@ contains
       type(scales), intent(in) :: scale
       type(cut_store), intent(in) :: cuts
       integer, intent(in) :: slot
-      integer :: i
 
-      radius = 0
-      !$omp simd reduction(max:radius)
-      do i = 1, run%sizes%n
-         radius = max(radius, abs(cuts%points(i, slot) - run%best_x(i))/scale%x_scale(i))
-      end do
-      radius = radius + cuts%spreads(slot)
+      radius = largest_offset(run%sizes%n, cuts%points(:, slot), run%best_x, scale%x_scale) &
+               + cuts%spreads(slot)
    end function cut_radius
 
    !> Measure the error, the slope and the radius of the weights and multipliers that the run holds.
@@ -81,18 +84,19 @@ contains
       logical, intent(in) :: in_full  !! the imbalance too
       logical, intent(out) :: passed
       real(wp), allocatable :: residual(:)  ! the Lagrangian's subgradient
+      real(wp) :: heights(run%cuts%count), distances(run%cuts%count)
       integer :: j
 
       call scale%choose_x_scale(run)
-      allocate (residual(run%sizes%n), source=0.0_wp)
+      allocate (residual(run%sizes%n))
+      call run%cuts%measure_weighted(run%best_x, scale%x_scale, residual, heights, distances)
       self%measures = 0
       associate (cuts => run%cuts, error => self%measures(error_measure), &
                  radius => self%measures(radius_measure))
          do j = 1, cuts%count
             if (cuts%weights(j) == 0) cycle
-            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), residual)
-            error = error + cuts%weights(j)*cut_error(run, j)
-            radius = radius + cuts%weights(j)*cut_radius(run, scale, cuts, j)
+            error = error + cuts%weights(j)*error_at_height(run, j, heights(j))
+            radius = radius + cuts%weights(j)*(distances(j) + cuts%spreads(j))
          end do
          call add_region(self, run, residual)
          call add_constraints(self, run, scale, residual)

@@ -6,12 +6,14 @@
 module nonsmooth_limited_curvature
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_kernels, only: largest_size
    use nonsmooth_limited_constants, only: sparse_share
    implicit none
    private
    public :: piece_memory, has_few_slopes
 
    integer, parameter :: pause = 16  !! subgradients that are passed over after a dense one
+   integer, parameter :: strip = 512  !! variables that are passed over at once if none has a slope
 
    type :: piece_memory
       integer, pointer :: waiting => null()
@@ -23,9 +25,16 @@ module nonsmooth_limited_curvature
 contains
 
    pure logical function has_few_slopes(g)
-      real(wp), intent(in) :: g(:)
+      real(wp), contiguous, intent(in) :: g(:)  !! finite
+      integer :: slopes, before, last
 
-      has_few_slopes = count(g /= 0) <= size(g)/sparse_share
+      slopes = 0
+      do before = 0, size(g) - 1, strip
+         last = before + min(strip, size(g) - before)
+         if (largest_size(g(before + 1:last)) > 0) slopes = slopes + count(g(before + 1:last) /= 0)
+         if (slopes > size(g)/sparse_share) exit
+      end do
+      has_few_slopes = slopes <= size(g)/sparse_share
    end function has_few_slopes
 
    subroutine lay_out(self, memory, n)
@@ -34,8 +43,8 @@ contains
       integer, intent(in) :: n
 
       call memory%take(self%waiting, "pieces_waiting")
-      call memory%take(self%x, n)
-      call memory%take(self%g, n)
+      call memory%take(self%x, n, "secant_x")
+      call memory%take(self%g, n, "secant_g")
    end subroutine lay_out
 
    !> The secant's curvature is rise/square, in the variables' units. Both are 0 if there is none.
@@ -44,7 +53,7 @@ contains
       real(wp), contiguous, intent(in) :: x(:), g(:), units(:)
       logical, intent(out) :: is_sparse
       real(wp), intent(out) :: rise, square
-      integer :: i
+      integer :: before, last, i
 
       rise = 0
       square = 0
@@ -54,14 +63,18 @@ contains
       is_sparse = has_few_slopes(g)
       if (.not. is_sparse) self%waiting = pause
       if (.not. is_sparse) return
-      do i = 1, size(g)
-         if (g(i) == 0) cycle
-         if (self%g(i) /= 0) then
-            rise = rise + (g(i) - self%g(i))*(x(i) - self%x(i))
-            square = square + ((x(i) - self%x(i))/units(i))**2
-         end if
-         self%x(i) = x(i)
-         self%g(i) = g(i)
+      do before = 0, size(g) - 1, strip
+         last = before + min(strip, size(g) - before)
+         if (largest_size(g(before + 1:last)) == 0) cycle
+         do i = before + 1, last
+            if (g(i) == 0) cycle
+            if (self%g(i) /= 0) then
+               rise = rise + (g(i) - self%g(i))*(x(i) - self%x(i))
+               square = square + ((x(i) - self%x(i))/units(i))**2
+            end if
+            self%x(i) = x(i)
+            self%g(i) = g(i)
+         end do
       end do
    end subroutine compare
 

@@ -46,7 +46,7 @@ contains
       logical, intent(in) :: bounded
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      call self%bundle%lay_out(memory, n, slots)
+      call self%bundle%lay_out(memory, n, slots, bounded)
       call self%problem%lay_out(memory, n, slots, bounded)
       call self%pieces%lay_out(memory, n)
    end subroutine lay_out
@@ -80,7 +80,7 @@ contains
             s%streak = 0
          else if (run%cuts%best == run%cuts%newest) then
             call self%bundle%move(run%cuts, run%best_x, self%problem%step, units)
-            call self%bundle%add(run%cuts, run%f, 0.0_wp)
+            call self%bundle%add(run%cuts, units, run%f, 0.0_wp)
             if (.not. is_sparse .or. s%f - run%f > s%predicted/2) then
                call after_serious_step(s, s%f - run%f)
             else if (square > 0) then
@@ -88,7 +88,7 @@ contains
             end if
          else
             slope = dot(run%g, self%problem%step)
-            call self%bundle%add(run%cuts, run%f - slope, s%length)
+            call self%bundle%add(run%cuts, units, run%f - slope, s%length)
             call after_null_step(s, run%f - s%f, slope, locality_of(run))
          end if
          ! A t that no longer restrains the step leaves far cuts their full say, and the QP its

@@ -36,24 +36,22 @@ module nonsmooth_limited_glide
       real(wp), pointer, contiguous :: velocity(:) => null()
       real(wp), pointer, contiguous :: g(:) => null()  !! at the last point
       real(wp), pointer, contiguous :: work(:) => null()
-      real(wp), pointer, contiguous :: free(:) => null()  !! 0 on a bound, else 1
    contains
       procedure, non_overridable :: lay_out, begin, learn, propose, step_size
    end type glide
 
 contains
 
-   subroutine lay_out(self, memory, n, bounded)
+   subroutine lay_out(self, memory, n, work)
       class(glide), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
-      logical, intent(in) :: bounded
+      real(wp), pointer, contiguous, intent(in) :: work(:)  !! n words that others use between calls
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%velocity, n)
       call memory%take(self%g, n)
-      call memory%take(self%work, n)
-      call memory%take(self%free, merge(n, 0, bounded))
+      self%work => work
    end subroutine lay_out
 
    subroutine begin(self, run, heat, least_heat)
@@ -107,8 +105,7 @@ contains
          end if
          call note_jump(metric%units, run%g, self%g, self%work)
          if (run%region%bounded) then
-            self%free = merge(1, 0, run%region%lower < run%x .and. run%x < run%region%upper)
-            self%work = self%work*self%free
+            call keep_free(run%region%lower, run%x, run%region%upper, self%work)
          end if
          call metric%learn(self%work)
          s%f = run%f
@@ -191,27 +188,54 @@ contains
       type(judged_run), intent(in) :: run
       type(scaling), intent(in) :: metric
       real(wp), intent(out) :: squared
-      real(wp) :: slope
-      integer :: i
 
       call convert(metric%units, self%g, self%work, squared)
       if (.not. run%region%bounded) then
          call metric%damp(self%work, squared)
          return
       end if
-      self%free = merge(1, 0, run%region%lower < run%x .and. run%x < run%region%upper)
-      self%work = self%work*self%free
+      call keep_free(run%region%lower, run%x, run%region%upper, self%work)
       call metric%damp(self%work, squared)
-      squared = 0
-      do i = 1, size(self%g)
-         slope = metric%units(i)*self%g(i)
-         if (self%free(i) == 0) then
-            self%work(i) = slope
-            if (run%x(i) == merge(run%region%lower(i), run%region%upper(i), slope > 0)) cycle
-         end if
-         squared = squared + slope*self%work(i)
-      end do
+      call restore_bound(run%region%lower, run%x, run%region%upper, metric%units, self%g, &
+                         self%work, squared)
    end subroutine precondition
+
+   !> v becomes 0 where x is on a bound.
+   pure subroutine keep_free(lower, x, upper, v)
+      real(wp), contiguous, intent(in) :: lower(:), x(:), upper(:)
+      real(wp), contiguous, intent(inout) :: v(:)
+      real(wp) :: element
+      integer :: i
+
+      !$omp simd private(element)
+      do i = 1, size(x)
+         element = v(i)
+         v(i) = merge(element, 0.0_wp, min(x(i) - lower(i), upper(i) - x(i)) > 0)
+      end do
+   end subroutine keep_free
+
+   !> A variable on a bound follows its own slope, undamped.
+   pure subroutine restore_bound(lower, x, upper, units, g, direction, squared)
+      real(wp), contiguous, intent(in) :: lower(:), x(:), upper(:), units(:), g(:)
+      real(wp), contiguous, intent(inout) :: direction(:)
+      real(wp), intent(out) :: squared  !! the slope along it, in the variables that can move
+      real(wp) :: slope, damped, below, above, room, total
+      integer :: i
+
+      total = 0
+      !GCC$ vector
+      do i = 1, size(x)
+         slope = units(i)*g(i)
+         below = x(i) - lower(i)
+         above = upper(i) - x(i)
+         damped = direction(i)
+         direction(i) = merge(damped, slope, min(below, above) > 0)
+         ! The room downhill, and a factor of 1 if there is any. A branch would keep this scalar.
+         room = max(sign(below, slope), -sign(above, slope))
+         total = total + ((0.5_wp - sign(0.5_wp, 0 - room))*slope)*direction(i)
+      end do
+      squared = total
+   end subroutine restore_bound
 
    !> The subgradient in the variables' units, and its squared length.
    pure subroutine convert(units, g, converted, squared)

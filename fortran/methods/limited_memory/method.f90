@@ -58,7 +58,7 @@ contains
       call self%progress%lay_out(memory)
       call self%metric%lay_out(memory, sizes%n)
       call self%descent%lay_out(memory, sizes%n, needs%cuts, sizes%bounds /= 0)
-      call self%glide%lay_out(memory, sizes%n, sizes%bounds /= 0)
+      call self%glide%lay_out(memory, sizes%n, self%descent%bundle%work)
    end subroutine lay_out
 
    subroutine set_defaults(self, run)

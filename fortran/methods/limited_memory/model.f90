@@ -5,7 +5,7 @@
 module nonsmooth_limited_model
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
-   use nonsmooth_kernels, only: add_outer, multiply_transposed
+   use nonsmooth_kernels, only: add_outer, multiply_transposed_sparse
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_qp, only: qp_solver, metric_changed, no_side, piece_changed, upper_side
    implicit none
@@ -14,26 +14,29 @@ module nonsmooth_limited_model
 
    type :: small_bundle
       type(qp_solver) :: qp  !! its `gram` is G' diag(mobility) G
-      !> The squared unit of each variable, or 0 while it is held at a bound.
+      !> The squared unit of each variable, or 0 while it is held at a bound. Without bounds it is
+      !! empty, and the units stand for it.
       real(wp), pointer, contiguous :: mobility(:) => null()
       real(wp), pointer, contiguous :: values(:) => null()  !! at the centre
       !> The squared distance from the centre; for an aggregate, the mean over its members.
       real(wp), pointer, contiguous :: distances(:) => null()
       integer, pointer, contiguous :: sides(:) => null()  !! no_side: the cut is not used
-      real(wp), pointer, contiguous :: column(:) => null(), work(:) => null()
+      real(wp), pointer, contiguous :: column(:) => null()
+      real(wp), pointer, contiguous :: work(:) => null()  !! holds nothing from one call to the next
    contains
       procedure, non_overridable :: lay_out, rebuild, fill_gram, set_mobility, add, move, make_room
    end type small_bundle
 
 contains
 
-   subroutine lay_out(self, memory, n, slots)
+   subroutine lay_out(self, memory, n, slots, bounded)
       class(small_bundle), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n, slots
+      logical, intent(in) :: bounded
 
       call self%qp%lay_out(memory, slots, slots, 0, bounded=.false., cache_gram=.true.)
-      call memory%take(self%mobility, n)
+      call memory%take(self%mobility, merge(n, 0, bounded))
       call memory%take(self%values, slots)
       call memory%take(self%distances, slots)
       call memory%take(self%sides, slots)
@@ -50,32 +53,49 @@ contains
 
       do j = 1, cuts%count
          self%values(j) = cuts%value_at(j, centre)
-         self%distances(j) = sum(((cuts%points(:, j) - centre)/units)**2)
+         self%distances(j) = squared_distance(cuts%points(:, j), centre, units)
          self%sides(j) = upper_side
       end do
-      self%mobility = units**2
-      call self%fill_gram(cuts)
+      if (size(self%mobility) > 0) call multiply_elements(units, units, self%mobility)
+      call self%fill_gram(cuts, units)
    end subroutine rebuild
 
-   subroutine fill_gram(self, cuts)
+   pure real(wp) function squared_distance(x, y, units) result(total)
+      real(wp), contiguous, intent(in) :: x(:), y(:), units(:)
+      integer :: i
+
+      total = 0
+      !GCC$ vector
+      do i = 1, size(x)
+         total = total + ((x(i) - y(i))/units(i))**2
+      end do
+   end function squared_distance
+
+   subroutine fill_gram(self, cuts, units)
       class(small_bundle), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: units(:)
       integer :: j
 
       do j = 1, cuts%count
-         call fill_column(self, cuts, j, j)
+         call fill_column(self, cuts, units, j, j)
       end do
       call metric_changed(self%qp)
    end subroutine fill_gram
 
    !> The products of cut j with the leading cuts. A cut whose length overflows is left out.
-   subroutine fill_column(self, cuts, j, leading)
+   subroutine fill_column(self, cuts, units, j, leading)
       type(small_bundle), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: units(:)
       integer, intent(in) :: j, leading
 
-      call multiply_elements(self%mobility, cuts%subgradients(:, j), self%work)
-      call multiply_transposed(cuts%subgradients, self%work, self%column(:leading))
+      if (size(self%mobility) > 0) then
+         call multiply_elements(self%mobility, cuts%subgradients(:, j), self%work)
+      else
+         call multiply_by_squares(units, cuts%subgradients(:, j), self%work)
+      end if
+      call multiply_transposed_sparse(cuts%subgradients, self%work, self%column(:leading))
       if (.not. (is_finite(self%column(j)) .and. is_finite(self%values(j)))) self%sides(j) = no_side
       where (self%sides(:leading) == no_side) self%column(:leading) = 0
       if (self%sides(j) == no_side) self%column(:leading) = 0
@@ -94,31 +114,57 @@ contains
       end do
    end subroutine multiply_elements
 
-   !> Hold or release variable i. The caller tells the QP, once for all such changes.
-   subroutine set_mobility(self, cuts, i, mobility)
+   pure subroutine multiply_by_squares(units, g, product)
+      real(wp), contiguous, intent(in) :: units(:), g(:)
+      real(wp), contiguous, intent(out) :: product(:)
+      integer :: i
+
+      !$omp simd
+      do i = 1, size(g)
+         product(i) = units(i)**2*g(i)
+      end do
+   end subroutine multiply_by_squares
+
+   !> Hold or release some variables. Their slopes lie far apart, and are fetched many at a time.
+   subroutine set_mobility(self, cuts, variables, mobility)
       class(small_bundle), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
-      integer, intent(in) :: i
-      real(wp), intent(in) :: mobility
+      integer, contiguous, intent(in) :: variables(:)
+      real(wp), contiguous, intent(in) :: mobility(:)  !! of all variables
+      integer, parameter :: batch = 64
+      real(wp) :: slopes(cuts%count, batch)
+      integer :: before, j, k
 
-      associate (m => cuts%count)
-         self%column(:m) = merge(cuts%subgradients(i, :m), 0.0_wp, self%sides(:m) == upper_side)
-         call add_outer(mobility - self%mobility(i), self%column(:m), self%column(:m), self%qp%gram)
-      end associate
-      self%mobility(i) = mobility
+      do before = 0, size(variables) - 1, batch
+         associate (these => variables(before + 1:min(before + batch, size(variables))))
+            do j = 1, cuts%count
+               do k = 1, size(these)
+                  slopes(j, k) = cuts%subgradients(these(k), j)
+               end do
+               if (self%sides(j) /= upper_side) slopes(j, :) = 0
+            end do
+            do k = 1, size(these)
+               call add_outer(mobility(these(k)) - self%mobility(these(k)), slopes(:, k), &
+                              slopes(:, k), self%qp%gram)
+               self%mobility(these(k)) = mobility(these(k))
+            end do
+         end associate
+      end do
+      call metric_changed(self%qp)
    end subroutine set_mobility
 
    !> Take up the store's newest cut.
-   subroutine add(self, cuts, value, distance)
+   subroutine add(self, cuts, units, value, distance)
       class(small_bundle), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
+      real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: value, distance
 
       self%values(cuts%newest) = value
       self%distances(cuts%newest) = distance
       self%sides(cuts%newest) = upper_side
       call piece_changed(self%qp, cuts%newest)
-      call fill_column(self, cuts, cuts%newest, cuts%count)
+      call fill_column(self, cuts, units, cuts%newest, cuts%count)
    end subroutine add
 
    !> The centre has moved by `step`.
@@ -129,10 +175,10 @@ contains
       real(wp) :: at_midpoint
 
       associate (m => cuts%count)
-         call multiply_transposed(cuts%subgradients, step, self%column(:m))
+         call multiply_transposed_sparse(cuts%subgradients, step, self%column(:m))
          self%values(:m) = self%values(:m) + self%column(:m)
          call lower_index(step, units, centre, self%work, at_midpoint)
-         call multiply_transposed(cuts%points, self%work, self%column(:m))
+         call multiply_transposed_sparse(cuts%points, self%work, self%column(:m))
          self%distances(:m) = max(self%distances(:m) + 2*(at_midpoint - self%column(:m)), 0.0_wp)
       end associate
    end subroutine move

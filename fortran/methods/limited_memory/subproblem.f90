@@ -12,7 +12,7 @@ module nonsmooth_limited_subproblem
    use nonsmooth_kernels, only: add_columns, copy, dot
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_limited_model, only: small_bundle
-   use nonsmooth_qp, only: qp_problem, qp_settings, metric_changed, no_side, qp_failed, solve_qp
+   use nonsmooth_qp, only: qp_problem, qp_settings, no_side, qp_failed, solve_qp
    use nonsmooth_limited_constants, only: convex_locality, nonconvex_locality
    implicit none
    private
@@ -91,15 +91,26 @@ contains
    subroutine set_multipliers(self, run)
       class(subproblem), intent(in) :: self
       type(judged_run), intent(inout) :: run
+
+      if (.not. run%region%bounded) return
+      call cancel_on_bounds(run%region%lower, run%best_x, run%region%upper, self%step, &
+                            self%aggregate, run%bound_multipliers)
+   end subroutine set_multipliers
+
+   pure subroutine cancel_on_bounds(lower, x, upper, step, aggregate, multipliers)
+      real(wp), contiguous, intent(in) :: lower(:), x(:), upper(:), step(:), aggregate(:)
+      real(wp), contiguous, intent(out) :: multipliers(:)
+      real(wp) :: slope, uphill, lowest
       integer :: i
 
-      do i = 1, size(run%bound_multipliers)
-         run%bound_multipliers(i) = 0
-         if (self%aggregate(i) > 0 .and. self%step(i) > run%region%lower(i) - run%best_x(i)) cycle
-         if (self%aggregate(i) < 0 .and. self%step(i) < run%region%upper(i) - run%best_x(i)) cycle
-         run%bound_multipliers(i) = -self%aggregate(i)
+      !$omp simd private(slope, uphill, lowest)
+      do i = 1, size(x)
+         slope = aggregate(i)
+         uphill = sign(1.0_wp, slope)
+         lowest = min(uphill*(lower(i) - x(i)), uphill*(upper(i) - x(i)))
+         multipliers(i) = merge(0.0_wp, -slope, uphill*step(i) > lowest)
       end do
-   end subroutine set_multipliers
+   end subroutine cancel_on_bounds
 
    subroutine solve_for_weights(self, bundle, m, t, solved)
       type(subproblem), intent(in) :: self
@@ -169,7 +180,8 @@ contains
             call solve_for_weights(self, bundle, m, t, solved)
             if (.not. solved) return
             call combine(run%cuts, wanted, self%proposal)
-            call clip_proposal(self, bundle%mobility, run, units, t, misfit)
+            call clip_proposal(t, units, self%proposal, run%region%lower, run%best_x, &
+                               run%region%upper, bundle%mobility, self%step, bundle%work, misfit)
             if (misfit <= accuracy*(dot(wanted(:m), self%errors(:m)) &
                                     - dot(self%proposal, self%step))) then
                weights(:m) = wanted(:m)
@@ -199,49 +211,104 @@ contains
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       integer, parameter :: update_cost = 8  !! of a variable's change, to its share in a new Gram
-      real(wp) :: free
-      integer :: i, changes
+      integer, allocatable :: changed(:)
+      integer :: changes
 
+      allocate (changed(size(units)/update_cost + 1))
+      call clip_step(t, units, self%aggregate, run%region%lower, run%best_x, run%region%upper, &
+                     self%step, bundle%work)
       associate (m => run%cuts%count, mobility => bundle%work)
          self%offsets(:m) = -self%errors(:m)
-         changes = 0
-         do i = 1, size(units)
-            free = -t*units(i)**2*self%aggregate(i)
-            self%step(i) = clipped(free, run%region%lower(i), run%best_x(i), run%region%upper(i))
-            mobility(i) = merge(units(i)**2, 0.0_wp, self%step(i) == free)
-            if (mobility(i) /= bundle%mobility(i)) changes = changes + 1
-            if (mobility(i) > 0 .or. self%step(i) == 0) cycle
-            self%offsets(:m) = self%offsets(:m) + self%step(i)*run%cuts%subgradients(i, :m)
-         end do
-         if (changes > size(units)/update_cost) then
+         call add_held_moves(run%cuts%subgradients, mobility, self%step, self%offsets(:m))
+         call list_differences(mobility, bundle%mobility, changed, changes)
+         if (changes == size(changed)) then
             call copy(mobility, bundle%mobility)
-            call bundle%fill_gram(run%cuts)
+            call bundle%fill_gram(run%cuts, units)
          else if (changes > 0) then
-            do i = 1, size(units)
-               if (mobility(i) == bundle%mobility(i)) cycle
-               call bundle%set_mobility(run%cuts, i, mobility(i))
-            end do
-            call metric_changed(bundle%qp)
+            call bundle%set_mobility(run%cuts, changed(:changes), mobility)
          end if
       end associate
    end subroutine hold_clipped
 
-   !> The proposal's step, and its squared distance from the step that the QP assumed.
-   subroutine clip_proposal(self, mobility, run, units, t, misfit)
-      type(subproblem), intent(inout) :: self
-      real(wp), contiguous, intent(in) :: mobility(:), units(:)
-      type(judged_run), intent(in) :: run
-      real(wp), intent(in) :: t
-      real(wp), intent(out) :: misfit
-      real(wp) :: free, assumed
+   !> The aggregate's step within the bounds, and the mobility that holds what they clip.
+   pure subroutine clip_step(t, units, aggregate, lower, x, upper, step, mobility)
+      real(wp), value :: t
+      real(wp), contiguous, intent(in) :: units(:), aggregate(:), lower(:), x(:), upper(:)
+      real(wp), contiguous, intent(out) :: step(:), mobility(:)
+      real(wp) :: square, free
       integer :: i
 
+      !$omp simd private(square, free)
+      do i = 1, size(x)
+         square = units(i)**2
+         free = -t*square*aggregate(i)
+         step(i) = clipped(free, lower(i), x(i), upper(i))
+         mobility(i) = merge(square, 0.0_wp, step(i) == free)
+      end do
+   end subroutine clip_step
+
+   !> Add to each cut what the held variables do on the way to their bounds. They are listed first,
+   !! without a branch, so that their scattered slopes can be fetched side by side.
+   pure subroutine add_held_moves(subgradients, mobility, step, offsets)
+      real(wp), contiguous, intent(in) :: subgradients(:, :), mobility(:), step(:)
+      real(wp), contiguous, intent(inout) :: offsets(:)
+      integer, parameter :: strip = 2048
+      real(wp) :: total
+      integer :: moving(strip), found, before, i, j
+
+      do before = 0, size(step) - 1, strip
+         found = 0
+         do i = before + 1, before + min(strip, size(step) - before)
+            moving(found + 1) = i
+            found = found + merge(1, 0, abs(step(i)) > 0)*merge(0, 1, mobility(i) > 0)
+         end do
+         do j = 1, size(offsets)
+            total = offsets(j)
+            do i = 1, found
+               total = total + step(moving(i))*subgradients(moving(i), j)
+            end do
+            offsets(j) = total
+         end do
+      end do
+   end subroutine add_held_moves
+
+   !> The places where a and b differ, as many as fit.
+   pure subroutine list_differences(a, b, places, found)
+      real(wp), contiguous, intent(in) :: a(:), b(:)
+      integer, contiguous, intent(out) :: places(:)
+      integer, intent(out) :: found
+      integer :: i, k
+
+      k = 0
+      do i = 1, size(a)
+         places(k + 1) = i
+         k = k + merge(1, 0, abs(a(i) - b(i)) > 0)
+         if (k == size(places)) exit
+      end do
+      found = k
+   end subroutine list_differences
+
+   !> The proposal's step, and its squared distance from the step that the QP assumed.
+   pure subroutine clip_proposal(t, units, proposal, lower, x, upper, mobility, step, gaps, misfit)
+      real(wp), value :: t
+      real(wp), contiguous, intent(in) :: units(:), proposal(:), lower(:), x(:), upper(:)
+      real(wp), contiguous, intent(in) :: mobility(:)
+      real(wp), contiguous, intent(inout) :: step(:)
+      real(wp), contiguous, intent(out) :: gaps(:)  !! between the two steps
+      real(wp), intent(out) :: misfit
+      real(wp) :: free, held
+      integer :: i
+
+      !$omp simd private(free, held)
+      do i = 1, size(x)
+         free = -t*units(i)**2*proposal(i)
+         held = step(i)
+         step(i) = clipped(free, lower(i), x(i), upper(i))
+         gaps(i) = step(i) - merge(free, held, mobility(i) > 0)
+      end do
       misfit = 0
-      do i = 1, size(units)
-         free = -t*units(i)**2*self%proposal(i)
-         assumed = merge(free, self%step(i), mobility(i) > 0)
-         self%step(i) = clipped(free, run%region%lower(i), run%best_x(i), run%region%upper(i))
-         if (self%step(i) /= assumed) misfit = misfit + ((self%step(i) - assumed)/units(i))**2/t
+      do i = 1, size(x)
+         if (abs(gaps(i)) > 0) misfit = misfit + (gaps(i)/units(i))**2/t
       end do
    end subroutine clip_proposal
 
@@ -282,18 +349,29 @@ contains
 
       real(wp) function dual_slope(at)
          real(wp), intent(in) :: at
-         real(wp) :: change, free
-         integer :: i
 
-         dual_slope = -added_error
-         do i = 1, size(units)
-            change = self%proposal(i) - self%aggregate(i)
-            free = -t*units(i)**2*(self%aggregate(i) + at*change)
-            dual_slope = dual_slope + change*clipped(free, run%region%lower(i), run%best_x(i), &
-                                                     run%region%upper(i))
-         end do
+         dual_slope = slope_between(at, t, added_error, units, self%aggregate, self%proposal, &
+                                    run%region%lower, run%best_x, run%region%upper)
       end function dual_slope
 
    end function best_share
+
+   !> The dual's derivative at a share of the way from the aggregate to the proposal.
+   pure real(wp) function slope_between(at, t, added_error, units, aggregate, proposal, lower, x, &
+                                        upper) result(slope)
+      real(wp), value :: at, t, added_error
+      real(wp), contiguous, intent(in) :: units(:), aggregate(:), proposal(:)
+      real(wp), contiguous, intent(in) :: lower(:), x(:), upper(:)
+      real(wp) :: change, free
+      integer :: i
+
+      slope = -added_error
+      !GCC$ vector
+      do i = 1, size(x)
+         change = proposal(i) - aggregate(i)
+         free = -t*units(i)**2*(aggregate(i) + at*change)
+         slope = slope + change*clipped(free, lower(i), x(i), upper(i))
+      end do
+   end function slope_between
 
 end module nonsmooth_limited_subproblem
