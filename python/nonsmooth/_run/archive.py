@@ -2,8 +2,6 @@
 
 import glob
 import os
-import secrets
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
@@ -24,7 +22,8 @@ def write(path: str | os.PathLike[str], entries: Mapping[str, Any]) -> None:
     # A process that was killed while it wrote has left its draft, which may be filling the disk.
     for stale in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
         stale.unlink(missing_ok=True)
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    # `secrets` would load OpenSSL, which takes 4 MB of every process.
+    draft = target.with_name(f".{target.name}.{os.urandom(4).hex()}.tmp")
     try:
         with draft.open("xb") as file:
             np.savez(file, **entries)
@@ -43,6 +42,8 @@ class Archive:
     """The entries of an open file. One that is set or dropped changes in memory only."""
 
     def __init__(self, file: IO[bytes], name: object) -> None:
+        import zipfile  # it brings three compression libraries, which most runs never need
+
         self.name = name
         try:
             self._zip = zipfile.ZipFile(file)
