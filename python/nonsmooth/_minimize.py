@@ -193,6 +193,7 @@ def minimize(
             run.state["evaluations"] = objective.calls
             run.halt(Status.BUDGET_SPENT)
 
+    run.state.is_spent = True
     result = solver.result
     if result.status == Status.BUDGET_SPENT:
         _offer_lowest(result, objective.lowest, run)

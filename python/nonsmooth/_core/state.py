@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _driver
+from . import pages
 
 _LINE_BYTES = 64  # the Fortran side aligns its arrays to cache lines, counted from the start
+_MANY = 30_000  # variables, from which a vector's memory is worth a call to the system
+_SELDOM_WRITTEN = ("secant_x", "secant_g", "pending_x", "snapshot")
 
 
 class Need(IntFlag):
@@ -106,3 +109,24 @@ class Parts(Generic[_SizesT]):
 
 class State(Parts[Sizes]):
     """The state of a run of `minimize` or `minimax`."""
+
+    is_spent = False  # the run will give one result, and then be dropped
+
+    def __init__(self, sizes: Sizes) -> None:
+        super().__init__(sizes)
+        if sizes.n >= _MANY:
+            for name in filter(self.__contains__, _SELDOM_WRITTEN):
+                pages.leave_unmapped(self[name])
+
+    def rows(self, name: str, rows: NDArray[np.intp]) -> NDArray[np.float64]:
+        """These distinct rows of a matrix. A spent state gives the matrix up, to make room."""
+        matrix = self[name]
+        if not self.is_spent or self.sizes.n < _MANY:
+            return matrix.take(rows, 0)
+        for row in set(range(len(matrix))).difference(rows.tolist()):
+            pages.release(matrix[row])
+        taken = np.empty((rows.size, matrix.shape[1]))
+        for place, row in enumerate(rows):
+            taken[place] = matrix[row]
+            pages.release(matrix[row])
+        return taken

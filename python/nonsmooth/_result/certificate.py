@@ -12,8 +12,8 @@ def _weighted_cuts(state: State, store: str) -> Record:
     weights = state[f"{store}_weights"]
     rows = weights[: state[f"{store}_count"]].nonzero()[0]
     return Record(
-        points=state[f"{store}_points"].take(rows, 0),
-        subgradients=state[f"{store}_subgradients"].take(rows, 0),
+        points=state.rows(f"{store}_points", rows),
+        subgradients=state.rows(f"{store}_subgradients", rows),
         fun=state[f"{store}_values"][rows],
         weights=weights[rows],
         spreads=state[f"{store}_spreads"][rows],
