@@ -1,10 +1,10 @@
-!> Products with a large symmetric matrix, in parts that threads can share.
+!> Products with large matrices, in parts that threads can share.
 !!
 !! The parts depend only on the sizes, and their sums are added in a fixed order. So the results are
 !! the same for any number of threads.
 !!
-!! Only the lower triangle is stored, in panels of eight columns that begin at their diagonal tile.
-!! Its `room` is the `tiled` order up to which it may grow.
+!! Of a symmetric matrix only the lower triangle is stored, in panels of eight columns that begin
+!! at their diagonal tile. Its `room` is the `tiled` order up to which it may grow.
 module nonsmooth_blocks
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_funloc, c_funptr, c_int, &
                                           c_loc, c_ptr
@@ -21,8 +21,8 @@ module nonsmooth_blocks
                                        v4_panels => add_panel_products
    implicit none
    private
-   public :: add_symmetric_product, add_weighted_projections, add_weighted_outers, tiled
-   public :: triangle_words, place_in_triangle
+   public :: add_symmetric_product, add_weighted_projections, add_weighted_outers, add_outers
+   public :: tile, tiled, triangle_words, place_in_triangle
 
    integer, parameter :: avx2 = 1, avx512 = 2
    integer, parameter :: tile = 8
@@ -34,6 +34,7 @@ module nonsmooth_blocks
    type :: job
       integer :: n, k, stride, parts
       type(c_ptr) :: matrix, x, weights
+      integer :: panels = 0  !! of a rectangle that is updated
    end type job
 
    interface
@@ -103,24 +104,49 @@ contains
       real(wp), contiguous, intent(inout) :: a(:)
       real(wp), allocatable, target :: packed(:, :, :)
       type(job), target :: update
-      integer :: before, i, k, panels, rows
+      integer :: before, k
 
       if (n == 0) return
-      panels = (n + tile - 1)/tile
       do before = 0, size(weights) - 1, most_depth
          k = min(most_depth, size(weights) - before)
-         allocate (packed(tile, k, panels))
-         packed(:, :, panels) = 0
-         do i = 1, panels
-            rows = min(tile, n - tile*(i - 1))
-            packed(:rows, :, i) = p(tile*(i - 1) + 1:tile*(i - 1) + rows, before + 1:before + k)
-         end do
-         update = job(panels, k, room, parts_for(n, 2*n), c_loc(packed), c_loc(packed), &
+         call pack_rows(p(:n, before + 1:before + k), packed)
+         update = job(size(packed, 3), k, room, parts_for(n, 2*n), c_loc(packed), c_loc(packed), &
                       c_loc(weights(before + 1)))
          call run_parts(c_funloc(update_part), c_loc(update), update%parts, a)
-         deallocate (packed)
       end do
    end subroutine add_weighted_outers
+
+   !> A = A + P Q', for a P of few columns. A is padded to whole tiles both ways.
+   subroutine add_outers(p, q, a)
+      real(wp), intent(in) :: p(:, :), q(:, :)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+      real(wp), allocatable, target :: left(:, :, :), right(:, :, :)
+      type(job), target :: update
+
+      call pack_rows(p, left)
+      call pack_rows(q, right)
+      update = job(size(left, 3), size(p, 2), size(a, 1), parts_for(size(p, 1), 2*size(q, 1)), &
+                   c_loc(left), c_loc(right), c_loc(right), panels=size(right, 3))
+      call run_parts(c_funloc(rectangle_part), c_loc(update), update%parts, a)
+   end subroutine add_outers
+
+   !> Each tile of rows becomes contiguous.
+   pure subroutine pack_rows(p, packed)
+      real(wp), intent(in) :: p(:, :)
+      real(wp), allocatable, intent(out) :: packed(:, :, :)
+      integer :: i, l, whole
+
+      whole = size(p, 1)/tile
+      allocate (packed(tile, size(p, 2), (size(p, 1) + tile - 1)/tile))
+      do i = 1, whole
+         do l = 1, size(p, 2)
+            packed(:tile, l, i) = p(tile*i - tile + 1:tile*i, l)
+         end do
+      end do
+      if (whole == size(packed, 3)) return
+      packed(:, :, whole + 1) = 0
+      packed(:size(p, 1) - tile*whole, :, whole + 1) = p(tile*whole + 1:, :)
+   end subroutine pack_rows
 
    !> An even number, or 1.
    pure integer function parts_for(rows, columns) result(parts)
@@ -218,23 +244,51 @@ contains
       real(c_double), intent(inout) :: a(*)
       type(job), pointer :: j
       real(wp), pointer, contiguous :: packed(:, :, :), weights(:)
-      integer :: at, lead, panel
+      real(wp) :: right(tile, most_depth)
+      integer :: l, panel
 
       call c_f_pointer(what, j)
       call c_f_pointer(j%matrix, packed, [tile, j%k, j%n])
       call c_f_pointer(j%weights, weights, [j%k])
       do panel = columns_before(j%n, part - 1, j%parts), columns_before(j%n, part, j%parts) - 1
-         at = place_in_triangle(j%stride, tile*panel + 1, tile*panel + 1)
-         lead = j%stride - tile*panel
-         select case (kernel_level())
-         case (avx512)
-            call v4_panels(j%n - panel, j%k, packed(:, :, panel + 1:), weights, a(at), lead)
-         case (avx2)
-            call v3_panels(j%n - panel, j%k, packed(:, :, panel + 1:), weights, a(at), lead)
-         case default
-            call v1_panels(j%n - panel, j%k, packed(:, :, panel + 1:), weights, a(at), lead)
-         end select
+         do l = 1, j%k
+            right(:, l) = weights(l)*packed(:, l, panel + 1)
+         end do
+         call update_panel(packed(:, :, panel + 1:), right, j%stride - tile*panel, &
+                           a(place_in_triangle(j%stride, tile*panel + 1, tile*panel + 1)))
       end do
    end subroutine update_part
+
+   subroutine rectangle_part(what, part, a) bind(c, name="")
+      type(c_ptr), value :: what
+      integer(c_int), value :: part
+      ! allow(assumed-size)
+      real(c_double), intent(inout) :: a(*)
+      type(job), pointer :: j
+      real(wp), pointer, contiguous :: left(:, :, :), right(:, :, :)
+      integer :: panel
+
+      call c_f_pointer(what, j)
+      call c_f_pointer(j%matrix, left, [tile, j%k, j%n])
+      call c_f_pointer(j%x, right, [tile, j%k, j%panels])
+      do panel = (part - 1)*j%panels/j%parts + 1, part*j%panels/j%parts
+         call update_panel(left, right(:, :, panel), j%stride, a(tile*(panel - 1)*j%stride + 1))
+      end do
+   end subroutine rectangle_part
+
+   pure subroutine update_panel(left, right, lead, a)
+      real(wp), contiguous, intent(in) :: left(:, :, :), right(:, :)
+      integer, intent(in) :: lead
+      real(wp), intent(inout) :: a(lead, tile)
+
+      select case (kernel_level())
+      case (avx512)
+         call v4_panels(size(left, 3), size(left, 2), left, right, a, lead)
+      case (avx2)
+         call v3_panels(size(left, 3), size(left, 2), left, right, a, lead)
+      case default
+         call v1_panels(size(left, 3), size(left, 2), left, right, a, lead)
+      end select
+   end subroutine update_panel
 
 end module nonsmooth_blocks

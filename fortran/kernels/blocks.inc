@@ -1,14 +1,51 @@
-! The loops on parts of a large symmetric matrix. nonsmooth_blocks documents them.
+! The loops on parts of large matrices. nonsmooth_blocks documents them.
+! The level's `strip` is how many columns of a tile have their sums in registers at a time.
 
 ! One panel's part of a product, from its diagonal down.
 pure subroutine add_symmetric_panel(n, a, lda, x, y)
    integer, intent(in) :: n, lda
    real(wp), intent(in) :: a(lda, 8), x(n)
    real(wp), intent(inout) :: y(n)
+   integer :: i, j, whole
 
-   call add_symmetric_strip(n, a, lda, x, y)
-   if (n > 4) call add_symmetric_strip(n - 4, a(5, 5), lda, x(5), y(5))
+   call add_symmetric_strip(min(n, 8), a, lda, x, y)
+   if (n > 4) call add_symmetric_strip(min(n, 8) - 4, a(5, 5), lda, x(5), y(5))
+   if (n <= 8) return
+   whole = 8*(n/8)
+   do j = 1, 8, strip
+      call add_mirrored_tiles(n/8 - 1, a(9, j), lda, x(j), x(9), y(j:j + strip - 1), y(9:whole))
+   end do
+   do i = whole + 1, n
+      y(:8) = y(:8) + x(i)*a(i, :)
+      y(i) = y(i) + dot_product(a(i, :), x(:8))
+   end do
 end subroutine add_symmetric_panel
+
+! y_below = y_below + A x_above and y_above = y_above + A' x_below, in one pass over A.
+pure subroutine add_mirrored_tiles(tiles, a, lda, x_above, x_below, y_above, y_below)
+   integer, intent(in) :: tiles, lda
+   real(wp), intent(in) :: a(lda, *), x_above(strip), x_below(8, tiles)
+   real(wp), intent(inout) :: y_above(strip), y_below(8, tiles)
+   real(wp) :: sums(8, strip), row(8)
+   integer :: i, j, t
+
+   sums = 0
+   do t = 1, tiles
+      row = y_below(:, t)
+      !GCC$ unroll 8
+      do j = 1, strip
+         !$omp simd
+         do i = 1, 8
+            sums(i, j) = sums(i, j) + a(8*t - 8 + i, j)*x_below(i, t)
+            row(i) = row(i) + a(8*t - 8 + i, j)*x_above(j)
+         end do
+      end do
+      y_below(:, t) = row
+   end do
+   do j = 1, strip
+      y_above(j) = y_above(j) + folded(sums(:, j))
+   end do
+end subroutine add_mirrored_tiles
 
 ! The second pass over four columns finds them in the cache.
 pure subroutine add_projections(n, k, p, ldp, weights, x, y)
@@ -26,44 +63,39 @@ pure subroutine add_projections(n, k, p, ldp, weights, x, y)
    end do
 end subroutine add_projections
 
-! One panel of the triangle, from its diagonal down. Whole tiles are written, padding and all.
-pure subroutine add_panel_products(tiles, k, packed, weights, a, lda)
+! A = A + left right', for eight columns of A. Whole tiles are written, padding and all.
+pure subroutine add_panel_products(tiles, k, left, right, a, lda)
    integer, intent(in) :: tiles, k, lda
-   real(wp), intent(in) :: packed(8, k, tiles), weights(k)
+   real(wp), intent(in) :: left(8, k, tiles), right(8, k)
    real(wp), intent(inout) :: a(lda, 8)
-   real(wp) :: right(4, k, 2)
-   integer :: i, l
+   real(wp) :: sums(8, strip)
+   integer :: before, i, j, l, t
 
-   do l = 1, k
-      right(:, l, 1) = weights(l)*packed(:4, l, 1)
-      right(:, l, 2) = weights(l)*packed(5:, l, 1)
-   end do
-   do i = 1, tiles
-      call add_tile(k, packed(1, 1, i), right(1, 1, 1), a(8*i - 7, 1), lda)
-      call add_tile(k, packed(1, 1, i), right(1, 1, 2), a(8*i - 7, 5), lda)
-   end do
-end subroutine add_panel_products
-
-! The tile's 32 sums stay in registers.
-pure subroutine add_tile(k, left, right, a, lda)
-   integer, intent(in) :: k, lda
-   real(wp), intent(in) :: left(8, k), right(4, k)
-   real(wp), intent(inout) :: a(lda, *)
-   real(wp) :: s1(8), s2(8), s3(8), s4(8)
-   integer :: i, l
-
-   s1 = 0; s2 = 0; s3 = 0; s4 = 0
-   do l = 1, k
-      !$omp simd
-      do i = 1, 8
-         s1(i) = s1(i) + left(i, l)*right(1, l)
-         s2(i) = s2(i) + left(i, l)*right(2, l)
-         s3(i) = s3(i) + left(i, l)*right(3, l)
-         s4(i) = s4(i) + left(i, l)*right(4, l)
+   do t = 1, tiles
+      do before = 0, 7, strip
+         !GCC$ unroll 8
+         do j = 1, strip
+            !$omp simd
+            do i = 1, 8
+               sums(i, j) = a(8*t - 8 + i, before + j)
+            end do
+         end do
+         do l = 1, k
+            !GCC$ unroll 8
+            do j = 1, strip
+               !$omp simd
+               do i = 1, 8
+                  sums(i, j) = sums(i, j) + left(i, l, t)*right(before + j, l)
+               end do
+            end do
+         end do
+         !GCC$ unroll 8
+         do j = 1, strip
+            !$omp simd
+            do i = 1, 8
+               a(8*t - 8 + i, before + j) = sums(i, j)
+            end do
+         end do
       end do
    end do
-   a(:8, 1) = a(:8, 1) + s1
-   a(:8, 2) = a(:8, 2) + s2
-   a(:8, 3) = a(:8, 3) + s3
-   a(:8, 4) = a(:8, 4) + s4
-end subroutine add_tile
+end subroutine add_panel_products
