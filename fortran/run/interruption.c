@@ -3,7 +3,7 @@
 #include <time.h>
 
 static int (*ask)(void) = NULL;
-static _Thread_local clock_t last_asked;
+static _Thread_local double last_asked;
 static _Thread_local int interrupted;
 
 /* The caller's way to say that it wants control back. Set it before the first run. */
@@ -12,14 +12,26 @@ void nonsmooth_set_interruption(int (*question)(void))
     ask = question;
 }
 
+/* Unlike clock(), this takes no system call. It may jump, which only brings a question on. */
+static double seconds(void)
+{
+    struct timespec now;
+#ifdef TIME_UTC
+    if (timespec_get(&now, TIME_UTC))
+        return now.tv_sec + now.tv_nsec / 1e9;
+#endif
+    (void)now;
+    return (double)clock() / CLOCKS_PER_SEC;
+}
+
 /* Asking may have to wait for a lock, so it is done only ten times a second. */
 int nonsmooth_is_interrupted(void)
 {
     if (ask && !interrupted) {
-        clock_t now = clock();
-        if (now < last_asked || now - last_asked > CLOCKS_PER_SEC / 10) {
+        double now = seconds();
+        if (now < last_asked || now - last_asked > 0.1) {
             interrupted = ask();
-            last_asked = clock();
+            last_asked = seconds();
         }
     }
     return interrupted;
