@@ -1,7 +1,11 @@
 """Hundreds to thousands of variables: the answers, the length of the ending, threads and Ctrl-C."""
 
+import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -82,9 +86,10 @@ def test_a_nonconvex_fit_of_1000_variables_ends_in_success():
     assert result.fun < 566.114
 
 
-def test_a_dual_with_many_multipliers_at_0_reaches_the_bound_of_its_lp():
-    rng, n = np.random.default_rng(0), 400
-    sets = sparse.csr_array(np.vstack([rng.random((3 * n, n)) < 0.02, np.eye(n)]))
+@pytest.mark.parametrize(("n", "density"), [(400, 0.02), (2100, 0.001)])
+def test_a_dual_with_many_multipliers_at_0_reaches_the_bound_of_its_lp(n, density):
+    rng = np.random.default_rng(0)
+    sets = sparse.csr_array(np.vstack([rng.random((3 * n, n)) < density, np.eye(n)]))
     costs = np.r_[rng.integers(1, 101, 3 * n), np.full(n, 100)]
 
     def fun(u):
@@ -94,6 +99,60 @@ def test_a_dual_with_many_multipliers_at_0_reaches_the_bound_of_its_lp():
     result = nonsmooth.minimize(fun, np.zeros(n), jac=True, bounds=[(0, None)] * n)
     assert_solved(result, -linprog(costs, -sets.T, -np.ones(n), bounds=(0, 1)).fun)
     assert (result.x == 0).sum() > n / 5
+
+
+def planted_lasso(n):
+    """A sparse lasso and its minimum, which the planted slopes of the zeros prove."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n) * (rng.random(n) < 0.05)
+    slopes = np.where(x == 0, rng.uniform(-0.9, 0.9, n), np.sign(x))
+    others = sparse.csr_array((rng.random(4 * n) / 4, rng.integers(n, size=(2, 4 * n))), (n, n))
+    a = sparse.csr_array(sparse.identity(n)) + others
+
+    def fun(y):
+        misfit = a @ (y - x)
+        return misfit @ misfit / 2 + abs(y).sum() - slopes @ y + 1, misfit @ a + np.sign(y) - slopes
+
+    return fun, 1
+
+
+@pytest.mark.parametrize("n", [300, 3000, 12_000])
+def test_kinks_along_the_axes_take_no_more_evaluations_with_more_variables(n):
+    fun, best = planted_lasso(n)
+    assert_solved(nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=1500), best)
+
+
+@pytest.mark.parametrize("n", [300, 700])
+def test_a_curved_kink_among_many_variables_is_followed_to_0(n):
+    """The larger of a convex and a concave quadratic, whose slopes are opposite at 0."""
+
+    def fun(x):
+        side = np.sign(x @ x - 2 * x.sum() / 3)
+        return x.sum() / 3 + side * (x @ x - 2 * x.sum() / 3), 1 / 3 + side * (2 * x - 2 / 3)
+
+    start = 2 * np.random.default_rng(0).normal(size=n)
+    result = nonsmooth.minimize(fun, start, jac=True, maxfev=600)
+    assert result.success
+    assert result.fun < 1e-10
+
+
+def test_variables_without_a_slope_stay_until_they_get_one():
+    a, y, best = planted_l1(200)
+    misfit = l1_misfit(a, y)
+    start = np.zeros(800)
+    limits = np.linspace(1.01, 3, 100) * best  # f falls through them one by one
+
+    def fun(x):
+        """The last hundred count once the misfit is small, and the 500 before them never."""
+        f, g = misfit(x[:200])
+        excess = np.maximum(abs(x[700:] - 1) - np.maximum(f - limits, 0), 0) / 200
+        relief = np.count_nonzero((excess > 0) & (f > limits)) / 200
+        late = np.sign(x[700:] - 1) * (excess > 0) / 200
+        return f + excess.sum(), np.r_[(1 - relief) * g, np.zeros(500), late]
+
+    result = nonsmooth.minimize(fun, start, jac=True)
+    assert_solved(result, best)
+    assert not result.x[200:700].any()
 
 
 def test_the_ending_is_shorter_than_the_way_there():
@@ -162,6 +221,18 @@ def test_the_iterates_are_the_same_for_any_number_of_threads(monkeypatch):
         assert thread_count() == int(threads)
         results.append(nonsmooth.minimize(chain, np.zeros(1300), jac=True, maxfev=300))
     assert np.array_equal(results[0].x, results[1].x)
+
+
+@pytest.mark.parametrize("level", ["baseline", "avx2"])
+def test_the_blocked_metric_solves_with_narrower_kernels(level):
+    program = (
+        "import numpy as np, nonsmooth, test_large as t\n"
+        "a, y, best = t.planted_l1(421)\n"
+        "t.assert_solved(nonsmooth.minimize(t.l1_misfit(a, y), np.zeros(421), jac=True), best)"
+    )
+    environment = os.environ | {"NONSMOOTH_KERNELS": level}
+    folder = Path(__file__).parent
+    subprocess.run([sys.executable, "-c", program], cwd=folder, env=environment, check=True)
 
 
 def test_threads_follow_the_environment_and_are_off_in_workers(monkeypatch):

@@ -87,9 +87,7 @@ def test_the_scalable_problems_are_solved_at_a_thousand_variables():
         evaluations[p.slug] = result.nfev
         assert result.success, p.slug
     assert max(gaps) <= SOLVED
-    assert sum(evaluations.values()) <= 30_000
-    # This one takes a hundred while its variables stay equal, and thousands if rounding parts them.
-    assert sum(evaluations.values()) - evaluations["active-faces"] <= 12_000
+    assert sum(evaluations.values()) <= 12_000
 
 
 def test_limited_memory_keeps_many_bounds():

@@ -11,6 +11,7 @@ core_sources += files(
   'range_space/bound_sweep.f90',
   'range_space/changes.f90',
   'range_space/entering.f90',
+  'range_space/images.f90',
   'range_space/products.f90',
   'range_space/published_solve.f90',
   'range_space/shortlist.f90',

@@ -10,7 +10,7 @@ module nonsmooth_qp
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_kernels, only: set_to_zero
    use nonsmooth_qp_changes, only: piece_changed, row_changed, metric_changed, give_column, &
-                                   add_to_metric, merge_pieces, withdraw
+                                   add_to_metric, merge_pieces, withdraw, give_image, known_column
    use nonsmooth_qp_entering, only: first_piece, highest_piece, sides_in_use
    use nonsmooth_qp_products, only: is_equality, renew_stale_columns
    use nonsmooth_qp_published_solve, only: solve_as_published
@@ -23,7 +23,7 @@ module nonsmooth_qp
    private
    public :: qp_problem, qp_settings, qp_solver, solve_qp
    public :: piece_changed, row_changed, metric_changed, add_to_metric, give_column
-   public :: merge_pieces, withdraw
+   public :: merge_pieces, withdraw, give_image, known_column
    public :: no_side, lower_side, upper_side, both_sides
    public :: qp_solved, qp_inexact, qp_infeasible, qp_failed
 

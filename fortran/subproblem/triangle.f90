@@ -1,19 +1,19 @@
 !> A large symmetric matrix by its lower triangle, or its factor T, where the matrix is T'T.
 module nonsmooth_triangle
    use nonsmooth_kinds, only: wp, eps
-   use nonsmooth_blocks, only: add_weighted_outers, place_in_triangle
+   use nonsmooth_blocks, only: add_weighted_outers, place_in_triangle, tile, tiled, triangle_words
    use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_product, dot
    implicit none
    private
-   public :: triangle
+   public :: triangle, form_gram
 
    !> A view of the caller's words, as nonsmooth_blocks lays them out.
    type :: triangle
       integer :: room = 0
       real(wp), pointer, contiguous :: words(:) => null()
    contains
-      procedure, non_overridable :: at, column, factorize, solve_transposed
+      procedure, non_overridable :: at, column, get_row, set_row, factorize, solve_transposed
    end type triangle
 
 contains
@@ -34,6 +34,63 @@ contains
 
       column => self%words(self%at(j, j):self%at(n, j))
    end function column
+
+   !> Row i of the symmetric matrix, as far as `row` is long, which is at least i.
+   pure subroutine get_row(self, i, row)
+      class(triangle), intent(in) :: self
+      integer, intent(in) :: i
+      real(wp), contiguous, intent(out) :: row(:)
+      integer :: before, first, j
+
+      first = i
+      do before = 0, i - 1, tile
+         do j = 1, min(tile, i - before)
+            row(before + j) = self%words(first + (j - 1)*(self%room - before))
+         end do
+         first = first + tile*(self%room - before - 1)
+      end do
+      first = self%at(i, i)
+      row(i:) = self%words(first:first + size(row) - i)
+   end subroutine get_row
+
+   subroutine set_row(self, i, row)
+      class(triangle), intent(in) :: self
+      integer, intent(in) :: i
+      real(wp), contiguous, intent(in) :: row(:)
+      integer :: before, first, j
+
+      first = i
+      do before = 0, i - 1, tile
+         do j = 1, min(tile, i - before)
+            self%words(first + (j - 1)*(self%room - before)) = row(before + j)
+         end do
+         first = first + tile*(self%room - before - 1)
+      end do
+      first = self%at(i, i)
+      self%words(first:first + size(row) - i) = row(i:)
+   end subroutine set_row
+
+   !> The products of the columns of `a` with each other.
+   subroutine form_gram(a, words, gram)
+      real(wp), contiguous, intent(in) :: a(:, :)
+      real(wp), allocatable, target, intent(out) :: words(:)  !! of which `gram` is a view
+      type(triangle), intent(out) :: gram
+      integer, parameter :: block_size = 64
+      real(wp), allocatable :: rows(:, :)
+      integer :: first, j, k
+
+      gram%room = tiled(size(a, 2))
+      allocate (words(triangle_words(gram%room)), rows(size(a, 2), block_size), source=0.0_wp)
+      gram%words => words
+      do first = 1, size(a, 1), block_size
+         if (is_interrupted(size(a, 1))) return
+         k = min(block_size, size(a, 1) - first + 1)
+         do j = 1, size(a, 2)
+            rows(j, :k) = a(first:first + k - 1, j)
+         end do
+         call add_weighted_outers(size(a, 2), rows, spread(1.0_wp, 1, k), words, gram%room)
+      end do
+   end subroutine form_gram
 
    !> In place, up to order n. A pivot that is lost in rounding is raised to the size of that.
    !! This is O(n**3), and gives up when the run is interrupted.

@@ -449,7 +449,7 @@ contains
       class(judged_run), intent(in) :: run
       real(wp), allocatable, intent(out) :: root(:, :)
 
-      call run%test%valleys%whiten(root)
+      call run%test%valleys%whiten(run, root)
    end subroutine whiten
 
    !> A subgradient of f, or of one term of a sum. Those show a valley long before n of f's own do.

@@ -71,14 +71,42 @@ contains
       logical, allocatable :: is_free(:)
 
       if (any(run%row_multipliers /= 0) .or. any(run%constraint_cuts%weights /= 0)) return
-      allocate (is_free(size(residual)), source=.true.)
-      if (run%region%bounded) is_free(:) = run%bound_multipliers == 0
+      call find_free(run, is_free)
       self%s%is_seen = slope_of_pairs(run%cuts%subgradients(:, :run%cuts%count), residual, &
                                       is_free) > most_valley_slope
       if (self%s%is_seen .or. self%s%samples < size(residual)) return
       self%s%is_seen = whitened_slope(self, residual, is_free) > most_valley_slope
       if (was_interrupted()) self%s%is_seen = .true.
    end subroutine examine
+
+   !> The variables that no bound holds.
+   pure subroutine find_free(run, is_free)
+      class(run_state), intent(in) :: run
+      logical, allocatable, intent(out) :: is_free(:)
+
+      allocate (is_free(run%sizes%n), source=.true.)
+      if (run%region%bounded) is_free(:) = run%bound_multipliers == 0
+   end subroutine find_free
+
+   !> The moments, without those that couple a held variable to another, in the order of
+   !! `moments%variables`.
+   subroutine get_moments(self, is_free, words, a)
+      type(valley_watch), intent(in) :: self
+      logical, intent(in) :: is_free(:)
+      real(wp), allocatable, target, intent(out) :: words(:)  !! of which `a` is a view
+      type(triangle), intent(out) :: a
+      real(wp), pointer, contiguous :: column(:)
+      logical, allocatable :: counts(:)
+      integer :: j
+
+      call self%moments%get_dense(words, a)
+      allocate (counts(size(is_free)))
+      counts(:) = is_free(self%moments%variables)
+      do j = 1, merge(0, size(counts), all(counts))
+         column => a%column(j, size(counts))
+         where (.not. (counts(j + 1:) .and. counts(j))) column(2:) = 0
+      end do
+   end subroutine get_moments
 
    !> The residual along the flat directions, over the subgradients' usual size along them. Less
    !! flat ones can hide less, and count in proportion.
@@ -88,19 +116,12 @@ contains
       logical, intent(in) :: is_free(:)
       real(wp), allocatable, target :: words(:)
       real(wp), allocatable :: shares(:), whitened(:)
-      real(wp), pointer, contiguous :: column(:)
       type(triangle) :: a
-      integer :: j, n
 
-      n = size(residual)
-      call self%moments%get_dense(words, a)
-      do j = 1, merge(0, n, all(is_free))
-         column => a%column(j, n)
-         where (.not. (is_free(j:) .and. is_free(j))) column = 0
-         if (.not. is_free(j)) column(1) = 1
-      end do
-      call a%factorize(n, shares)
+      call get_moments(self, is_free, words, a)
+      call a%factorize(size(residual), shares)
       whitened = merge(residual/self%s%unit, 0.0_wp, is_free)
+      whitened(:) = whitened(self%moments%variables)
       call a%solve_transposed(whitened)
       slope = sqrt(self%s%samples*sum((whitened*min(flat_pivot/shares, 1.0_wp))**2))
    end function whitened_slope
@@ -146,18 +167,21 @@ contains
 
    !> L, such that L'g has the same size in every direction. Without enough subgradients there is
    !! none.
-   subroutine whiten(self, root)
+   subroutine whiten(self, run, root)
       class(valley_watch), intent(in) :: self
+      class(run_state), intent(in) :: run
       real(wp), allocatable, intent(out) :: root(:, :)
       real(wp), allocatable, target :: words(:)
       real(wp), allocatable :: shares(:), column(:)
+      logical, allocatable :: is_free(:)
       type(triangle) :: a
       integer :: j, n
 
       if (.not. self%has_moments) return
       n = size(self%moments%place)
       if (self%s%samples < n) return
-      call self%moments%get_dense(words, a)
+      call find_free(run, is_free)
+      call get_moments(self, is_free, words, a)
       ! A variable that has never had a slope gets the shortest unit of the others.
       do j = 1, n
          if (a%words(a%at(j, j)) <= tiny(eps)) a%words(a%at(j, j)) = self%s%samples
@@ -169,7 +193,7 @@ contains
          column(:j) = 0
          column(j) = 1
          call a%solve_transposed(column(:j))
-         root(j, :j) = column(:j)
+         root(self%moments%variables(j), :j) = column(:j)
       end do
       if (was_interrupted()) deallocate (root)
    end subroutine whiten

@@ -69,15 +69,12 @@ contains
       if (run%last_gain() > real_gain) self%pull = 0
    end subroutine follow_step
 
-   !> This cut would be lowered so much for its distance that it changes nothing.
-   pure logical function is_too_far(self, run, slot, predicted)
+   !> A cut would be lowered so much for its distance that it changes nothing.
+   pure logical function is_too_far(self, radius_error, predicted)
       class(ending), intent(in) :: self
-      type(judged_run), intent(in) :: run
-      integer, intent(in) :: slot
-      real(wp), intent(in) :: predicted
+      real(wp), intent(in) :: radius_error, predicted
 
-      is_too_far = self%pull > 0
-      if (is_too_far) is_too_far = self%pull*run%radius_error(slot) > predicted/2
+      is_too_far = self%pull > 0 .and. self%pull*radius_error > predicted/2
    end function is_too_far
 
 end module nonsmooth_ending

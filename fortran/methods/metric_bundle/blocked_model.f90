@@ -1,8 +1,8 @@
 !> The cutting-plane model for many variables, in the metric H = scale H0 with a blocked H0.
 !!
-!! Without a root, an iteration reads a triangle twice in place of a square six times. The price is
-!! that H0 resolves half as many digits of a length. When they run out, H0 gives its memory to a
-!! root, and the model is a plain `cut_model` from then on.
+!! Without a root, an iteration reads a triangle once or twice in place of a square six times. The
+!! price is that H0 resolves half as many digits of a length. When they run out, H0 gives its memory
+!! to a root, and the model is a plain `cut_model` until the metric begins afresh.
 !!
 !! A variable that a bound has long held is frozen: H0 is conditioned on its staying there, and the
 !! variable leaves H0 and the QP. It thaws when the aggregate pulls it inwards.
@@ -16,8 +16,8 @@ module nonsmooth_blocked_model
    use nonsmooth_metric, only: blocked_metric, root_metric
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_shape, only: stretch, stretches_in_plane
-   use nonsmooth_metric_size_constants, only: freezing_steps, thawing_share
-   use nonsmooth_qp, only: add_to_metric, metric_changed, qp_failed, withdraw
+   use nonsmooth_metric_size_constants, only: freezing_steps, most_stale_terms, thawing_share
+   use nonsmooth_qp, only: add_to_metric, known_column, metric_changed, qp_failed, withdraw
    use nonsmooth_run, only: run_state
    use nonsmooth_triangle, only: triangle
    implicit none
@@ -38,7 +38,7 @@ module nonsmooth_blocked_model
       integer, pointer, contiguous :: held(:) => null()  !! steps for which its bound has held it
    contains
       procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
-      procedure :: set_diagonal, rescale_metric, set_root
+      procedure :: set_diagonal, rescale_metric, set_root, scale_variables
    end type blocked_model
 
 contains
@@ -56,6 +56,7 @@ contains
       call memory%take(self%held, merge(n, 0, bounded))
       call self%qp%lay_out(memory, n, cuts, rows, bounded, cache_gram=.true., &
                            most_working=cuts + most_working_bounds)
+      call self%qp%images%lay_out(memory, n, cuts, bounded)
    end subroutine lay_out_metric
 
    subroutine pose(self, run)
@@ -79,10 +80,28 @@ contains
       self%problem%metric%matrix => self%root
    end subroutine point_at_root
 
+   !> H0 stays blocked if that leaves it digits to learn with.
    subroutine set_root(self, root)
       class(blocked_model), intent(inout) :: self
-      real(wp), intent(in) :: root(:, :)
+      real(wp), contiguous, intent(in) :: root(:, :)
+      integer :: highest, j
 
+      highest = maxloc(self%values(:self%problem%pieces), 1)
+      associate (diagonal => self%vectors(:, 1), image => self%vectors(:, 2), &
+                 g => self%problem%gradients(:, highest))
+         call multiply_transposed(root, g, image)
+         diagonal = 0
+         do j = 1, size(g)
+            diagonal = diagonal + root(:, j)**2
+         end do
+         if (self%form /= rooted .and. &
+             reserve**2*resolution*sum(diagonal*g**2) < dot(image, image)) then
+            self%form = blocked
+            self%thawed = diagonal(:size(self%thawed))
+            call self%inverse%make_product(root)
+            return
+         end if
+      end associate
       self%form = rooted
       call point_at_root(self)
       self%root = root
@@ -118,11 +137,10 @@ contains
       real(wp), intent(in) :: lengths(:)
       integer :: i, highest
 
-      if (self%form == rooted) then
-         call self%cut_model%set_diagonal(lengths)
-         return
-      end if
       self%form = blocked
+      self%root(1:0, 1:0) => self%inverse%dense%words
+      self%problem%metric%form = blocked_metric
+      self%problem%metric%blocked = self%inverse
       highest = maxloc(self%values(:self%problem%pieces), 1)
       associate (diagonal => self%vectors(:, 1))
          diagonal = max(lengths**2, tiny(eps))
@@ -149,6 +167,21 @@ contains
       self%thawed = factor**2*self%thawed
    end subroutine rescale_metric
 
+   !> While the axes do the work, old terms add little but cost. Without them a step stays O(n).
+   subroutine scale_variables(self, factors)
+      class(blocked_model), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: factors(:)
+
+      if (self%form == rooted) then
+         call self%cut_model%scale_variables(factors)
+      else
+         if (.not. self%inverse%s%is_dense .and. self%inverse%s%terms > most_stale_terms) then
+            call self%inverse%fall_back()
+         end if
+         call self%inverse%scale_variables(factors)
+      end if
+   end subroutine scale_variables
+
    !> The centre is on a bound, which stops the way down this slope.
    pure logical function is_pressed(self, i, slope)
       type(blocked_model), intent(in) :: self
@@ -164,6 +197,7 @@ contains
       logical :: any_thawed
       integer :: i
 
+      call weigh_images(self)
       call self%solve_posed()
       if (self%form == rooted) return
       if (self%inverse%s%order == size(self%centre) .or. self%qp%s%status == qp_failed) return
@@ -175,6 +209,24 @@ contains
          self%aggregate(i) = 0
       end do
    end subroutine solve
+
+   !> The QP keeps images while their upkeep costs less than the passes over H0 that they save. It
+   !! needs a direction for each round of bounds that come in.
+   subroutine weigh_images(self)
+      type(blocked_model), intent(inout) :: self
+      real(wp), parameter :: reluctance = 1.5_wp  !! to give them up, since they are dear to get
+      integer, parameter :: bounded_directions = 3  !! in a step, on average
+      real(wp) :: saved
+      integer :: bounds
+
+      bounds = count(self%qp%items(:self%qp%s%size) > self%qp%max_pieces)
+      saved = self%inverse%words_read()*merge(bounded_directions, 1, size(self%held) > 0)
+      if (self%qp%images%is_kept()) saved = reluctance*saved
+      associate (items => self%problem%pieces + bounds)
+         call self%qp%images%keep(self%form /= rooted .and. &
+                                  saved > items*real(size(self%centre), wp), items)
+      end associate
+   end subroutine weigh_images
 
    !> A variable comes back uncoupled, so it crosses kinks when it moves. Its element is kept so
    !! small that it adds only a share to the cuts' lengths.
@@ -239,12 +291,16 @@ contains
    subroutine freeze(self, i)
       type(blocked_model), intent(inout) :: self
       integer, intent(in) :: i
+      logical :: is_known
 
       associate (column => self%vectors(:, 6), m => self%problem%pieces)
          call self%inverse%get_column(i, column)
          if (.not. column(i) > resolution*self%inverse%diagonal(self%inverse%place(i))) return
          self%thawed(i) = column(i)
-         call multiply_transposed(self%problem%gradients, column, self%lists(:m, 4))
+         call known_column(self%qp, self%qp%bound_item(i), self%lists(:m, 4), is_known)
+         if (.not. is_known) then
+            call multiply_transposed(self%problem%gradients, column, self%lists(:m, 4))
+         end if
          call withdraw(self%qp, self%qp%bound_item(i))
          call tell_qp(self, -1/column(i))
          if (count(column /= 0) > 1) call self%inverse%add_term(-1/column(i), column)

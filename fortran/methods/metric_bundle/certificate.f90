@@ -8,8 +8,10 @@ module nonsmooth_metric_certificate
    use nonsmooth_arena, only: arena
    use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: multiply
-   use nonsmooth_metric_size_constants, only: error_share, steps_per_probe, steps_per_weighing
-   use nonsmooth_qp, only: qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
+   use nonsmooth_metric_size_constants, only: error_share, most_waiting, steps_per_probe, &
+                                              steps_per_weighing
+   use nonsmooth_qp, only: give_column, qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
+   use nonsmooth_triangle, only: form_gram, triangle
    implicit none
    private
    public :: certificate_search
@@ -33,6 +35,7 @@ contains
       logical, intent(in) :: has_arrived
       logical, intent(out) :: passed
       type(verdict) :: shares
+      real(wp) :: excess
 
       passed = .false.
       self%is_far = .false.
@@ -41,8 +44,9 @@ contains
       if (is_flat) call judge(self, run, shares, passed)
       if (passed .or. self%has_valley .or. .not. has_arrived) return
       if (run%iterations < self%next_weighing) return
-      self%next_weighing = run%iterations + max(steps_per_weighing, run%iterations/50)
-      call reweigh(self, run, passed)
+      call reweigh(self, run, passed, excess)
+      self%next_weighing = run%iterations + nint(max(steps_per_weighing, run%iterations/50) &
+                                                 *min(max(log(excess), 1.0_wp), most_waiting))
    end subroutine attempt
 
    !> Trials under a pull go where the far cuts are the highest. If those have shown no concavity
@@ -77,10 +81,11 @@ contains
    end subroutine judge
 
    !> The shortest aggregate, at a price on the cuts' errors that moves until both will do.
-   subroutine reweigh(self, run, passed)
+   subroutine reweigh(self, run, passed, excess)
       type(certificate_search), intent(inout) :: self
       type(judged_run), intent(inout) :: run
       logical, intent(out) :: passed
+      real(wp), intent(out) :: excess  !! the slope over its limit, and at least 1
       integer, parameter :: most_rounds = 4
       real(wp), parameter :: first_scale = 0.3_wp, qp_tolerance = 1.0e-2_wp
       real(wp), allocatable, target :: words(:), slopes(:, :), levels(:)
@@ -92,6 +97,7 @@ contains
 
       call in_judges_units(run, run%is_nonconvex(), slopes, levels)
       passed = .false.
+      excess = 1
       if (size(slopes) == 0) return
       call qp%lay_out(counter, size(slopes, 1), size(levels), 0, .false., .true.)
       allocate (words(counter%used), source=0.0_wp)
@@ -101,17 +107,41 @@ contains
       problem%gradients => slopes
       problem%values => levels
       problem%metric%scale = first_scale*size(slopes, 1)
+      call give_gram(qp, slopes)
 
       do round = 1, most_rounds
          call solve_qp(qp, problem, qp_settings(tolerance=qp_tolerance))
          if (qp%s%status == qp_failed) return
-         run%cuts%weights(:size(levels)) = qp%weights
-         if (run%region%bounded) call fit_multipliers(run)
-         call judge(self, run, shares, passed)
+         if (round > 1 .and. qp%s%additions + qp%s%removals == 0) return
+         shares = verdict(error=-sum(qp%weights*levels), slope=sum(abs(qp%aggregate)), radius=0)
+         excess = max(shares%slope, 1.0_wp)
+         ! The judge alone sees the radius, which matters until far cuts are trusted.
+         if (shares%slope <= 1 .or. .not. self%is_trusted(run)) then
+            run%cuts%weights(:size(levels)) = qp%weights
+            if (run%region%bounded) call fit_multipliers(run)
+            call judge(self, run, shares, passed)
+         end if
          if (passed .or. (shares%slope > 1 .eqv. max(shares%error, shares%radius) > 1)) return
          problem%metric%scale = problem%metric%scale*merge(8.0_wp, 0.2_wp, shares%slope > 1)
       end do
    end subroutine reweigh
+
+   !> All columns at once cost less than those that come in, one by one.
+   subroutine give_gram(qp, slopes)
+      type(qp_solver), intent(inout) :: qp
+      real(wp), contiguous, intent(in) :: slopes(:, :)
+      real(wp), allocatable, target :: words(:)
+      real(wp), allocatable :: products(:)
+      type(triangle) :: gram
+      integer :: j
+
+      call form_gram(slopes, words, gram)
+      allocate (products(size(slopes, 2)))
+      do j = 1, size(products)
+         call gram%get_row(j, products)
+         call give_column(qp, j, products)
+      end do
+   end subroutine give_gram
 
    !> The cuts over their limits, without the variables that a bound holds.
    subroutine in_judges_units(run, minds_radius, slopes, levels)

@@ -12,10 +12,11 @@ module nonsmooth_metric_model
    use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
                                 multiply_two_transposed, norm, solve_lower
    use nonsmooth_metric, only: root_metric
+   use nonsmooth_metric_axes, only: axis_survey
    use nonsmooth_metric_constants, only: volume_kept
    use nonsmooth_metric_shape, only: secant_stretches, stretch
    use nonsmooth_polyhedron, only: is_limit, polyhedron
-   use nonsmooth_qp, only: add_to_metric, give_column, merge_pieces, metric_changed, &
+   use nonsmooth_qp, only: add_to_metric, give_image, merge_pieces, metric_changed, &
                            piece_changed, qp_problem, qp_settings, qp_solver, solve_qp
    use nonsmooth_run, only: run_state
    implicit none
@@ -27,6 +28,7 @@ module nonsmooth_metric_model
    type :: model_scalars
       real(wp) :: decrease  !! that the model predicts for `step`
       real(wp) :: square  !! of the step's length in the metric; it has the units of f
+      real(wp) :: wear  !! by which the last change's squared length has shrunk since L was diagonal
       integer :: updates  !! since the QP's products were last computed afresh
    end type model_scalars
 
@@ -36,6 +38,7 @@ module nonsmooth_metric_model
       real(wp), pointer, contiguous :: root(:, :) => null()  !! L
       real(wp), pointer, contiguous :: centre(:) => null(), step(:) => null()
       real(wp), pointer, contiguous :: aggregate(:) => null()  !! step = -H aggregate
+      real(wp), pointer, contiguous :: lengths(:) => null()  !! that diagonal; 0 if there was none
 
       ! For each cut, with y its point.
       real(wp), pointer, contiguous :: values(:) => null()  !! at the centre
@@ -43,33 +46,38 @@ module nonsmooth_metric_model
       real(wp), pointer, contiguous :: slopes(:) => null()  !! its change over the step
       real(wp), pointer, contiguous :: levels(:) => null()  !! minus its error; set before `solve`
 
+      type(axis_survey) :: survey
       type(qp_solver) :: qp
       type(qp_problem) :: problem
       type(polyhedron) :: linear  !! the rows whose limits are on the point, not on the step
       logical :: x_is_feasible = .true.
+      real(wp) :: least_factor = 0  !! of a stretch, beyond the usual limit; set before `learn`
       real(wp), pointer, contiguous :: vectors(:, :) => null(), lists(:, :) => null()  !! scratch
    contains
       ! These depend on the form in which the metric is kept.
       procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
-      procedure :: set_diagonal, rescale_metric, set_root
+      procedure :: set_diagonal, rescale_metric, set_root, scale_variables
       procedure, non_overridable :: lay_out, take_step, add_cut, reshape, solve_posed
       procedure, non_overridable :: make_diagonal, renew_values, refresh, merge_cuts, step_to
-      procedure, non_overridable :: has_overlooked, whiten, adopt_root
+      procedure, non_overridable :: has_overlooked, whiten, adopt_root, stretch_axes
+      procedure, non_overridable :: forget_products, guess_squares
    end type cut_model
 
 contains
 
-   subroutine lay_out(self, memory, n, cuts, rows, bounded)
+   subroutine lay_out(self, memory, n, cuts, rows, bounded, largeness)
       class(cut_model), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n, cuts, rows
       logical, intent(in) :: bounded
+      real(wp), intent(in) :: largeness  !! the weight of what only many variables need
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%scale, "metric_scale")
       call memory%take(self%centre, n)
       call memory%take(self%step, n)
       call memory%take(self%aggregate, n)
+      call memory%take(self%lengths, n)
       call memory%take(self%values, cuts)
       call memory%take(self%squares, cuts)
       call memory%take(self%slopes, cuts)
@@ -77,6 +85,8 @@ contains
       call memory%take(self%vectors, n, 7)
       call memory%take(self%lists, cuts, 5)
       call memory%take(self%problem%row_values, rows)
+      ! Linear constraints mix the axes.
+      call self%survey%lay_out(memory, n, merge(largeness, 0.0_wp, rows == 0))
       call self%lay_out_metric(memory, n, cuts, rows, bounded)
    end subroutine lay_out
 
@@ -193,13 +203,19 @@ contains
          offsets_w = offsets_w - dot(self%centre, change)
          call self%find_axes(change, serious, axes)
          if (all(axes%factor == 1)) return
+         axes%factor = max(axes%factor, self%least_factor)
+         if (self%survey%weight > 0) then
+            call self%survey%note(cuts, change, image)
+            self%s%wear = sum((self%lengths*change)**2)/dot(change, image)
+         end if
 
          call multiply_transposed(cuts%subgradients, image, slopes_w)
          ! The new subgradient is change + aggregate, so its products are at hand.
-         if (self%problem%region%rows == 0 .and. &
-             all(self%qp%items(:self%qp%s%size) <= self%qp%max_pieces)) then
+         if (self%problem%region%rows == 0) then
             self%lists(:m, 4) = slopes_w - self%slopes(:m)/self%scale
-            call give_column(self%qp, cuts%newest, self%lists(:m, 4))
+            if (self%qp%images%is_kept()) self%vectors(:, 4) = image - self%step/self%scale
+            call give_image(self%qp, self%problem, cuts%newest, self%vectors(:, 4), &
+                            self%lists(:m, 4))
          end if
          do k = 1, 2
             a = axes(k)%of_change
@@ -221,6 +237,29 @@ contains
       self%scale = self%scale*product(axes%factor)**(-volume_kept/size(x))
       self%s%updates = self%s%updates + 1
    end subroutine reshape
+
+   !> After `learn`.
+   subroutine stretch_axes(self)
+      class(cut_model), intent(inout) :: self
+      real(wp), allocatable :: factors(:)
+
+      call self%survey%conclude(factors)
+      if (.not. allocated(factors)) return
+      call self%scale_variables(factors)
+      self%lengths = factors*self%lengths
+      call metric_changed(self%qp)
+   end subroutine stretch_axes
+
+   !> L = diag(factors) L.
+   subroutine scale_variables(self, factors)
+      class(cut_model), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: factors(:)
+      integer :: j
+
+      do j = 1, size(factors)
+         self%root(:, j) = factors*self%root(:, j)
+      end do
+   end subroutine scale_variables
 
    !> If there is a stretch, the third scratch vector becomes L L' change.
    subroutine find_axes(self, change, serious, axes)
@@ -276,11 +315,12 @@ contains
       integer :: j
 
       call self%set_diagonal(lengths)
+      self%lengths = lengths
+      self%s%wear = 0
       do j = 1, cuts%count
          self%squares(j) = sum(((cuts%points(:, j) - self%centre)/lengths)**2)
       end do
-      call metric_changed(self%qp)
-      self%s%updates = 0
+      call self%forget_products()
    end subroutine make_diagonal
 
    !> The step rises on this cut, so the QP could not tell it from a combination of the others.
@@ -321,8 +361,7 @@ contains
          if (norm(vector) > 0) self%scale = min(self%scale, self%s%square/norm(vector)**2)
          self%squares(:m) = min(self%squares(:m), self%scale*abs(f - self%values(:m)))
       end associate
-      call metric_changed(self%qp)
-      self%s%updates = 0
+      call self%forget_products()
 
    contains
 
@@ -346,20 +385,21 @@ contains
    subroutine adopt_root(self, cuts, root, f)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
-      real(wp), contiguous, intent(in) :: root(:, :)
+      real(wp), contiguous, intent(inout) :: root(:, :)  !! it is rescaled
       real(wp), intent(in) :: f  !! at the centre
 
       call multiply_transposed(root, cuts%subgradients(:, cuts%lowest()), self%vectors(:, 1))
+      if (norm(self%vectors(:, 1)) > 0) root = root/norm(self%vectors(:, 1))
       call self%set_root(root)
-      if (norm(self%vectors(:, 1)) > 0) self%root = self%root/norm(self%vectors(:, 1))
-      self%squares(:cuts%count) = self%scale*abs(f - self%values(:cuts%count))
-      call metric_changed(self%qp)
-      self%s%updates = 0
+      self%lengths = 0
+      self%s%wear = 0
+      call self%guess_squares(cuts, f)
+      call self%forget_products()
    end subroutine adopt_root
 
    subroutine set_root(self, root)
       class(cut_model), intent(inout) :: self
-      real(wp), intent(in) :: root(:, :)
+      real(wp), contiguous, intent(in) :: root(:, :)
 
       self%root = root
    end subroutine set_root
@@ -408,8 +448,23 @@ contains
          self%squares = self%squares*length**2
          self%scale = self%scale*length**2
       end if
+      call self%forget_products()
+   end subroutine refresh
+
+   subroutine forget_products(self)
+      class(cut_model), intent(inout) :: self
+
       call metric_changed(self%qp)
       self%s%updates = 0
-   end subroutine refresh
+   end subroutine forget_products
+
+   !> In a metric that was not learned step by step, a cut's error stands in for its distance.
+   subroutine guess_squares(self, cuts, f)
+      class(cut_model), intent(inout) :: self
+      type(cut_store), intent(in) :: cuts
+      real(wp), intent(in) :: f  !! at the centre
+
+      self%squares(:cuts%count) = self%scale*abs(f - self%values(:cuts%count))
+   end subroutine guess_squares
 
 end module nonsmooth_metric_model

@@ -11,11 +11,13 @@ module nonsmooth_metric_pace
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
    use nonsmooth_judge, only: judged_run
+   use nonsmooth_metric_constants, only: usual_least_factor => least_factor
    use nonsmooth_metric_size_constants, only: arrival_start, early_share, ending_heat, &
-                                              full_strictness, heat_per_gain, large_tol, &
-                                              least_rest, least_restraint, least_steps, &
+                                              ending_spell, full_strictness, heat_per_gain, &
+                                              large_tol, least_factors, least_rest, &
+                                              least_restraint, least_spell, least_steps, &
                                               most_warming, near_share, nearness, recent_start, &
-                                              steering_limits, steering_power
+                                              respite, steering_limits, steering_power
    implicit none
    private
    public :: pace, largeness
@@ -23,10 +25,12 @@ module nonsmooth_metric_pace
    type :: pace
       real(wp) :: weight = 0  !! the largeness
       type(progress_log) :: history
+      integer, pointer :: ending_steps => null()  !! since the last respite; during one, negative
    contains
       procedure, non_overridable :: lay_out, loosen, note, has_arrived, is_near
       procedure, non_overridable :: share_of_tolerance, strictness, least_growth
       procedure, non_overridable :: is_ending, has_long_rested, steer, radius_error
+      procedure, non_overridable :: least_factor
    end type pace
 
 contains
@@ -46,7 +50,9 @@ contains
       real(wp), intent(in) :: weight
 
       self%weight = weight
-      if (weight > 0) call self%history%lay_out(memory)
+      if (weight == 0) return
+      call self%history%lay_out(memory)
+      call memory%take(self%ending_steps, "ending_steps")
    end subroutine lay_out
 
    !> From the default tol for few variables to that for this many.
@@ -57,11 +63,18 @@ contains
       if (self%weight > 0) tol = tol**(1 - self%weight)*large_tol**self%weight
    end subroutine loosen
 
+   !> Steps that serve the certificate are too long to lower f. A slope that is left along a smooth
+   !! direction then stays, so a long ending gives way to ordinary steps for a while.
    subroutine note(self, run)
       class(pace), intent(inout) :: self
       type(judged_run), intent(in) :: run
 
-      if (self%weight > 0) call self%history%note(run%best_f)
+      if (self%weight == 0) return
+      call self%history%note(run%best_f)
+      associate (steps => self%history%steps, count => self%ending_steps)
+         if (count < 0 .or. self%is_ending(run)) count = count + 1
+         if (count > max(ending_spell*steps, least_spell*run%sizes%n)) count = -nint(respite*steps)
+      end associate
    end subroutine note
 
    !> f has lately fallen by no more than the tolerance.
@@ -115,13 +128,26 @@ contains
       factor = min(factor/predicted, most_warming)
    end function least_growth
 
+   !> Of a contraction. Among many kinks a change of subgradient mixes hundreds of their normals,
+   !! and a strong one would also shorten the directions that are left to go.
+   pure real(wp) function least_factor(self, run) result(factor)
+      class(pace), intent(in) :: self
+      type(judged_run), intent(in) :: run
+
+      factor = 0
+      if (self%weight == 0) return
+      factor = least_factors(merge(2, 1, self%is_ending(run)))
+      factor = usual_least_factor**(1 - self%weight)*factor**self%weight
+   end function least_factor
+
    !> The steps now serve the certificate.
    pure logical function is_ending(self, run)
       class(pace), intent(in) :: self
       type(judged_run), intent(in) :: run
 
       is_ending = self%weight > 0
-      if (is_ending) is_ending = self%history%steps > least_steps .and. self%has_arrived(run)
+      if (is_ending) is_ending = self%history%steps > least_steps .and. self%has_arrived(run) &
+                                 .and. self%ending_steps >= 0
    end function is_ending
 
    !> f has not fallen for half of the run.
@@ -139,7 +165,7 @@ contains
       type(judged_run), intent(in) :: run
       real(wp), intent(in) :: predicted, restraint
       real(wp), intent(in) :: radius  !! of the step, over the limit; 0 if that does not matter
-      real(wp), parameter :: no_restraint = 1.0e-3_wp
+      real(wp), parameter :: no_restraint = 1.0e-6_wp  !! the cuts alone fix the step
 
       factor = 1/max(predicted/(ending_heat*run%tolerance()), radius, epsilon(radius))
       if (restraint < no_restraint) factor = min(factor, 1.0_wp)

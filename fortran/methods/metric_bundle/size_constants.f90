@@ -14,7 +14,7 @@ module nonsmooth_metric_size_constants
    !> The steps after this share of the run are recent.
    real(wp), parameter :: recent_start = 0.9_wp  ! 0.7 to 0.95
    !> A step is to predict this share of what the recent steps have gained together.
-   real(wp), parameter :: heat_per_gain = 0.3_wp  ! 0.03 to 1
+   real(wp), parameter :: heat_per_gain = 0.6_wp  ! 0.03 to 1
    !> The most growth in one step for that.
    real(wp), parameter :: most_warming = 1.2_wp  ! 1.05 to 2
    !> And the least restraint at which there is any.
@@ -27,6 +27,21 @@ module nonsmooth_metric_size_constants
    !! is nearly free, and always asked.
    real(wp), parameter :: full_strictness = 10  ! 1 to 100
 
+   ! The metric's shape.
+
+   !> The strongest contraction in one step: on the way, and in the ending.
+   real(wp), parameter :: least_factors(2) = [0.46_wp, 0.7_wp]  ! 0.38 to 0.9
+   !> The steps between two stretches along all the axes.
+   integer, parameter :: survey_steps = 20  ! 10 to 50
+   !> The logarithm of such a stretch, for a variable that has no share in the changes.
+   real(wp), parameter :: axis_rate = 0.4_wp  ! 0.2 to 0.7
+   !> There is none at this discord, and a whole one up to half of it.
+   real(wp), parameter :: most_discord = 0.015_wp  ! 0.005 to 0.02
+   !> After one, a blocked metric with more terms than this falls back to its diagonal.
+   integer, parameter :: most_stale_terms = 100  ! 30 to 250
+   !> A metric is worn when it has shortened a squared length by this factor.
+   real(wp), parameter :: most_wear = 1.0e9_wp  ! 1e5 to 1e10
+
    ! The ending, once f has arrived.
 
    !> The certificate's error, in tolerances. It bounds what a false arrival may leave.
@@ -37,6 +52,12 @@ module nonsmooth_metric_size_constants
    real(wp), parameter :: steering_power = 0.3_wp  ! 0.1 to 0.5
    !> within these factors for one step.
    real(wp), parameter :: steering_limits(2) = [0.7_wp, 1.5_wp]
+   !> It is interrupted after this share of the run's steps,
+   real(wp), parameter :: ending_spell = 0.15_wp  ! 0.08 to 0.3
+   !> but no sooner than this many for each variable,
+   real(wp), parameter :: least_spell = 0.3_wp  ! 0.1 to 1
+   !> for this share of the run's steps.
+   real(wp), parameter :: respite = 0.1_wp  ! 0.05 to 0.2
    !> No arrival counts within the first steps.
    integer, parameter :: least_steps = 30  ! 10 to 100
    !> The fewest idle steps after which a run without a dense metric stalls.
@@ -45,6 +66,8 @@ module nonsmooth_metric_size_constants
    integer, parameter :: most_futile_steps = 20  ! 10 to 100
    !> The fewest steps between two QPs for the certificate.
    integer, parameter :: steps_per_weighing = 25  ! 10 to 100
+   !> That wait grows with the logarithm of the slope's excess over its limit, up to this factor.
+   real(wp), parameter :: most_waiting = 4  ! 1 to 8
    !> So many trials under a pull count as one of the judge's probes for concavity.
    integer, parameter :: steps_per_probe = 10  ! 1 to 100
    !> A cut within this share of the radius's limit is not pulled down.
@@ -65,7 +88,7 @@ module nonsmooth_metric_size_constants
    !> Beyond that, a step adds a slot if this share of them has weight.
    real(wp), parameter :: crowded_share = 0.6_wp  ! 0.5 to 0.9
    !> The most numbers in the cuts' subgradients, in the blocked form: beside a dense metric, and
-   !! beyond, where the method is mostly its opening.
+   !! beyond, where a step's time goes mostly to them.
    integer, parameter :: bundle_words(2) = [9000000, 4000000]
 
    ! Bounds.

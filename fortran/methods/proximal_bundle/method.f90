@@ -238,7 +238,7 @@ contains
    subroutine choose_weight(self, run)
       class(proximal_method), intent(inout) :: self
       type(judged_run), intent(in) :: run
-      real(wp) :: whole, wanted, ratio, range(2)
+      real(wp) :: whole, wanted, ratio, range(2), radius_error
 
       associate (weight => self%direction%s%weight, search => self%s%search, &
                  step => self%s%search%step)
@@ -246,12 +246,16 @@ contains
          wanted = whole
          call follow_curvature(wanted, self%s%history, search, run%iterations, .false., whole)
          ratio = (search%f - step%trial_f)/(step%t_right*self%s%predicted)
+         radius_error = 0
+         if (self%s%finale%pull > 0 .and. search%failures == 0) then
+            radius_error = run%radius_error(self%s%slot)
+         end if
          if (search%failures > 0) then  ! the next search begins where f was finite
             range = max(after_long_step, 1/step%t_right)
          else if (step%kind == serious_step .and. search%trials == 1) then
             range = merge(after_good_step, after_poor_step, ratio > good_ratio)
          else if (search%trials > 1 .or. step%cut_value() > step%f &
-                  .or. self%s%finale%is_too_far(run, self%s%slot, self%s%predicted)) then
+                  .or. self%s%finale%is_too_far(radius_error, self%s%predicted)) then
             range = after_long_step
          else
             range = 1

@@ -1,9 +1,10 @@
 !> The default for many variables: the metric bundle method in its blocked form, after an opening
 !! by the limited-memory method where that pays.
 !!
-!! The metric costs more with every variable, so the opening grows with n, from nothing. Sparse
-!! subgradients get one at any size: each step then moves only a few variables, and a metric has
-!! nothing to learn for as long as the steps succeed.
+!! That is so in two cases. With sparse subgradients each step moves only a few variables, and a
+!! metric has nothing to learn for as long as the steps succeed. And the first long steps may run
+!! into thousands of bounds, which the opening takes at once and the metric's QP one at a time. A
+!! long opening does harm: it leaves a point in the kinks, from which the metric learns slowly.
 module nonsmooth_staged
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
@@ -12,8 +13,9 @@ module nonsmooth_staged
    use nonsmooth_limited, only: has_few_slopes, limited_memory
    use nonsmooth_method, only: method
    use nonsmooth_metric_bundle, only: metric_bundle
+   use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_run, only: method_needs, run_sizes
-   use nonsmooth_staged_constants, only: effort_power, effort_variables, least_effort, sparse_effort
+   use nonsmooth_staged_constants, only: bounded_effort, many_bounds, sparse_effort
    use nonsmooth_status, only: need_value, running, stalled
    implicit none
    private
@@ -59,9 +61,12 @@ contains
       type(judged_run), intent(inout) :: run
       type(cut_store) :: whole
 
-      self%most_effort = (run%sizes%n/effort_variables)**effort_power
-      if (self%most_effort < least_effort) self%most_effort = 0
-      if (has_few_slopes(run%g)) self%most_effort = max(self%most_effort, sparse_effort)
+      self%most_effort = merge(sparse_effort, 0.0_wp, has_few_slopes(run%g))
+      if (run%region%bounded) then
+         if (count(is_limit(run%region%lower) .or. is_limit(run%region%upper)) > many_bounds) then
+            self%most_effort = bounded_effort
+         end if
+      end if
       ! The opening could neither hold more cuts, nor follow the options of the bundle method.
       if (self%most_effort == 0 .or. run%cuts%count > self%opening_cuts &
           .or. self%bundle%has_options()) self%is_opening = 0

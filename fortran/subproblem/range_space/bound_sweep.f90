@@ -7,7 +7,7 @@ module nonsmooth_qp_bound_sweep
    use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: dot
    use nonsmooth_qp_entering, only: examine, most_entries
-   use nonsmooth_qp_products, only: constant_term, entering_products
+   use nonsmooth_qp_products, only: constant_term, entering_products, know_constraint_columns
    use nonsmooth_qp_types, only: qp_problem, qp_row, qp_settings, qp_solver
    use nonsmooth_qp_working_set, only: bring_in, row_added, row_inconsistent
    implicit none
@@ -28,6 +28,7 @@ contains
       integer :: item, k, outcome
 
       is_consistent = .true.
+      if (qp%images%is_kept()) call know_constraint_columns(qp, problem)
       do item = qp%bound_item(1), size(qp%active)
          call examine(qp, problem, item, row, limit)
          if (row%item == 0 .or. .not. -row%slack > qp%s%noise_of_d) cycle
@@ -42,6 +43,7 @@ contains
          if (outcome == row_added) qp%entries(item) = qp%entries(item) + 1
          is_consistent = outcome /= row_inconsistent
          if (.not. is_consistent) return
+         if (qp%images%is_kept()) call know_constraint_columns(qp, problem)
       end do
    end subroutine sweep_bounds
 

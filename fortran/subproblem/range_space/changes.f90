@@ -2,7 +2,7 @@
 module nonsmooth_qp_changes
    use nonsmooth_kinds, only: wp
    use nonsmooth_cholesky, only: add_rank_one, subtract_rank_one
-   use nonsmooth_kernels, only: add_two_outer
+   use nonsmooth_kernels, only: add_columns, add_two_outer, dot
    use nonsmooth_qp_products, only: item_product
    use nonsmooth_qp_types, only: qp_problem, qp_solver, column_known, column_stale, &
                                  column_unknown, lower_side
@@ -10,7 +10,7 @@ module nonsmooth_qp_changes
    implicit none
    private
    public :: piece_changed, row_changed, metric_changed, give_column, add_to_metric, suggest_row
-   public :: merge_pieces, withdraw
+   public :: merge_pieces, withdraw, give_image, known_column
 
 contains
 
@@ -21,6 +21,7 @@ contains
 
       call withdraw(qp, piece)
       if (qp%caches_gram) qp%columns(piece) = column_stale
+      call qp%images%forget(piece)
    end subroutine piece_changed
 
    !> Gradient `into` has moved by `share` towards gradient `from`. Known products stay known.
@@ -36,6 +37,7 @@ contains
          call piece_changed(qp, into)
       else
          call withdraw(qp, into)
+         call qp%images%merge_into(into, from, share)
          do j = 1, qp%s%pieces_seen
             qp%gram(j, into) = qp%gram(j, into) + share*(qp%gram(j, from) - qp%gram(j, into))
          end do
@@ -62,6 +64,7 @@ contains
       qp%columns = column_unknown
       qp%s%factor_is_current = .false.
       qp%s%updated = .false.
+      call qp%images%forget_all()
    end subroutine metric_changed
 
    !> The caller has the changed piece's products in H0 with all pieces. There are no constraints.
@@ -93,6 +96,47 @@ contains
 
    end subroutine give_column
 
+   !> The same with bounds, but no other constraints. The caller has H0 times the changed piece's
+   !! gradient plus the bounds' part of the last aggregate, and that vector's products.
+   subroutine give_image(qp, problem, piece, image, products)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: piece
+      real(wp), contiguous, intent(inout) :: image(:), products(:)
+      integer :: k, r
+
+      k = 0
+      do r = 1, qp%s%size
+         if (qp%items(r) <= qp%max_pieces) cycle
+         k = k + 1
+         qp%listed(k) = qp%items(r)
+         qp%gathered(k) = -qp%bound_multipliers(qp%items(r) - qp%bound_item(0))
+      end do
+      if (k > 0) then
+         associate (bounds => qp%listed(:k))
+            if (.not. qp%images%has(bounds)) return
+            call qp%images%combine(bounds, qp%gathered(:k), image)
+            call problem%metric%blocked%strike(image)
+            qp%gram(piece, bounds) = image(bounds - qp%bound_item(0))
+            call add_columns(qp%gram, bounds, qp%gathered(:k), products)
+         end associate
+         products(piece) = dot(problem%gradients(:, piece), image)
+      end if
+      call give_column(qp, piece, products)
+      call qp%images%put(piece, image)
+   end subroutine give_image
+
+   !> The pieces' products with an item in H0, if they are at hand. A changed piece's is void.
+   subroutine known_column(qp, item, products, is_known)
+      type(qp_solver), intent(in) :: qp
+      integer, intent(in) :: item
+      real(wp), intent(out) :: products(:)
+      logical, intent(out) :: is_known
+
+      is_known = qp%columns(item) == column_known .and. size(products) <= qp%s%pieces_seen
+      if (is_known) products = qp%gram(:size(products), item)
+   end subroutine known_column
+
    !> H0 has gained factors(i) p(:, i) p(:, i)' for i = 1 and 2. One pass updates the Gram matrix.
    subroutine add_to_metric(qp, problem, factors, p, products)
       type(qp_solver), intent(inout) :: qp
@@ -116,7 +160,9 @@ contains
       end do
       call add_two_outer(m, last, products, qp%changes, qp%gram)
       qp%s%updated = .true.
+      call qp%images%forget_idle_bounds(qp%active)
       do i = 1, 2
+         call qp%images%add_term(factors(i), p(:, i), products(:, i))
          if (factors(i) /= 0) call update_factor(qp, problem, factors(i), p(:, i), products(:, i))
       end do
       if (qp%s%factor_is_current) call solve_for_ones(qp)

@@ -12,6 +12,7 @@ module nonsmooth_qp_products
    public :: renew_stale_columns, entering_products, working_products, subtract_normals
    public :: slopes_from_gram, form_direction, slopes_from_direction, working_slacks
    public :: know_constraint_columns, item_product, direction_from_multipliers, products_with_set
+   public :: form_aggregate, direction_from_images
 
 contains
 
@@ -136,7 +137,10 @@ contains
       integer :: r
 
       do r = 1, qp%s%size
-         if (qp%columns(qp%items(r)) == column_known) cycle
+         if (qp%columns(qp%items(r)) == column_known) then
+            if (.not. qp%images%is_kept()) cycle
+            if (qp%images%has(qp%items(r:r))) cycle
+         end if
          if (is_interrupted(qp%n)) return
          call form_image(qp, problem, qp%items(r))
          call fill_column(qp, problem, qp%items(r))
@@ -168,9 +172,34 @@ contains
       type(qp_problem), intent(in) :: problem
       integer, intent(in) :: item
 
-      call multiply_transposed(problem%gradients, qp%image, qp%gram(:problem%pieces, item))
+      if (item > qp%max_pieces .and. qp%images%is_kept()) then
+         call fill_from_images(qp, problem, item)
+      else
+         call multiply_transposed(problem%gradients, qp%image, qp%gram(:problem%pieces, item))
+      end if
       qp%columns(item) = column_known
+      call qp%images%put(item, qp%image)
    end subroutine fill_column
+
+   !> A bound's column is a row of the pieces' images, where they have one.
+   subroutine fill_from_images(qp, problem, item)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      integer, intent(in) :: item
+      integer, allocatable :: known(:)
+      real(wp), allocatable :: row(:)
+      integer :: j
+
+      associate (m => problem%pieces, slots => qp%images%slots)
+         allocate (known, source=pack([(j, j=1, m)], slots(:m) > 0))
+         allocate (row(size(known)))
+         call qp%images%get_row(item - qp%bound_item(0), known, row)
+         qp%gram(known, item) = row
+         do j = 1, m
+            if (slots(j) == 0) qp%gram(j, item) = dot(problem%gradients(:, j), qp%image)
+         end do
+      end associate
+   end subroutine fill_from_images
 
    !> The products in H0 of a row's normal with the first size(q) working normals, and with itself.
    subroutine entering_products(qp, problem, item, sign, q, square)
@@ -183,6 +212,12 @@ contains
       logical :: has_image
       integer :: r
 
+      if (item > qp%max_pieces .and. qp%images%has(qp%items(:size(q)))) then
+         call qp%images%get_row(item - qp%bound_item(0), qp%items(:size(q)), q)
+         q = sign*qp%signs(:size(q))*q
+         square = problem%metric%blocked%own_element(item - qp%bound_item(0))
+         return
+      end if
       if (item > qp%max_pieces .or. .not. qp%caches_gram) then
          call form_image(qp, problem, item)
          call working_products(qp, problem, qp%image, q)
@@ -343,7 +378,7 @@ contains
       call slopes_from_direction(qp, problem)
    end subroutine form_direction
 
-   subroutine direction_from_multipliers(qp, problem)
+   subroutine form_aggregate(qp, problem)
       type(qp_solver), intent(inout) :: qp
       type(qp_problem), intent(in) :: problem
 
@@ -355,6 +390,26 @@ contains
          qp%aggregate = 0
          call subtract_normals(qp, problem, qp%u(:qp%s%size), qp%aggregate)
       end if
+   end subroutine form_aggregate
+
+   !> d alone. All working rows have their images.
+   subroutine direction_from_images(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+
+      associate (k => qp%s%size)
+         call multiply_each(k, 1.0_wp, qp%signs, qp%u, qp%gathered)
+         qp%direction = 0
+         call qp%images%combine(qp%items(:k), qp%gathered(:k), qp%direction)
+      end associate
+      call problem%metric%blocked%strike(qp%direction)
+   end subroutine direction_from_images
+
+   subroutine direction_from_multipliers(qp, problem)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+
+      call form_aggregate(qp, problem)
       if (problem%metric%form == unit_metric) then
          call negate(qp%n, qp%aggregate, qp%direction)
       else

@@ -9,6 +9,7 @@ module nonsmooth_qp_types
    use nonsmooth_arena, only: arena
    use nonsmooth_metric, only: metric
    use nonsmooth_polyhedron, only: polyhedron
+   use nonsmooth_qp_images, only: image_store
    implicit none
    private
    public :: qp_problem, qp_settings, qp_solver, qp_row
@@ -105,6 +106,7 @@ module nonsmooth_qp_types
       real(wp), pointer, contiguous :: gram(:, :) => null()
       integer, pointer, contiguous :: columns(:) => null()  !! the state of each column of gram
       real(wp), pointer, contiguous :: changes(:, :) => null()  !! scratch: two for each column
+      type(image_store) :: images  !! for a blocked metric; its owner lays them out
 
       ! Scratch: vectors of the working set's size, of the space's, and of the constraints'.
       real(wp), pointer, contiguous :: q(:) => null(), w(:) => null(), t(:) => null()

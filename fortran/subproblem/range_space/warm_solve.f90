@@ -8,8 +8,9 @@ module nonsmooth_qp_warm_solve
    use nonsmooth_qp_bound_sweep, only: sweep_bounds
    use nonsmooth_qp_changes, only: metric_changed, suggest_row
    use nonsmooth_qp_entering, only: find_worst_piece, most_entries, sides_of, worst_constraint
-   use nonsmooth_qp_products, only: direction_from_multipliers, &
-                                    count_pieces, form_direction, item_limits, &
+   use nonsmooth_qp_products, only: count_pieces, direction_from_images, &
+                                    direction_from_multipliers, form_aggregate, &
+                                    form_direction, item_limits, &
                                     know_constraint_columns, slopes_from_direction, &
                                     slopes_from_gram, subtract_normals, working_slacks
    use nonsmooth_qp_published_solve, only: step_limit
@@ -36,7 +37,7 @@ contains
       ! Added to the entries of a row that was violated only by rounding, to bar it until d moves.
       integer, parameter :: waiting = 2*most_entries
       type(qp_row) :: row
-      logical :: by_gram, by_list, dual_feasible, any_waiting, is_consistent
+      logical :: by_gram, by_list, by_images, dual_feasible, any_waiting, is_consistent
       integer :: step, outcome
       integer, allocatable :: list(:)
 
@@ -53,11 +54,13 @@ contains
             return
          end if
          call balance_eta(qp, problem, highest)
+         by_images = .false.
          if (by_gram) then
             call know_constraint_columns(qp, problem)
             call slopes_from_gram(qp, problem)
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, pieces_only=.true.)
             by_gram = row%item /= 0
+            if (.not. by_gram) call try_images(qp, problem, settings, row, by_images)
          end if
          if (by_list) then
             call direction_from_multipliers(qp, problem)
@@ -65,7 +68,7 @@ contains
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, .false., list)
             by_list = row%item /= 0
          end if
-         if (.not. (by_gram .or. by_list)) then
+         if (.not. (by_gram .or. by_list .or. by_images)) then
             if (.not. associated(problem%gradients)) exit
             call form_direction(qp, problem)
             row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, pieces_only=.false.)
@@ -107,6 +110,29 @@ contains
          if (associated(problem%gradients)) call form_direction(qp, problem)
       end if
    end subroutine solve_warm
+
+   !> The direction and the next row from the images. They add up their rounding errors, so a
+   !! direction that misses the working pieces is void.
+   subroutine try_images(qp, problem, settings, row, is_valid)
+      type(qp_solver), intent(inout) :: qp
+      type(qp_problem), intent(in) :: problem
+      type(qp_settings), intent(in) :: settings
+      type(qp_row), intent(inout) :: row
+      logical, intent(out) :: is_valid
+
+      is_valid = qp%images%has(qp%items(:qp%s%size))
+      if (.not. is_valid) return
+      call direction_from_images(qp, problem)
+      if (problem%region%bounded) then
+         call working_slacks(qp, problem, qp%t(:qp%s%size))
+         row = worst_constraint(qp, problem, qp%t(:qp%s%size))
+         if (row%item /= 0) return
+      end if
+      call form_aggregate(qp, problem)
+      call slopes_from_direction(qp, problem)
+      row = violated_row(qp, problem, settings, eps*piece_length(qp)**2, pieces_only=.true.)
+      is_valid = piece_residual(qp) <= settings%tolerance*abs(qp%s%z)
+   end subroutine try_images
 
    !> Dual feasible multipliers on what is left of the working set.
    subroutine resume(qp, problem, highest)

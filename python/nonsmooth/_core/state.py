@@ -13,7 +13,7 @@ from .. import _driver
 from . import pages
 
 _LINE_BYTES = 64  # the Fortran side aligns its arrays to cache lines, counted from the start
-_MANY = 30_000  # variables, from which a vector's memory is worth a call to the system
+_MANY = 5_000  # variables, from which a vector's memory is worth a call to the system
 _SELDOM_WRITTEN = ("secant_x", "secant_g", "pending_x", "snapshot")
 
 

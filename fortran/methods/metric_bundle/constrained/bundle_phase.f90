@@ -12,6 +12,11 @@ module nonsmooth_bundle_phase
                                     violation_at_trial
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: add_product, copy, dot
+   use nonsmooth_metric_learning, only: adapt, discard_cut, is_absurd, note_concavity, step_back, &
+                                        subtract_aggregate, watch_progress
+   use nonsmooth_metric_proposal, only: end_or_probe, make_room, predicts_little, publish_weights, &
+                                        set_levels
+   use nonsmooth_metric_state, only: begin_metric
    use nonsmooth_penalty, only: gain_at_trial, penalty_at
    use nonsmooth_status, only: running, stalled, success
    implicit none
@@ -33,7 +38,7 @@ contains
       self%p%settled_at = 0
       call run%report_restart()
       associate (slot => self%p%centre_slot)
-         call self%begin_metric(run, run%cuts%values(slot), run%cuts%subgradients(:, slot))
+         call begin_metric(self, run, run%cuts%values(slot), run%cuts%subgradients(:, slot))
       end associate
       call propose(self, run, next)
    end subroutine begin_bundle
@@ -47,8 +52,8 @@ contains
          call avoid_undefined(self, run)
       else
          call self%model%add_cut(run%cuts, run%cuts%newest)
-         if (self%is_absurd(run)) then
-            call self%discard_cut(run)
+         if (is_absurd(self, run)) then
+            call discard_cut(self, run)
             call shorten_restoring_part(self, 4)
          else
             call learn_from_trial(self, run)
@@ -56,7 +61,7 @@ contains
       end if
       ! The best point may lie far behind, since it must be feasible and the centres need not.
       if (self%s%f < run%best_f) call run%report_centre(self%s%f)
-      call self%watch_progress(run, self%p%merit)
+      call watch_progress(self, run, self%p%merit)
       next = is_stuck
       if (run%status == stalled) then
          run%status = running
@@ -99,7 +104,7 @@ contains
       if (is_outside) then
          self%model%scale = self%model%scale*outside_factor
       else
-         call self%step_back(run%failures)
+         call step_back(self, run%failures)
          call shorten_restoring_part(self, 4)
       end if
    end subroutine avoid_undefined
@@ -115,9 +120,9 @@ contains
       serious = gain > sufficient_decrease*self%model%s%decrease
       if (self%p%phase == polishing_phase) serious = gain >= 0 .or. violation_at_trial(run) == 0
       above = self%model%values(run%cuts%newest) > self%s%f + run%tolerance()/100
-      call self%subtract_aggregate(run)
+      call subtract_aggregate(self, run)
       call add_product(run%constraint_jacobian, self%rows%multipliers, self%change)
-      call self%note_concavity(run)
+      call note_concavity(self, run)
       if (serious) then
          call move_rows(self, run, gain)
          self%p%share = min(4*self%p%share, 1.0_wp)
@@ -128,7 +133,7 @@ contains
          if (above .and. restores_in_vain(self, run)) call shorten_restoring_part(self, 2)
       end if
       if (self%p%phase == bundle_phase) then
-         call self%adapt(run, gain/self%model%s%decrease, serious, above)
+         call adapt(self, run, gain/self%model%s%decrease, serious, above)
       else if (serious) then
          call copy(run%x, self%model%centre)
          call self%model%renew_values(run%cuts)
@@ -211,7 +216,7 @@ contains
       planned = .false.
       if (self%p%share < least_share) return
       if (is_behind(self, run)) self%s%finale%pull = 0
-      call self%set_levels(run)
+      call set_levels(self, run)
       call solve_subproblem(self, run, planned)
       if (planned .and. has_lost_digits(self, run)) then
          call self%model%refresh()
@@ -222,7 +227,7 @@ contains
       end if
       if (.not. planned) return
       if (self%p%phase /= polishing_phase) then  ! whose multipliers are no estimates
-         call self%publish_weights(run)
+         call publish_weights(self, run)
          call self%rows%publish(run, self%model%qp, self%model%centre)
       end if
       call adopt_step(self, run)
@@ -252,7 +257,7 @@ contains
          call self%rows%region%get_row(j, normals(:, j))
       end do
       call self%model%whiten(run%cuts, self%s%f, normals)
-      call self%set_levels(run)
+      call set_levels(self, run)
       self%p%share = 1
    end subroutine spread_normals
 
@@ -272,7 +277,7 @@ contains
          if (any(self%rows%bends /= 0) .and. self%model%s%decrease < self%model%s%square/4) then
             self%rows%bends = 0  ! the correction would eat up the step's gain
             self%model%scale = self%model%scale/2
-         else if (.not. self%predicts_little(run)) then
+         else if (.not. predicts_little(self, run)) then
             call ask(self, run, decided)
             exit
          else if (lacks_feasible_point(self, run)) then
@@ -295,7 +300,7 @@ contains
 
       call self%model%step_to(run%x)
       moves = any(run%x /= self%model%centre)
-      if (moves) call self%make_room(run, self%p%centre_slot)
+      if (moves) call make_room(self, run, self%p%centre_slot)
    end subroutine ask
 
    !> Restoration has left the centre well above the best point. The test there does not concern it.
@@ -368,7 +373,7 @@ contains
             return
          end do
       end if
-      call self%end_or_probe(run, decided)
+      call end_or_probe(self, run, decided)
       if (decided .and. run%status == running) call ask(self, run, decided)
    end subroutine settle
 

@@ -15,6 +15,7 @@ module nonsmooth_constrained_bundle
    use nonsmooth_constraint_rows, only: store_slots
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
+   use nonsmooth_metric_state, only: lay_out_with
    use nonsmooth_penalty, only: gain_at_trial
    use nonsmooth_restoration, only: at_minimum, restoration, restored, restoring
    use nonsmooth_run, only: method_needs, run_sizes
@@ -49,7 +50,7 @@ contains
       type(method_needs), intent(out) :: needs
 
       call self%rows%lay_out(memory, sizes)
-      call self%lay_out_with(memory, sizes, self%rows%region%rows, needs)
+      call lay_out_with(self, memory, sizes, self%rows%region%rows, needs)
       needs%constraint_cuts = store_slots(sizes)
       call c_f_pointer(memory%record(storage_size(self%p)), self%p)
       call c_f_pointer(memory%record(storage_size(self%history)), self%history)

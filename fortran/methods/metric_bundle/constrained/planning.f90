@@ -8,6 +8,7 @@ module nonsmooth_constrained_planning
    use nonsmooth_constrained_state, only: constrained_state, smooth_phase
    use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
+   use nonsmooth_metric_proposal, only: solve_within_max_step
    use nonsmooth_penalty, only: follow_multipliers
    use nonsmooth_qp, only: qp_failed, qp_infeasible
    implicit none
@@ -52,7 +53,7 @@ contains
          if (self%p%phase == smooth_phase) then
             call self%model%solve()
          else
-            call self%solve_within_max_step()
+            call solve_within_max_step(self)
          end if
          if (self%model%qp%s%status == qp_failed) return
          if (self%model%qp%s%status == qp_infeasible .or. is_incredible(self)) then

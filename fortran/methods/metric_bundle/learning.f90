@@ -1,0 +1,186 @@
+!> What the default method makes of a trial: a new centre, metric and size, or a fresh start.
+module nonsmooth_metric_learning
+   use nonsmooth_kinds, only: wp
+   use nonsmooth_blocked_inverse, only: most_dense_order
+   use nonsmooth_judge, only: cuts_for_verification, judged_run
+   use nonsmooth_kernels, only: norm
+   use nonsmooth_metric_size_constants, only: most_futile_steps, most_wear
+   use nonsmooth_metric_state, only: bundle_state, judges_units, learned
+   use nonsmooth_metric_step_size, only: adapt_size, trial_outcome
+   use nonsmooth_status, only: stalled
+   use nonsmooth_units, only: estimate_units
+   implicit none
+   private
+   public :: step_back, is_absurd, discard_cut, subtract_aggregate, note_concavity, adapt
+   public :: watch_progress
+
+   integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
+
+contains
+
+   subroutine step_back(self, failures)
+      class(bundle_state), intent(inout) :: self
+      integer, intent(in) :: failures
+
+      self%model%scale = self%model%scale*0.1_wp**min(max(failures, 1), 3)
+      self%s%steps%has_failed = .true.
+   end subroutine step_back
+
+   !> The new cut is so steep that it would drown the others in rounding errors.
+   pure logical function is_absurd(self, run)
+      class(bundle_state), intent(in) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), parameter :: absurd = 1.0e20_wp
+
+      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%f_scale())
+   end function is_absurd
+
+   !> The new cut becomes one that lies far below all others, and its slot is the next to be used.
+   subroutine discard_cut(self, run)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+
+      run%cuts%subgradients(:, run%cuts%newest) = 0
+      run%cuts%stamps(run%cuts%newest) = 0
+      call self%model%add_cut(run%cuts, run%cuts%newest)
+      call step_back(self, 2)
+   end subroutine discard_cut
+
+   !> change = the new subgradient less the one that the model expected there.
+   subroutine subtract_aggregate(self, run)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      integer :: i
+
+      do i = 1, size(self%change)
+         self%change(i) = run%g(i) - self%model%aggregate(i)
+         if (run%region%bounded) self%change(i) = self%change(i) + run%bound_multipliers(i)
+      end do
+      call run%region%add_rows(run%row_multipliers, self%change)
+   end subroutine subtract_aggregate
+
+   subroutine note_concavity(self, run)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+
+      if (run%is_nonconvex()) return
+      associate (m => run%cuts%count, heights => self%model%lists(:, 1))
+         heights(:m) = self%model%values(:m) + self%model%slopes(:m)
+         call run%report_heights(heights(:m))
+      end associate
+   end subroutine note_concavity
+
+   !> Move the centre if the trial is serious, and let the metric learn from it and from `change`.
+   subroutine adapt(self, run, ratio, serious, above)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      real(wp), intent(in) :: ratio  !! the decrease over the model's
+      logical, intent(in) :: serious
+      logical, intent(in) :: above  !! the trial's cut lies above f at the centre
+      type(trial_outcome) :: trial
+      real(wp) :: factor, radius
+      logical :: rescaled
+
+      associate (model => self%model, n => run%sizes%n)
+         trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
+                               model%qp%s%size/(n + 1.0_wp), above)
+         radius = 0
+         if (self%s%finale%pull > 0) then
+            radius = run%step_radius(model%step)
+            if (serious) self%s%drift = self%s%drift + radius
+            self%s%search%pulled_steps = self%s%search%pulled_steps + 1
+            if (.not. (serious .or. above)) trial%misleading = &
+               self%s%finale%is_too_far(self%pace%radius_error(run, run%cuts%newest), &
+                                        model%s%decrease)
+         end if
+         call adapt_size(self%s%steps, trial, n, factor)
+         if (.not. trial%misleading) then
+            factor = max(factor, self%pace%least_growth(run, model%s%decrease, trial%restraint))
+            if (self%pace%is_ending(run)) factor = factor**(1 - self%pace%weight) &
+               *self%pace%steer(run, model%s%decrease, trial%restraint, radius)
+         end if
+         rescaled = .false.
+         if (run%iterations <= unit_iterations .and. .not. self%s%warm) then
+            call rescale(self, run, serious, rescaled)
+         end if
+         model%least_factor = self%pace%least_factor(run)
+         if (.not. rescaled) call model%learn(run%cuts, self%change, serious, run%x)
+         if (.not. run%is_nonconvex()) call model%stretch_axes()
+         model%scale = factor*model%scale
+      end associate
+      call shed_worn_metric(self, run)
+   end subroutine adapt
+
+   !> While f falls by many digits, the metric shrinks as much in the few directions that it meets,
+   !! and its size grows to make up for that. The others are then far too long: they blow up
+   !! rounding errors, and each takes several steps to mend. Before n steps have met them all, it
+   !! is cheaper to begin afresh. A metric that wears without such a fall has met a valley.
+   subroutine shed_worn_metric(self, run)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      real(wp) :: slope
+
+      if (run%iterations >= run%sizes%n .or. .not. self%model%s%wear > most_wear) return
+      if (cuts_for_verification(run%sizes%n) > 0) return  ! its probes find the way instead
+      if (.not. self%s%fresh_f - run%best_f > abs(run%best_f)) return
+      slope = norm(self%units*run%cuts%subgradients(:, run%cuts%lowest()))
+      if (slope == 0) return
+      self%s%fresh_f = run%best_f
+      call self%model%make_diagonal(run%cuts, self%units/slope)
+      self%model%scale = self%model%s%decrease
+   end subroutine shed_worn_metric
+
+   !> The first few subgradients show the units of all the variables at once. Stretches would take
+   !! several iterations for each.
+   subroutine rescale(self, run, serious, rescaled)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(in) :: run
+      logical, intent(in) :: serious
+      logical, intent(out) :: rescaled
+      real(wp) :: slope
+
+      rescaled = .false.
+      if (run%sizes%nonlinear > 0) return  ! the slopes of f are then only half of the story
+      rescaled = any(self%units /= 1)
+      call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
+      slope = norm2(self%units*self%model%aggregate)
+      rescaled = (rescaled .or. any(self%units /= 1)) .and. slope > 0 .and. self%model%s%square > 0
+      if (.not. rescaled) return
+      if (serious) self%model%centre = run%x
+      call self%model%renew_values(run%cuts)
+      call self%model%make_diagonal(run%cuts, self%units/slope)
+      self%model%scale = self%model%s%square
+   end subroutine rescale
+
+   !> Without progress the shape is distrusted from time to time, and in the end the run stalls.
+   subroutine watch_progress(self, run, merit)
+      class(bundle_state), intent(inout) :: self
+      type(judged_run), intent(inout) :: run
+      real(wp), intent(in) :: merit
+      integer, parameter :: most_resets = 3
+      logical :: has_stalled
+
+      call run%report_step(merit)
+      call self%s%finale%follow_step(run)
+      if (self%pace%weight > 0 .and. run%last_gain() > 0) self%s%finale%pull = 0
+      if (self%pace%weight > 0 .and. self%s%search%is_trusted(run)) self%s%finale%pull = 0
+      if (self%s%origin == judges_units .and. .not. self%pace%is_near(run)) self%s%origin = learned
+      ! A metric that keeps forgetting may never gather the evidence, and restarts are nothing new.
+      if (run%sizes%n > most_dense_order .and. self%pace%has_long_rested(run)) then
+         call run%finish(stalled)
+         return
+      end if
+      if (run%idle_steps() < 3*run%sizes%n + 40 .and. self%s%futile < most_futile_steps) return
+      self%s%futile = 0
+      call run%report_restart(most_resets, has_stalled)
+      if (has_stalled) then
+         call run%finish(stalled)
+         return
+      end if
+      call run%renew_x_scale()
+      call self%model%make_diagonal(run%cuts, run%x_scale()/run%f_scale())
+      self%model%scale = run%f_scale()
+      self%s%origin = learned
+   end subroutine watch_progress
+
+end module nonsmooth_metric_learning
