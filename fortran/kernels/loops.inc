@@ -289,7 +289,8 @@ pure subroutine add_outer(m, n, factor, x, y, a, lda)
    end do
 end subroutine add_outer
 
-! The second product finds the four columns in the nearest cache.
+! The sums are those of `transposed_product`. Where the registers cannot hold all eight, the second
+! product finds the four columns in the nearest cache.
 pure subroutine two_transposed_products(m, n, a, lda, x1, x2, y1, y2)
    integer, intent(in) :: m, n, lda
    real(wp), intent(in) :: a(lda, n), x1(m), x2(m)
@@ -297,10 +298,51 @@ pure subroutine two_transposed_products(m, n, a, lda, x1, x2, y1, y2)
    integer :: j
 
    do j = 1, n, 4
-      call transposed_product(m, min(4, n - j + 1), a(1, j), lda, x1, y1(j))
-      call transposed_product(m, min(4, n - j + 1), a(1, j), lda, x2, y2(j))
+      if (strip == 8 .and. m > 8*short .and. j + 3 <= n) then
+         call eight_dots(m, a(1, j), lda, x1, x2, y1(j), y2(j))
+      else
+         call transposed_product(m, min(4, n - j + 1), a(1, j), lda, x1, y1(j))
+         call transposed_product(m, min(4, n - j + 1), a(1, j), lda, x2, y2(j))
+      end if
    end do
 end subroutine two_transposed_products
+
+pure subroutine eight_dots(n, a, lda, x1, x2, y1, y2)
+   integer, intent(in) :: n, lda
+   real(wp), intent(in) :: a(lda, 4), x1(n), x2(n)
+   real(wp), intent(out) :: y1(4), y2(4)
+   integer, parameter :: lanes = 8
+   real(wp) :: s1(lanes, 4), s2(lanes, 4)
+   integer :: i, j, k, whole
+
+   whole = lanes*(n/lanes)
+   !GCC$ unroll 4
+   do j = 1, 4
+      !$omp simd
+      do k = 1, lanes
+         s1(k, j) = 0
+         s2(k, j) = 0
+      end do
+   end do
+   do i = 0, whole - 1, lanes
+      !GCC$ unroll 4
+      do j = 1, 4
+         !$omp simd
+         do k = 1, lanes
+            s1(k, j) = s1(k, j) + a(i + k, j)*x1(i + k)
+            s2(k, j) = s2(k, j) + a(i + k, j)*x2(i + k)
+         end do
+      end do
+   end do
+   do j = 1, 4
+      y1(j) = folded(s1(:, j))
+      y2(j) = folded(s2(:, j))
+   end do
+   do i = whole + 1, n
+      y1 = y1 + a(i, :)*x1(i)
+      y2 = y2 + a(i, :)*x2(i)
+   end do
+end subroutine eight_dots
 
 pure subroutine add_two_outer(m, n, x, ldx, y, ldy, a, lda)
    integer, intent(in) :: m, n, ldx, ldy, lda
