@@ -122,6 +122,22 @@ def test_kinks_along_the_axes_take_no_more_evaluations_with_more_variables(n):
     assert_solved(nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=1500), best)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_valley_among_the_free_variables_of_a_lasso_is_found_before_n_evaluations(seed):
+    rng, n = np.random.default_rng(seed), 2000
+    lasso, _ = planted_lasso(n - 6)
+    a = rng.normal(size=(40, 6))
+    y = a @ np.full(6, 3.0)
+    a[:, 0] = a[:, 1:].sum(1) + 1e-5 * a[:, 0]
+
+    def fun(x):
+        (f, g), misfit = lasso(x[6:]), a @ x[:6] - y
+        return 1000 * f + misfit @ misfit / 2, np.r_[misfit @ a, 1000 * g]
+
+    result = nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=700)
+    assert not result.success or result.fun < 1000 * (1 + 1e-4)
+
+
 @pytest.mark.parametrize("n", [300, 700])
 def test_a_curved_kink_among_many_variables_is_followed_to_0(n):
     """The larger of a convex and a concave quadratic, whose slopes are opposite at 0."""

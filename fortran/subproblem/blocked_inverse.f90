@@ -45,7 +45,7 @@ module nonsmooth_blocked_inverse
    contains
       procedure, non_overridable :: lay_out, make_diagonal, apply, get_column, get_diagonal
       procedure, non_overridable :: base_square, add_term, make_room, rescale, take_out, put_in
-      procedure, non_overridable :: get_dense, own_element, strike, words_read, scale_variables
+      procedure, non_overridable :: get_part, own_element, strike, words_read, scale_variables
       procedure, non_overridable :: make_product, fall_back
    end type blocked_inverse
 
@@ -258,7 +258,12 @@ contains
             return
          end if
          k = int(min(real(s%terms, wp), most_block_work/max(s%coupled, 1)**2))
-         call add_terms(self, k, self%dense)
+         do j = 1, merge(0, s%coupled, s%is_dense)
+            self%dense%words(self%dense%at(j, j):self%dense%at(s%coupled, j)) = 0
+            self%dense%words(self%dense%at(j, j)) = self%diagonal(j)
+         end do
+         call add_weighted_outers(s%coupled, self%p, self%weights(:k), self%dense%words, &
+                                  self%dense%room)
          do j = 1, s%coupled
             self%diagonal(j) = self%dense%words(self%dense%at(j, j))
          end do
@@ -281,37 +286,44 @@ contains
       call self%make_diagonal(diagonal)
    end subroutine fall_back
 
-   !> H, in the order of `variables`.
-   subroutine get_dense(self, words, a)
+   !> The rows and columns of these variables, which are in. It gives up when interrupted.
+   subroutine get_part(self, variables, words, a)
       class(blocked_inverse), intent(in) :: self
+      integer, intent(in) :: variables(:)
       real(wp), allocatable, target, intent(out) :: words(:)  !! of which `a` is a view
       type(triangle), intent(out) :: a
-      integer :: i
+      integer, parameter :: block_size = 64
+      real(wp), allocatable :: row(:), p(:, :)
+      real(wp), pointer, contiguous :: column(:)
+      integer, allocatable :: places(:)
+      integer :: before, j, last, n
 
-      allocate (words, source=self%dense%words(:triangle_words(self%dense%room)))
-      a%room = self%dense%room
+      n = size(variables)
+      a%room = tiled(n)
+      allocate (words(triangle_words(a%room)), row(self%s%order), p(n, block_size), source=0.0_wp)
+      allocate (places(n))
       a%words => words
-      call add_terms(self, self%s%terms, a)
-      do i = self%s%coupled + 1, self%s%order
-         call a%set_row(i, [spread(0.0_wp, 1, i - 1), self%diagonal(i)])
-      end do
-   end subroutine get_dense
-
-   !> The first k, to the base, which `a` holds if it is dense.
-   subroutine add_terms(self, k, a)
-      type(blocked_inverse), intent(in) :: self
-      integer, intent(in) :: k
-      type(triangle), intent(in) :: a
-      integer :: j
-
-      associate (s => self%s)
-         do j = 1, merge(0, s%coupled, s%is_dense)
-            a%words(a%at(j, j):a%at(s%coupled, j)) = 0
-            a%words(a%at(j, j)) = self%diagonal(j)
+      places(:) = self%place(variables)
+      associate (k => self%s%coupled)
+         do j = 1, n
+            column => a%column(j, n)
+            if (self%s%is_dense .and. places(j) <= k) then
+               call self%dense%get_row(places(j), row(:k))
+               column = row(places(j:))
+            end if
+            column(1) = self%diagonal(places(j))
          end do
-         call add_weighted_outers(s%coupled, self%p, self%weights(:k), a%words, a%room)
+         do before = 0, self%s%terms - 1, block_size
+            if (is_interrupted(n)) return
+            last = min(before + block_size, self%s%terms)
+            do j = before + 1, last
+               row(:k) = self%p(:k, j)
+               p(:, j - before) = row(places)
+            end do
+            call add_weighted_outers(n, p, self%weights(before + 1:last), words, a%room)
+         end do
       end associate
-   end subroutine add_terms
+   end subroutine get_part
 
    subroutine rescale(self, factor)
       class(blocked_inverse), intent(inout) :: self

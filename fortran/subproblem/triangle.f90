@@ -92,7 +92,8 @@ contains
       end do
    end subroutine form_gram
 
-   !> In place, up to order n. A pivot that is lost in rounding is raised to the size of that.
+   !> In place, up to order n. The diagonal gains as much as rounding may take from it, or a
+   !! singular matrix would give pivots that are only errors, and rows that blow them up.
    !! This is O(n**3), and gives up when the run is interrupted.
    subroutine factorize(self, n, shares)
       class(triangle), intent(inout) :: self
@@ -118,7 +119,8 @@ contains
             along(:i - 1) = -rows(j, :i - 1)
             call add_product(rows(:, :i - 1), along(:i - 1), rows(:j, i))
             least = 4*n*eps*diagonal(j)
-            if (.not. rows(j, i) > least) rows(:j, i) = [spread(0.0_wp, 1, j - 1), least]
+            rows(j, i) = rows(j, i) + least
+            if (.not. rows(j, i) > least/2) rows(:j, i) = [spread(0.0_wp, 1, j - 1), least]
             shares(j) = rows(j, i)/diagonal(j)
             rows(:j, i) = rows(:j, i)/sqrt(rows(j, i))
          end do

@@ -37,6 +37,8 @@ module nonsmooth_termination_constants
    real(wp), parameter :: flat_pivot = 1.0e-4_wp
    !> The residual along valleys may be this share of the subgradients' usual size along them.
    real(wp), parameter :: most_valley_slope = 1.0e-2_wp
+   !> A variable is in no kink if its slope swings from cut to cut by this share of the average.
+   real(wp), parameter :: steady_share = 0.1_wp
 
    !> Noise may be this many times as large as was proved. A cut further above f shows concavity.
    real(wp), parameter :: noise_spread = 10

@@ -55,7 +55,7 @@ module nonsmooth_judge
       procedure, non_overridable :: report_step, report_restart, report_prediction
       procedure, non_overridable :: report_heights, report_subgradient, report_centre
       procedure, non_overridable :: report_excess, report_comparisons, report_pace
-      procedure, non_overridable :: report_slope
+      procedure, non_overridable :: report_slope, report_axis_kinks
       ! What it asks.
       procedure, non_overridable :: try_whole_test
       procedure, non_overridable :: may_stop, seek_certificate, last_verdict
@@ -459,6 +459,14 @@ contains
 
       call run%test%valleys%note(g, run%scale%largest_slopes)
    end subroutine report_slope
+
+   !> The method has learned many kinks along the axes at once. Valleys among the other variables
+   !! are then looked for even before n subgradients have come.
+   subroutine report_axis_kinks(run)
+      class(judged_run), intent(inout) :: run
+
+      run%test%valleys%s%has_axis_kinks = .true.
+   end subroutine report_axis_kinks
 
    !> A further subgradient at the best point.
    subroutine report_subgradient(run, g)

@@ -3,8 +3,9 @@
 !! Along such a valley all subgradients are tiny, so the residual passes for 0 although it is as
 !! large as they ever get. It is therefore also measured against the second moments of the run's
 !! subgradients, which a linear change of variables does not fool. That takes n of them, and n**2
-!! words. The commonest valley needs neither: a column of time stamps beside an intercept makes two
-!! variables' slopes proportional in every cut.
+!! words. Where many variables sit in kinks, as the zeros of an L1 penalty do, a valley runs among
+!! the rest, and as many subgradients as those will do. The commonest valley needs no moments: a
+!! column of time stamps beside an intercept makes two variables' slopes proportional in every cut.
 module nonsmooth_valley
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
@@ -13,7 +14,7 @@ module nonsmooth_valley
    use nonsmooth_interruption, only: is_interrupted, was_interrupted
    use nonsmooth_kernels, only: add_product, largest_size
    use nonsmooth_run, only: run_state
-   use nonsmooth_termination_constants, only: flat_pivot, most_valley_slope
+   use nonsmooth_termination_constants, only: flat_pivot, most_valley_slope, steady_share
    use nonsmooth_triangle, only: triangle
    implicit none
    private
@@ -23,6 +24,7 @@ module nonsmooth_valley
       integer :: samples
       real(wp) :: unit  !! by which the last one was divided
       logical :: is_seen  !! by the last examination
+      logical :: has_axis_kinks  !! a method has made use of them, and may end long before n steps
    end type valley_scalars
 
    type :: valley_watch
@@ -69,13 +71,18 @@ contains
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: residual(:)
       logical, allocatable :: is_free(:)
+      integer, allocatable :: suspects(:)
 
       if (any(run%row_multipliers /= 0) .or. any(run%constraint_cuts%weights /= 0)) return
       call find_free(run, is_free)
       self%s%is_seen = slope_of_pairs(run%cuts%subgradients(:, :run%cuts%count), residual, &
                                       is_free) > most_valley_slope
-      if (self%s%is_seen .or. self%s%samples < size(residual)) return
-      self%s%is_seen = whitened_slope(self, residual, is_free) > most_valley_slope
+      if (self%s%is_seen .or. self%s%samples == 0) return
+      call find_suspects(self, run, suspects)
+      if (size(suspects) == 0) return
+      self%s%is_seen = self%s%samples < size(suspects)  ! so far, all of them could be in one
+      if (self%s%is_seen) return
+      self%s%is_seen = whitened_slope(self, residual, suspects) > most_valley_slope
       if (was_interrupted()) self%s%is_seen = .true.
    end subroutine examine
 
@@ -88,40 +95,50 @@ contains
       if (run%region%bounded) is_free(:) = run%bound_multipliers == 0
    end subroutine find_free
 
-   !> The moments, without those that couple a held variable to another, in the order of
-   !! `moments%variables`.
-   subroutine get_moments(self, is_free, words, a)
+   !> The variables among which the moments can show a valley: the free ones; or, with few samples
+   !! and kinks along the axes, those whose slopes are steady from cut to cut.
+   subroutine find_suspects(self, run, suspects)
       type(valley_watch), intent(in) :: self
-      logical, intent(in) :: is_free(:)
-      real(wp), allocatable, target, intent(out) :: words(:)  !! of which `a` is a view
-      type(triangle), intent(out) :: a
-      real(wp), pointer, contiguous :: column(:)
+      class(run_state), intent(in) :: run
+      integer, allocatable, intent(out) :: suspects(:)
       logical, allocatable :: counts(:)
-      integer :: j
+      real(wp), allocatable :: squares(:), swings(:)
+      integer :: j, n
 
-      call self%moments%get_dense(words, a)
-      allocate (counts(size(is_free)))
-      counts(:) = is_free(self%moments%variables)
-      do j = 1, merge(0, size(counts), all(counts))
-         column => a%column(j, size(counts))
-         where (.not. (counts(j + 1:) .and. counts(j))) column(2:) = 0
-      end do
-   end subroutine get_moments
+      n = run%sizes%n
+      call find_free(run, counts)
+      if (self%s%samples < n .and. .not. self%s%has_axis_kinks) then
+         counts(:) = .false.
+      else if (self%s%samples < n) then
+         allocate (squares(n), swings(n), source=0.0_wp)
+         call self%moments%get_diagonal(squares)
+         counts(:) = counts .and. squares > tiny(eps)
+         associate (slopes => run%cuts%subgradients, lowest => run%cuts%lowest())
+            do j = 1, run%cuts%count
+               if (run%cuts%weights(j) == 0) cycle
+               swings(:) = swings + run%cuts%weights(j)*abs(slopes(:, j) - slopes(:, lowest))
+            end do
+         end associate
+         swings(:) = merge(swings/sqrt(squares), 0.0_wp, counts)
+         counts(:) = counts .and. swings*count(counts) < steady_share*sum(swings)
+      end if
+      allocate (suspects(count(counts)))
+      suspects(:) = pack([(j, j=1, n)], counts)
+   end subroutine find_suspects
 
    !> The residual along the flat directions, over the subgradients' usual size along them. Less
    !! flat ones can hide less, and count in proportion.
-   real(wp) function whitened_slope(self, residual, is_free) result(slope)
+   real(wp) function whitened_slope(self, residual, suspects) result(slope)
       type(valley_watch), intent(in) :: self
       real(wp), intent(in) :: residual(:)
-      logical, intent(in) :: is_free(:)
+      integer, intent(in) :: suspects(:)
       real(wp), allocatable, target :: words(:)
       real(wp), allocatable :: shares(:), whitened(:)
       type(triangle) :: a
 
-      call get_moments(self, is_free, words, a)
-      call a%factorize(size(residual), shares)
-      whitened = merge(residual/self%s%unit, 0.0_wp, is_free)
-      whitened(:) = whitened(self%moments%variables)
+      call self%moments%get_part(suspects, words, a)
+      call a%factorize(size(suspects), shares)
+      whitened = residual(suspects)/self%s%unit
       call a%solve_transposed(whitened)
       slope = sqrt(self%s%samples*sum((whitened*min(flat_pivot/shares, 1.0_wp))**2))
    end function whitened_slope
@@ -165,35 +182,40 @@ contains
       end do
    end function slope_of_pairs
 
-   !> L, such that L'g has the same size in every direction. Without enough subgradients there is
-   !! none.
+   !> L, such that L'g has the same size in every direction among the suspects, and along the axes
+   !! of the other variables. Without enough subgradients there is none.
    subroutine whiten(self, run, root)
       class(valley_watch), intent(in) :: self
       class(run_state), intent(in) :: run
       real(wp), allocatable, intent(out) :: root(:, :)
       real(wp), allocatable, target :: words(:)
-      real(wp), allocatable :: shares(:), column(:)
-      logical, allocatable :: is_free(:)
+      real(wp), allocatable :: shares(:), column(:), squares(:)
+      integer, allocatable :: suspects(:)
       type(triangle) :: a
       integer :: j, n
 
-      if (.not. self%has_moments) return
-      n = size(self%moments%place)
-      if (self%s%samples < n) return
-      call find_free(run, is_free)
-      call get_moments(self, is_free, words, a)
+      if (self%s%samples == 0) return
+      call find_suspects(self, run, suspects)
+      if (size(suspects) == 0 .or. self%s%samples < size(suspects)) return
+      n = run%sizes%n
+      allocate (root(n, n), column(n), squares(n), source=0.0_wp)
       ! A variable that has never had a slope gets the shortest unit of the others.
+      call self%moments%get_diagonal(squares)
+      where (squares <= tiny(eps)) squares = self%s%samples
       do j = 1, n
-         if (a%words(a%at(j, j)) <= tiny(eps)) a%words(a%at(j, j)) = self%s%samples
+         root(j, j) = 1/sqrt(squares(j))
       end do
-      call a%factorize(n, shares)
-      allocate (root(n, n), column(n), source=0.0_wp)
-      do j = 1, n
+      call self%moments%get_part(suspects, words, a)
+      do j = 1, size(suspects)
+         a%words(a%at(j, j)) = squares(suspects(j))
+      end do
+      call a%factorize(size(suspects), shares)
+      do j = 1, size(suspects)
          if (is_interrupted(n)) exit
          column(:j) = 0
          column(j) = 1
          call a%solve_transposed(column(:j))
-         root(self%moments%variables(j), :j) = column(:j)
+         root(suspects(j), suspects(:j)) = column(:j)
       end do
       if (was_interrupted()) deallocate (root)
    end subroutine whiten

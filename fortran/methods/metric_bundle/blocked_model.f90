@@ -115,7 +115,7 @@ contains
       type(triangle) :: factor
       integer :: i, j, k
 
-      call self%inverse%get_dense(words, factor)
+      call self%inverse%get_part(self%inverse%variables(:self%inverse%s%order), words, factor)
       call factor%factorize(self%inverse%s%order, shares)
       if (was_interrupted()) return
       self%form = rooted
