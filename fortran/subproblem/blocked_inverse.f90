@@ -253,15 +253,12 @@ contains
          has_changed = .false.
          if (s%terms + 2 <= min(max(block_size, least_terms), size(self%weights))) return
          has_changed = self%dense%room == 0
+         if (.not. (has_changed .or. s%is_dense)) call begin_dense(self, has_changed)
          if (has_changed) then
             call self%fall_back()
             return
          end if
          k = int(min(real(s%terms, wp), most_block_work/max(s%coupled, 1)**2))
-         do j = 1, merge(0, s%coupled, s%is_dense)
-            self%dense%words(self%dense%at(j, j):self%dense%at(s%coupled, j)) = 0
-            self%dense%words(self%dense%at(j, j)) = self%diagonal(j)
-         end do
          call add_weighted_outers(s%coupled, self%p, self%weights(:k), self%dense%words, &
                                   self%dense%room)
          do j = 1, s%coupled
@@ -275,6 +272,21 @@ contains
          s%is_dense = .true.
       end associate
    end subroutine make_room
+
+   !> The first write to so much memory can take a second.
+   subroutine begin_dense(self, has_given_up)
+      type(blocked_inverse), intent(inout) :: self
+      logical, intent(out) :: has_given_up  !! since the run was interrupted
+      integer :: j
+
+      has_given_up = .false.
+      do j = 1, self%s%coupled
+         has_given_up = is_interrupted(self%s%coupled)
+         if (has_given_up) return
+         self%dense%words(self%dense%at(j, j):self%dense%at(self%s%coupled, j)) = 0
+         self%dense%words(self%dense%at(j, j)) = self%diagonal(j)
+      end do
+   end subroutine begin_dense
 
    !> H becomes its diagonal.
    subroutine fall_back(self)

@@ -182,8 +182,9 @@ contains
       end do
    end function slope_of_pairs
 
-   !> L, such that L'g has the same size in every direction among the suspects, and along the axes
-   !! of the other variables. Without enough subgradients there is none.
+   !> L, such that L'g has the same size in every direction among the free variables, and along
+   !! the axes of the others. There is none before n subgradients: an earlier alarm is mostly false,
+   !! and passes in a few more steps.
    subroutine whiten(self, run, root)
       class(valley_watch), intent(in) :: self
       class(run_state), intent(in) :: run
@@ -194,10 +195,9 @@ contains
       type(triangle) :: a
       integer :: j, n
 
-      if (self%s%samples == 0) return
-      call find_suspects(self, run, suspects)
-      if (size(suspects) == 0 .or. self%s%samples < size(suspects)) return
       n = run%sizes%n
+      if (self%s%samples < n) return
+      call find_suspects(self, run, suspects)
       allocate (root(n, n), column(n), squares(n), source=0.0_wp)
       ! A variable that has never had a slope gets the shortest unit of the others.
       call self%moments%get_diagonal(squares)

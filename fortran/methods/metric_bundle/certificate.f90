@@ -77,7 +77,7 @@ contains
       if (self%is_far .and. .not. passed) call run%report_comparisons(0.0_wp, 0, 0.0_wp)
       self%has_valley = run%is_in_valley()
       ! Looking for one is O(n**3).
-      if (self%has_valley) self%next_look = run%iterations + run%sizes%n/8
+      if (self%has_valley) self%next_look = run%iterations + min(run%sizes%n, run%iterations)/8
    end subroutine judge
 
    !> The shortest aggregate, at a price on the cuts' errors that moves until both will do.
