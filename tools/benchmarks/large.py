@@ -1,7 +1,10 @@
-"""The ten scalable problems at n = 1000, and limited memory up to a million variables."""
+"""The ten scalable problems at n = 1000, threads, and up to a million variables."""
 
+import os
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.optimize
@@ -40,6 +43,20 @@ def _over_lbfgsb(n: int, evaluations: int) -> float:
     return float(times[0] / times[1])
 
 
+def _two_threads_over_one(n: int, evaluations: int) -> float:
+    """In speed by the wall clock."""
+    p = total_variation(np.random.default_rng(0), n)
+
+    def seconds(threads: str) -> float:
+        with patch.dict(os.environ, OMP_NUM_THREADS=threads):
+            begun = perf_counter()
+            nonsmooth.minimize(p.fun, p.x0, jac=True, maxfev=evaluations)
+            return perf_counter() - begun
+
+    one, two = np.min([[seconds("1"), seconds("2")] for _ in range(2)], 0)
+    return float(one / two)
+
+
 def main() -> None:
     # These come first, since a child's peak memory starts from its parent's.
     for n, budget in (100_000, 2000), (1_000_000, 300):
@@ -49,6 +66,8 @@ def main() -> None:
         figure(f"{label}: own ms for each", 1000 * run.own_seconds / run.evaluations)
         figure(f"{label}: MB in the whole process", run.megabytes)
     _scalable()
+    for n in 1500, 5000:
+        figure(f"total variation, n = {n:,}: speed on two threads", _two_threads_over_one(n, 1200))
     for n, budget in (1000, 2000), (100_000, 200):
         label = f"limited-memory, total variation, n = {n:,}: own time over L-BFGS-B's"
         figure(label, _over_lbfgsb(n, budget), "at most 1")

@@ -12,7 +12,7 @@ from .checks import LARGEST_INTEGER, real, unknown
 from .scipy_options import translate
 
 # Between these numbers of variables the default is staged. At the first it takes the steps of the
-# metric bundle method, and by the second it hardly gets past its limited-memory opening.
+# metric bundle method, and beyond the second its cuts and stretches would take too long.
 MOST_DENSE_VARIABLES = 300
 MOST_STAGED_VARIABLES = 30_000
 
