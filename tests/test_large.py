@@ -122,9 +122,9 @@ def test_kinks_along_the_axes_take_no_more_evaluations_with_more_variables(n):
     assert_solved(nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=1500), best)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_valley_among_the_free_variables_of_a_lasso_is_found_before_n_evaluations(seed):
-    rng, n = np.random.default_rng(seed), 2000
+@pytest.mark.parametrize("n", [1500, 2000, 6000])
+def test_a_valley_among_the_free_variables_of_a_lasso_is_found_before_n_evaluations(n):
+    rng = np.random.default_rng(0)
     lasso, _ = planted_lasso(n - 6)
     a = rng.normal(size=(40, 6))
     y = a @ np.full(6, 3.0)
@@ -134,7 +134,7 @@ def test_a_valley_among_the_free_variables_of_a_lasso_is_found_before_n_evaluati
         (f, g), misfit = lasso(x[6:]), a @ x[:6] - y
         return 1000 * f + misfit @ misfit / 2, np.r_[misfit @ a, 1000 * g]
 
-    result = nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=700)
+    result = nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=1000)
     assert not result.success or result.fun < 1000 * (1 + 1e-4)
 
 
@@ -169,6 +169,24 @@ def test_variables_without_a_slope_stay_until_they_get_one():
     result = nonsmooth.minimize(fun, start, jac=True)
     assert_solved(result, best)
     assert not result.x[200:700].any()
+
+
+def test_thousands_of_variables_may_get_their_first_slope_at_once():
+    n = 5200
+    weights = np.linspace(1, 2, 60)
+
+    def fun(x):
+        """The largest of 60 sizes; and the mean of the rest, which matters once that is small."""
+        sizes, rest = weights * abs(x[:60]), x[60:].mean()
+        g = np.zeros(n)
+        if sizes.max() > abs(rest):
+            g[sizes.argmax()] = (weights * np.sign(x[:60]))[sizes.argmax()]
+        else:
+            g[60:] = np.sign(rest) / (n - 60)
+        return 1 + max(sizes.max(), abs(rest)), g
+
+    start = np.r_[np.linspace(1, 2, 60), np.full(n - 60, 1e-2)]
+    assert_solved(nonsmooth.minimize(fun, start, jac=True), 1)
 
 
 def test_the_ending_is_shorter_than_the_way_there():

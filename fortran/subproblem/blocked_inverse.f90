@@ -17,7 +17,7 @@ module nonsmooth_blocked_inverse
    use nonsmooth_triangle, only: triangle
    implicit none
    private
-   public :: blocked_inverse, most_dense_order, most_square_order
+   public :: blocked_inverse, first_terms, most_dense_order, most_square_order
 
    integer, parameter :: most_dense_order = 10500  !! of a dense base, which then takes 440 MB
    integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix beside it: 200 MB
@@ -51,15 +51,25 @@ module nonsmooth_blocked_inverse
 
 contains
 
-   subroutine lay_out(self, memory, n, least_words)
+   !> That there is room for before a dense base begins.
+   pure integer function first_terms(n)
+      integer, intent(in) :: n
+
+      first_terms = min(n/3, first_term_words/n)
+   end function first_terms
+
+   subroutine lay_out(self, memory, n, least_words, most_in)
       class(blocked_inverse), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
       integer, intent(in) :: least_words  !! of the dense base, if the caller has another use for it
+      !> The caller takes out all but so many variables, before the terms first fill their room.
+      integer, intent(in), optional :: most_in
       integer :: order, terms
 
       order = merge(tiled(n), 0, n <= most_dense_order)
-      terms = max(merge(min(n/3, first_term_words/n), term_words/n, order > 0), least_terms)
+      if (present(most_in)) order = tiled(min(n, most_in))
+      terms = max(merge(first_terms(n), term_words/n, order > 0), least_terms)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%variables, n)
       call memory%take(self%place, n)

@@ -10,15 +10,20 @@ module nonsmooth_valley
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_blocked_inverse, only: blocked_inverse, most_square_order
+   use nonsmooth_blocked_inverse, only: blocked_inverse, first_terms, most_square_order
    use nonsmooth_interruption, only: is_interrupted, was_interrupted
    use nonsmooth_kernels, only: add_product, largest_size
    use nonsmooth_run, only: run_state
+   use nonsmooth_selection, only: kth_smallest
    use nonsmooth_termination_constants, only: flat_pivot, most_valley_slope, steady_share
    use nonsmooth_triangle, only: triangle
    implicit none
    private
    public :: valley_watch
+
+   ! With too many variables for all the moments, those of the steadiest are kept.
+   integer, parameter :: most_watched = 3000
+   integer, parameter :: choosing_samples = 250  !! after which they are chosen
 
    type :: valley_scalars
       integer :: samples
@@ -44,8 +49,10 @@ contains
       logical, intent(in) :: keeps_moments
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      self%has_moments = keeps_moments .and. n <= most_square_order
-      if (self%has_moments) call self%moments%lay_out(memory, n, 0)
+      self%has_moments = keeps_moments &
+                         .and. (n <= most_square_order .or. first_terms(n) > choosing_samples + 2)
+      if (.not. self%has_moments) return
+      call self%moments%lay_out(memory, n, 0, merge(n, most_watched, n <= most_square_order))
    end subroutine lay_out
 
    !> All count about alike, so that the few steep ones of the start drown nothing.
@@ -58,11 +65,43 @@ contains
 
       if (.not. self%has_moments) return
       if (self%s%samples == 0) call self%moments%make_diagonal(spread(tiny(eps), 1, size(g)))
+      if (self%moments%s%order == 0) return
       self%s%samples = self%s%samples + 1
       self%s%unit = max(largest_size(g), least_unit*largest_size(largest_slopes), sqrt(tiny(eps)))
       call self%moments%add_term(1.0_wp, g*(1/self%s%unit))
+      if (size(g) > most_square_order) then
+         if (self%s%samples < choosing_samples) return
+         if (self%s%samples == choosing_samples) call narrow(self)
+      end if
       call self%moments%make_room(has_changed)
    end subroutine note
+
+   !> Keep the variables whose slopes have lately changed the least for their size; or none, if
+   !! there are no kinks along the axes. All the samples are still terms of the moments.
+   subroutine narrow(self)
+      type(valley_watch), intent(inout) :: self
+      integer, parameter :: recent_samples = 50
+      real(wp), allocatable :: squares(:), swings(:)
+      real(wp) :: limit
+      integer :: i, j
+
+      associate (moments => self%moments, n => size(self%moments%place))
+         allocate (squares(n), swings(n), source=0.0_wp)
+         call moments%get_diagonal(squares)
+         associate (k => moments%s%coupled, last => moments%s%terms)
+            do j = max(last - recent_samples, 1) + 1, last
+               swings(moments%variables(:k)) = swings(moments%variables(:k)) &
+                                               + abs(moments%p(:k, j) - moments%p(:k, j - 1))
+            end do
+         end associate
+         swings(:) = merge(swings/sqrt(squares), huge(eps), squares > tiny(eps))
+         limit = 0
+         if (self%s%has_axis_kinks) limit = kth_smallest(swings, most_watched + 1)
+         do i = 1, n
+            if (.not. swings(i) < limit) call moments%take_out(i)
+         end do
+      end associate
+   end subroutine narrow
 
    !> Whether the residual of the run's weights runs down a valley. The normals of constraints are
    !! no subgradients, so it tells nothing while one has a multiplier.
@@ -86,6 +125,14 @@ contains
       if (was_interrupted()) self%s%is_seen = .true.
    end subroutine examine
 
+   pure logical function has_all_moments(self)
+      type(valley_watch), intent(in) :: self
+
+      has_all_moments = self%s%samples > 0
+      if (has_all_moments) has_all_moments = size(self%moments%place) &
+                                             <= min(self%s%samples, most_square_order)
+   end function has_all_moments
+
    !> The variables that no bound holds.
    pure subroutine find_free(run, is_free)
       class(run_state), intent(in) :: run
@@ -107,9 +154,8 @@ contains
 
       n = run%sizes%n
       call find_free(run, counts)
-      if (self%s%samples < n .and. .not. self%s%has_axis_kinks) then
-         counts(:) = .false.
-      else if (self%s%samples < n) then
+      if (.not. (has_all_moments(self) .or. self%s%has_axis_kinks)) counts(:) = .false.
+      if (.not. has_all_moments(self) .and. any(counts)) then
          allocate (squares(n), swings(n), source=0.0_wp)
          call self%moments%get_diagonal(squares)
          counts(:) = counts .and. squares > tiny(eps)
@@ -119,7 +165,7 @@ contains
                swings(:) = swings + run%cuts%weights(j)*abs(slopes(:, j) - slopes(:, lowest))
             end do
          end associate
-         swings(:) = merge(swings/sqrt(squares), 0.0_wp, counts)
+         swings(:) = merge(swings/sqrt(max(squares, tiny(eps))), 0.0_wp, counts)
          counts(:) = counts .and. swings*count(counts) < steady_share*sum(swings)
       end if
       allocate (suspects(count(counts)))
@@ -195,8 +241,8 @@ contains
       type(triangle) :: a
       integer :: j, n
 
+      if (.not. has_all_moments(self)) return
       n = run%sizes%n
-      if (self%s%samples < n) return
       call find_suspects(self, run, suspects)
       allocate (root(n, n), column(n), squares(n), source=0.0_wp)
       ! A variable that has never had a slope gets the shortest unit of the others.

@@ -161,6 +161,7 @@ contains
       logical :: has_stalled
 
       call run%report_step(merit)
+      if (self%model%survey%has_mattered()) call run%report_axis_kinks()
       call self%s%finale%follow_step(run)
       if (self%pace%weight > 0 .and. run%last_gain() > 0) self%s%finale%pull = 0
       if (self%pace%weight > 0 .and. self%s%search%is_trusted(run)) self%s%finale%pull = 0

@@ -88,7 +88,6 @@ contains
       is_reshaped = .false.
       if (self%model%s%decrease > run%error_limit() .or. run%is_noisy()) return
       call run%renew_x_scale()
-      if (self%model%survey%has_mattered()) call run%report_axis_kinks()
       associate (model => self%model, s => self%s, units => run%x_scale())
          is_flat = self%pace%strictness(run)*sum(abs(model%aggregate)*units) <= run%slope_limit()
          call s%search%attempt(run, is_flat, self%pace%is_ending(run), passed)
