@@ -117,7 +117,7 @@ def planted_lasso(n):
 
 
 @pytest.mark.parametrize("n", [300, 3000, 12_000])
-def test_kinks_along_the_axes_take_no_more_evaluations_with_more_variables(n):
+def test_kinks_along_the_axes_take_few_evaluations_at_any_size(n):
     fun, best = planted_lasso(n)
     assert_solved(nonsmooth.minimize(fun, np.zeros(n), jac=True, maxfev=1500), best)
 
