@@ -14,7 +14,7 @@ module nonsmooth_blocked_inverse
                                add_weighted_projections, tiled, triangle_words
    use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_product, copy
-   use nonsmooth_triangle, only: triangle
+   use nonsmooth_triangle, only: make_zero, triangle
    implicit none
    private
    public :: blocked_inverse, first_terms, most_dense_order, most_square_order
@@ -287,14 +287,16 @@ contains
    subroutine begin_dense(self, has_given_up)
       type(blocked_inverse), intent(inout) :: self
       logical, intent(out) :: has_given_up  !! since the run was interrupted
+      real(wp), pointer, contiguous :: column(:)
       integer :: j
 
       has_given_up = .false.
       do j = 1, self%s%coupled
          has_given_up = is_interrupted(self%s%coupled)
          if (has_given_up) return
-         self%dense%words(self%dense%at(j, j):self%dense%at(self%s%coupled, j)) = 0
-         self%dense%words(self%dense%at(j, j)) = self%diagonal(j)
+         column => self%dense%column(j, self%s%coupled)
+         column = 0
+         column(1) = self%diagonal(j)
       end do
    end subroutine begin_dense
 
@@ -321,10 +323,9 @@ contains
       integer :: before, j, last, n
 
       n = size(variables)
-      a%room = tiled(n)
-      allocate (words(triangle_words(a%room)), row(self%s%order), p(n, block_size), source=0.0_wp)
+      call make_zero(n, words, a)
+      allocate (row(self%s%order), p(n, block_size), source=0.0_wp)
       allocate (places(n))
-      a%words => words
       places(:) = self%place(variables)
       associate (k => self%s%coupled)
          do j = 1, n
@@ -366,7 +367,8 @@ contains
       class(blocked_inverse), intent(inout) :: self
       real(wp), contiguous, intent(in) :: factors(:)
       real(wp), allocatable :: own(:)
-      integer :: first, j
+      real(wp), pointer, contiguous :: column(:)
+      integer :: j
 
       allocate (own(self%s%order))
       call gather(self%variables, factors, own)
@@ -376,8 +378,8 @@ contains
             call scale_each(1.0_wp, own(:k), self%p(:k, j))
          end do
          do j = 1, merge(k, 0, self%s%is_dense)
-            first = self%dense%at(j, j)
-            call scale_each(own(j), own(j:k), self%dense%words(first:first + k - j))
+            column => self%dense%column(j, k)
+            call scale_each(own(j), own(j:k), column)
          end do
       end associate
    end subroutine scale_variables

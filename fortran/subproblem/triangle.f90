@@ -6,7 +6,7 @@ module nonsmooth_triangle
    use nonsmooth_kernels, only: add_product, dot
    implicit none
    private
-   public :: triangle, form_gram
+   public :: triangle, make_zero, form_gram
 
    !> A view of the caller's words, as nonsmooth_blocks lays them out.
    type :: triangle
@@ -70,6 +70,17 @@ contains
       self%words(first:first + size(row) - i) = row(i:)
    end subroutine set_row
 
+   !> A matrix of zeros, of order n.
+   subroutine make_zero(n, words, a)
+      integer, intent(in) :: n
+      real(wp), allocatable, target, intent(out) :: words(:)  !! of which `a` is a view
+      type(triangle), intent(out) :: a
+
+      a%room = tiled(n)
+      allocate (words(triangle_words(a%room)), source=0.0_wp)
+      a%words => words
+   end subroutine make_zero
+
    !> The products of the columns of `a` with each other.
    subroutine form_gram(a, words, gram)
       real(wp), contiguous, intent(in) :: a(:, :)
@@ -79,9 +90,8 @@ contains
       real(wp), allocatable :: rows(:, :)
       integer :: first, j, k
 
-      gram%room = tiled(size(a, 2))
-      allocate (words(triangle_words(gram%room)), rows(size(a, 2), block_size), source=0.0_wp)
-      gram%words => words
+      call make_zero(size(a, 2), words, gram)
+      allocate (rows(size(a, 2), block_size), source=0.0_wp)
       do first = 1, size(a, 1), block_size
          if (is_interrupted(size(a, 1))) return
          k = min(block_size, size(a, 1) - first + 1)

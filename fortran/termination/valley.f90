@@ -117,7 +117,11 @@ contains
       self%s%is_seen = slope_of_pairs(run%cuts%subgradients(:, :run%cuts%count), residual, &
                                       is_free) > most_valley_slope
       if (self%s%is_seen .or. self%s%samples == 0) return
-      call find_suspects(self, run, suspects)
+      if (.not. has_all_moments(self)) then
+         if (.not. self%s%has_axis_kinks) return
+         call keep_steady(self, run, is_free)
+      end if
+      call list(is_free, suspects)
       if (size(suspects) == 0) return
       self%s%is_seen = self%s%samples < size(suspects)  ! so far, all of them could be in one
       if (self%s%is_seen) return
@@ -142,35 +146,35 @@ contains
       if (run%region%bounded) is_free(:) = run%bound_multipliers == 0
    end subroutine find_free
 
-   !> The variables among which the moments can show a valley: the free ones; or, with few samples
-   !! and kinks along the axes, those whose slopes are steady from cut to cut.
-   subroutine find_suspects(self, run, suspects)
+   !> Of these variables, keep the ones whose slopes are steady from cut to cut.
+   subroutine keep_steady(self, run, counts)
       type(valley_watch), intent(in) :: self
       class(run_state), intent(in) :: run
-      integer, allocatable, intent(out) :: suspects(:)
-      logical, allocatable :: counts(:)
+      logical, intent(inout) :: counts(:)
       real(wp), allocatable :: squares(:), swings(:)
-      integer :: j, n
+      integer :: j
 
-      n = run%sizes%n
-      call find_free(run, counts)
-      if (.not. (has_all_moments(self) .or. self%s%has_axis_kinks)) counts(:) = .false.
-      if (.not. has_all_moments(self) .and. any(counts)) then
-         allocate (squares(n), swings(n), source=0.0_wp)
-         call self%moments%get_diagonal(squares)
-         counts(:) = counts .and. squares > tiny(eps)
-         associate (slopes => run%cuts%subgradients, lowest => run%cuts%lowest())
-            do j = 1, run%cuts%count
-               if (run%cuts%weights(j) == 0) cycle
-               swings(:) = swings + run%cuts%weights(j)*abs(slopes(:, j) - slopes(:, lowest))
-            end do
-         end associate
-         swings(:) = merge(swings/sqrt(max(squares, tiny(eps))), 0.0_wp, counts)
-         counts(:) = counts .and. swings*count(counts) < steady_share*sum(swings)
-      end if
-      allocate (suspects(count(counts)))
-      suspects(:) = pack([(j, j=1, n)], counts)
-   end subroutine find_suspects
+      allocate (squares(size(counts)), swings(size(counts)), source=0.0_wp)
+      call self%moments%get_diagonal(squares)
+      counts = counts .and. squares > tiny(eps)
+      associate (slopes => run%cuts%subgradients, lowest => run%cuts%lowest())
+         do j = 1, run%cuts%count
+            if (run%cuts%weights(j) == 0) cycle
+            swings(:) = swings + run%cuts%weights(j)*abs(slopes(:, j) - slopes(:, lowest))
+         end do
+      end associate
+      swings(:) = merge(swings/sqrt(max(squares, tiny(eps))), 0.0_wp, counts)
+      counts = counts .and. swings*count(counts) < steady_share*sum(swings)
+   end subroutine keep_steady
+
+   pure subroutine list(counts, variables)
+      logical, intent(in) :: counts(:)
+      integer, allocatable, intent(out) :: variables(:)
+      integer :: j
+
+      allocate (variables(count(counts)))
+      variables(:) = pack([(j, j=1, size(counts))], counts)
+   end subroutine list
 
    !> The residual along the flat directions, over the subgradients' usual size along them. Less
    !! flat ones can hide less, and count in proportion.
@@ -237,13 +241,15 @@ contains
       real(wp), allocatable, intent(out) :: root(:, :)
       real(wp), allocatable, target :: words(:)
       real(wp), allocatable :: shares(:), column(:), squares(:)
+      logical, allocatable :: is_free(:)
       integer, allocatable :: suspects(:)
       type(triangle) :: a
       integer :: j, n
 
       if (.not. has_all_moments(self)) return
       n = run%sizes%n
-      call find_suspects(self, run, suspects)
+      call find_free(run, is_free)
+      call list(is_free, suspects)
       allocate (root(n, n), column(n), squares(n), source=0.0_wp)
       ! A variable that has never had a slope gets the shortest unit of the others.
       call self%moments%get_diagonal(squares)

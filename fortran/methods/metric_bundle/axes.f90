@@ -13,7 +13,6 @@ module nonsmooth_metric_axes
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
-   use nonsmooth_kernels, only: dot
    use nonsmooth_metric_size_constants, only: axis_rate, most_discord, survey_steps
    implicit none
    private
@@ -48,20 +47,20 @@ contains
       call memory%take(self%shares, n)
    end subroutine lay_out
 
-   !> Take in the newest cut.
-   subroutine note(self, cuts, change, image)
+   !> Take in the newest cut. There must be a survey.
+   subroutine note(self, cuts, change, image, square)
       class(axis_survey), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
       real(wp), contiguous, intent(in) :: change(:), image(:)  !! H0 change
+      real(wp), intent(in) :: square  !! their product
 
-      if (self%weight == 0) return
       associate (i => cuts%newest, j => self%s%former)
          if (j /= 0 .and. j /= i) then
             self%s%changes = self%s%changes + 1
             self%s%discord = self%s%discord + discord(cuts%points(:, i), cuts%points(:, j), &
                                                       cuts%subgradients(:, i), &
                                                       cuts%subgradients(:, j))
-            call add_shares(1/dot(change, image), change, image, self%shares)
+            call add_shares(1/square, change, image, self%shares)
          end if
          j = i
       end associate

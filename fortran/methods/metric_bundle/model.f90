@@ -191,7 +191,7 @@ contains
       real(wp), contiguous, intent(in) :: change(:), x(:)
       logical, intent(in) :: serious
       type(stretch) :: axes(2)
-      real(wp) :: a, b
+      real(wp) :: a, b, square
       integer :: i, k, m
 
       m = cuts%count
@@ -205,8 +205,9 @@ contains
          if (all(axes%factor == 1)) return
          axes%factor = max(axes%factor, self%least_factor)
          if (self%survey%weight > 0) then
-            call self%survey%note(cuts, change, image)
-            self%s%wear = sum((self%lengths*change)**2)/dot(change, image)
+            square = dot(change, image)
+            call self%survey%note(cuts, change, image, square)
+            self%s%wear = sum((self%lengths*change)**2)/square
          end if
 
          call multiply_transposed(cuts%subgradients, image, slopes_w)
