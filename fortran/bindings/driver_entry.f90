@@ -7,10 +7,10 @@ module nonsmooth_driver_entry
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_arena, only: arena, name_length
    use nonsmooth_driver, only: advance, attach, conclude, reopen, set_defaults
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_method, only: method
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: need_value, running
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: state_words, prepare, locate, step, halt, resume, run_compiled, open_state
@@ -41,7 +41,7 @@ contains
       integer(c_int), intent(in) :: sizes(size_count)
       integer(c_int64_t), intent(out) :: words
       type(arena) :: counter
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
 
       counter%used = header_words
@@ -54,7 +54,7 @@ contains
       integer(c_int), intent(in) :: sizes(size_count)
       real(c_double), target, intent(inout) :: state(header_words)
       type(header), pointer :: head
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
 
       call c_f_pointer(c_loc(state), head)
@@ -71,7 +71,7 @@ contains
       character(kind=c_char), intent(in) :: name(name_length)  !! ended by a null if shorter
       integer(c_int64_t), intent(out) :: place(5)
       type(arena) :: counter
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
 
       call counter%search_for(name)
@@ -83,7 +83,7 @@ contains
    subroutine step(state, request) bind(c, name="nonsmooth_step")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int), intent(out) :: request
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
 
       call open_state(state, run, solver)
@@ -95,7 +95,7 @@ contains
    subroutine halt(state, status) bind(c, name="nonsmooth_halt")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int), intent(in) :: status
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
 
       call open_state(state, run, solver)
@@ -107,7 +107,7 @@ contains
    subroutine resume(state, request) bind(c, name="nonsmooth_reopen")
       real(c_double), target, intent(inout) :: state(header_words)
       integer(c_int), intent(out) :: request
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
 
       call open_state(state, run, solver)
@@ -122,7 +122,7 @@ contains
       integer(c_int64_t), intent(in) :: addresses(2)  !! of the function and of its data
       real(c_double), intent(in) :: seconds
       procedure(compiled_objective), pointer :: objective
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
       real(c_double), allocatable :: x(:)  ! a copy, which the function may overwrite
       integer(int64) :: begun, now, rate
@@ -143,7 +143,7 @@ contains
 
    subroutine open_state(state, run, solver)
       real(c_double), target, intent(inout) :: state(header_words)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       class(method), allocatable, intent(out) :: solver
       type(header), pointer :: head
       type(arena) :: memory

@@ -4,8 +4,8 @@ module nonsmooth_term_entry
    use nonsmooth_arena, only: arena, name_length
    use nonsmooth_driver, only: advance
    use nonsmooth_driver_entry, only: open_state
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_method, only: method
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_term_bundle, only: term_bundle
    use nonsmooth_term_cuts, only: bundle_sizes, term_cuts
    implicit none
@@ -44,7 +44,7 @@ contains
       real(c_double), target, intent(inout) :: state(8), bundle(1)  !! their first words
       integer(c_int), intent(in) :: sizes(size_count)
       integer(c_int), intent(out) :: request
-      type(judged_run) :: run
+      type(tested_run) :: run
       class(method), allocatable :: solver
       type(arena) :: memory
       integer(c_int64_t) :: words

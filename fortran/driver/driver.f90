@@ -8,17 +8,18 @@ module nonsmooth_driver
    use nonsmooth_evaluation, only: evaluation, take_answer, take_aside
    use nonsmooth_feasibility, only: is_outside, violation_of
    use nonsmooth_interruption, only: forget_interruption, was_interrupted
-   use nonsmooth_judge, only: cuts_for_verification, final_verdict, inquire_into_noise, &
-                              is_blind, is_crawling, is_inquiring, is_verifying, judged_run, &
-                              lay_out_judge, look_for_proof, observe, undo_verdict, &
-                              rests_at_zero, verify
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
    use nonsmooth_nearest_point, only: move_to_nearest_point
+   use nonsmooth_policy, only: affords_proof, full_bundle
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
                                not_finite, running, stalled, success, unbounded
+   use nonsmooth_stopping_test, only: final_verdict, inquire_into_noise, is_blind, is_crawling, &
+                                      is_inquiring, is_verifying, lay_out_test, look_for_proof, &
+                                      observe, rests_at_zero, show_limits, tested_run, &
+                                      undo_verdict, verify
    use nonsmooth_verification, only: probing, refuted, verified
    implicit none
    private
@@ -34,19 +35,19 @@ contains
    subroutine attach(memory, sizes, run, solver)
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       class(method), allocatable, intent(out) :: solver
 
       call make_method(sizes, solver)
       if (.not. allocated(solver)) return
       run%sizes = sizes
       call solver%lay_out(memory, sizes, run%needs)
-      call run%lay_out(memory, cuts_for_verification(sizes%n))
-      call lay_out_judge(run, memory)
+      call run%lay_out(memory, merge(full_bundle(sizes%n), 0, affords_proof(sizes%n)))
+      call lay_out_test(run, memory)
    end subroutine attach
 
    subroutine set_defaults(run, solver)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       class(method), intent(inout) :: solver
 
       run%status = running
@@ -60,7 +61,7 @@ contains
 
    !> Take the answer to the last request, if there was one, and go on to the next.
    subroutine advance(run, solver)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       class(method), intent(inout) :: solver
 
       call forget_interruption()
@@ -83,7 +84,7 @@ contains
    end subroutine advance
 
    subroutine take_step(run, solver)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       class(method), intent(inout) :: solver
       type(cut_store) :: stores(2)
       type(evaluation) :: answer
@@ -97,6 +98,8 @@ contains
       if (run%request /= need_subproblem) then
          call take_answer(run, answer)
          call observe(run, answer)
+      else
+         call show_limits(run)
       end if
       if (run%started == 0) then
          call start(run, solver)
@@ -122,7 +125,7 @@ contains
 
    !> From the best point, with the cuts that the run has.
    subroutine start_again(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       run%x = run%best_x
       run%status = running
@@ -131,12 +134,12 @@ contains
    end subroutine start_again
 
    subroutine go_on_inquiring(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: has_found
 
       call inquire_into_noise(run, has_found)
       if (is_inquiring(run) .or. run%status == running) return
-      if (has_found .and. run%status == stalled .and. cuts_for_verification(run%sizes%n) == 0) then
+      if (has_found .and. run%status == stalled .and. .not. affords_proof(run%sizes%n)) then
          call start_again(run)
       else
          call oversee(run)
@@ -146,12 +149,12 @@ contains
    !> After a method's step. A claim of success is verified, and so is a stall, which may only be
    !! for want of evidence.
    subroutine oversee(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: passed
 
       if (run%best_violation > 0 .or. run%cuts%count == 0) return
       if (run%status == running .and. is_blind(run)) call run%finish(stalled)
-      if (run%status == running .and. cuts_for_verification(run%sizes%n) > 0) then
+      if (run%status == running .and. affords_proof(run%sizes%n)) then
          call look_for_proof(run, passed)
          if (passed .or. rests_at_zero(run)) call run%finish(success)
          if (run%status == running .and. is_crawling(run)) call run%finish(stalled)
@@ -159,12 +162,12 @@ contains
       if (all(run%status /= [running, success, stalled])) return
       if (run%failures > 0 .and. run%status /= success) return
       call inquire_into_noise(run, passed)
-      if (run%status == running .or. cuts_for_verification(run%sizes%n) == 0) return
+      if (run%status == running .or. .not. affords_proof(run%sizes%n)) return
       call go_on_verifying(run)
    end subroutine oversee
 
    subroutine go_on_verifying(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: outcome
 
       call verify(run, outcome)
@@ -178,7 +181,7 @@ contains
    end subroutine go_on_verifying
 
    subroutine begin(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: feasible
 
       call move_to_nearest_point(run%region, run%x, feasible)
@@ -194,7 +197,7 @@ contains
    end subroutine begin
 
    subroutine start(run, solver)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       class(method), intent(inout) :: solver
       real(wp) :: violation
 
@@ -211,7 +214,7 @@ contains
 
    !> Go on with a run that its budget or its caller has ended.
    subroutine reopen(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       run%status = running
       run%request = run%withdrawn
@@ -221,7 +224,7 @@ contains
    end subroutine reopen
 
    subroutine vet_request(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       if (run%iterations >= run%max_iterations .and. run%started /= 0) then
          call run%finish(budget_spent)
@@ -235,9 +238,9 @@ contains
       end if
    end subroutine vet_request
 
-   !> Complete the certificate of a run that has ended. The judge alone grants success.
+   !> Complete the certificate of a run that has ended. The test alone grants success.
    subroutine conclude(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: passed
 
       passed = .false.

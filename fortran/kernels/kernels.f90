@@ -6,21 +6,6 @@ module nonsmooth_kernels
    use, intrinsic :: iso_c_binding, only: c_int
    use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_kinds, only: wp, is_finite
-   use nonsmooth_kernels_baseline, only: &
-      v1_dot => dot, v1_add_scaled => add_scaled, v1_add_product => add_product, &
-      v1_transposed_product => transposed_product, v1_add_columns => add_columns, &
-      v1_column_products => column_products, v1_add_outer => add_outer, &
-      v1_solve_lower => solve_lower, v1_solve_lower_transposed => solve_lower_transposed, &
-      v1_rotate => rotate, v1_rotate_up => rotate_up, v1_symmetric_product => symmetric_product, &
-      v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
-      v1_two_transposed_products => two_transposed_products, &
-      v1_two_symmetric_products => two_symmetric_products, &
-      v1_solve_factored => solve_factored, &
-      v1_short_combine_columns => short_combine_columns, &
-      v1_offset_products => offset_products, v1_largest_size => largest_size, &
-      v1_largest_offset => largest_offset, v1_choose_units => choose_units, &
-      v1_sparse_transposed_product => sparse_transposed_product, &
-      v1_update_and_multiply => update_and_multiply, v1_packed_product => packed_product, short
    use nonsmooth_kernels_avx2, only: &
       v3_dot => dot, v3_add_scaled => add_scaled, v3_add_product => add_product, &
       v3_transposed_product => transposed_product, v3_add_columns => add_columns, &
@@ -51,6 +36,21 @@ module nonsmooth_kernels
       v4_largest_offset => largest_offset, v4_choose_units => choose_units, &
       v4_sparse_transposed_product => sparse_transposed_product, &
       v4_update_and_multiply => update_and_multiply, v4_packed_product => packed_product
+   use nonsmooth_kernels_baseline, only: &
+      v1_dot => dot, v1_add_scaled => add_scaled, v1_add_product => add_product, &
+      v1_transposed_product => transposed_product, v1_add_columns => add_columns, &
+      v1_column_products => column_products, v1_add_outer => add_outer, &
+      v1_solve_lower => solve_lower, v1_solve_lower_transposed => solve_lower_transposed, &
+      v1_rotate => rotate, v1_rotate_up => rotate_up, v1_symmetric_product => symmetric_product, &
+      v1_add_symmetric_outer => add_symmetric_outer, v1_add_two_outer => add_two_outer, &
+      v1_two_transposed_products => two_transposed_products, &
+      v1_two_symmetric_products => two_symmetric_products, &
+      v1_solve_factored => solve_factored, &
+      v1_short_combine_columns => short_combine_columns, &
+      v1_offset_products => offset_products, v1_largest_size => largest_size, &
+      v1_largest_offset => largest_offset, v1_choose_units => choose_units, &
+      v1_sparse_transposed_product => sparse_transposed_product, &
+      v1_update_and_multiply => update_and_multiply, v1_packed_product => packed_product, short
    implicit none
    private
    public :: kernel_level, dot, norm, add_scaled, multiply, add_product, multiply_transposed
@@ -198,7 +198,7 @@ contains
       end select
    end function largest_offset
 
-   !> The loop of the judge's `choose_x_scale`, which only masked instructions can vectorize.
+   !> The loop of the test's `choose_x_scale`, which only masked instructions can vectorize.
    pure subroutine choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, units)
       integer, intent(in) :: n
       real(wp), intent(in) :: f_scale

@@ -6,6 +6,7 @@ core_sources += files(
   'interruption.f90',
   'journal.f90',
   'pieces.f90',
+  'policy.f90',
   'region_layout.f90',
   'run.f90',
   'status.f90',

@@ -1,4 +1,4 @@
-!> What the caller, the driver, the judge and the method of one run share.
+!> What the caller, the driver, the stopping test and the method of one run share.
 !!
 !! All of it lies in the caller's memory, which starts as zeros. Python finds a part by its name.
 module nonsmooth_run
@@ -31,11 +31,11 @@ module nonsmooth_run
       integer :: constraint_cuts = 0
       logical :: hessian = .false.
       !> The method keeps the cuts' weights and the multipliers up to date by itself. Otherwise the
-      !! judge looks for them, with a QP, when the run ends.
+      !! test looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
-      logical :: shows_slopes = .false.  !! of the terms of a sum, from which the judge whitens
-      logical :: whitens = .false.  !! it can go on in the variables that the judge has whitened
+      logical :: shows_slopes = .false.  !! of the terms of a sum, from which the test whitens
+      logical :: whitens = .false.  !! it can go on in the variables that the test has whitened
       logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
       logical :: finds_domain = .false.  !! it can start where f is not finite
    end type method_needs
@@ -50,6 +50,7 @@ module nonsmooth_run
       real(wp), pointer :: tol => null()  !! the relative accuracy wanted in f
       real(wp), pointer :: atol => null()  !! an absolute accuracy that is enough
       real(wp), pointer :: stated_noise => null()  !! the error of f, if the caller knows it
+      integer, pointer :: stated_convex => null()  !! 1: the caller vouches that f is convex
       integer, pointer :: max_evaluations => null(), max_iterations => null()
       integer, pointer :: absolute => null()  !! 1: f is the largest absolute value of the pieces
       !> (pieces, 2), if f is a sum: each piece's factor where it is negative, and where positive.
@@ -121,6 +122,7 @@ contains
          call memory%take(self%tol, "tol")
          call memory%take(self%atol, "atol")
          call memory%take(self%stated_noise, "stated_noise")
+         call memory%take(self%stated_convex, "stated_convex")
          call memory%take(self%max_evaluations, "max_evaluations")
          call memory%take(self%max_iterations, "max_iterations")
          call memory%take(self%absolute, "absolute")

@@ -14,13 +14,12 @@ module nonsmooth_blocked_inverse
                                add_weighted_projections, tiled, triangle_words
    use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_product, copy
+   use nonsmooth_policy, only: most_dense_order
    use nonsmooth_triangle, only: make_zero, triangle
    implicit none
    private
-   public :: blocked_inverse, first_terms, most_dense_order, most_square_order
+   public :: blocked_inverse, first_terms
 
-   integer, parameter :: most_dense_order = 10500  !! of a dense base, which then takes 440 MB
-   integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix beside it: 200 MB
    integer, parameter :: term_words = 10000000  !! for the terms, where there is none
    integer, parameter :: first_term_words = 8000000  !! before there is one
    !> Terms times n**2. Adding a block cannot be interrupted, and so takes well under a second.

@@ -16,6 +16,9 @@ module nonsmooth_termination_constants
    !> A unit of f spans at least this many rounding errors, or no slope could be measured in it.
    real(wp), parameter :: least_resolution = 1.0e8_wp
 
+   !> A decrease of so many error limits shows that the end was not at hand.
+   real(wp), parameter :: real_gain = 30
+
    !> f counts as 0 below this share of its variation, or of 1, so that no start loosens it more.
    real(wp), parameter :: zero_share = 1.0e-12_wp
    !> Its unit is then this share of its variation.
@@ -24,15 +27,10 @@ module nonsmooth_termination_constants
    !! be this many times less exact.
    real(wp), parameter :: zero_credit = 1.0e3_wp
 
-   !> The subgradients cancel if this share of them is left. It allows for the QP's rounding.
-   real(wp), parameter :: least_imbalance = 1.0e-12_wp
    !> The constraints' terms in the residual count by this share, which covers only their rounding.
    real(wp), parameter :: force_share = 1.0e-2_wp
-   !> That takes up to n + 1 cuts and O(n**3) work. So it is asked in full up to the first number of
-   !! variables, and ever less up to the second.
-   integer, parameter :: balanced_variables(2) = [64, 256]
 
-   !> Beyond the first, valleys are looked for instead. A variable is in one if the others' slopes
+   !> A variable is in a valley if the others' slopes
    !! explain all but this share of the mean square of its own.
    real(wp), parameter :: flat_pivot = 1.0e-4_wp
    !> The residual along valleys may be this share of the subgradients' usual size along them.
@@ -53,10 +51,5 @@ module nonsmooth_termination_constants
 
    !> A cut lies above f if it does so by the error limit, and by this share of the values.
    real(wp), parameter :: concavity_share = 1.0e-10_wp
-
-   !> The terms of a sum count as convex after this many comparisons of a cut with a value for each,
-   real(wp), parameter :: telling_comparisons = 20
-   !> and this many probes, which try every cut of a term in which up to three pieces meet.
-   integer, parameter :: telling_probes = 2
 
 end module nonsmooth_termination_constants

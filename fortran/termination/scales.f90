@@ -8,15 +8,15 @@ module nonsmooth_scales
    use nonsmooth_feasibility, only: constraint_forces, noise_from_constraints
    use nonsmooth_kernels, only: choose_units
    use nonsmooth_last_digit, only: last_digit
+   use nonsmooth_policy, only: affords_proof
    use nonsmooth_run, only: run_state
-   use nonsmooth_termination_constants, only: balanced_variables, coarse_accuracy, &
-                                              error_allowance, least_imbalance, least_resolution, &
+   use nonsmooth_termination_constants, only: coarse_accuracy, error_allowance, least_resolution, &
                                               most_noise, noise_allowance, noise_spread, &
-                                              plain_concavity, rounding_share, zero_credit, &
-                                              zero_share, zero_unit_share
+                                              plain_concavity, real_gain, rounding_share, &
+                                              zero_credit, zero_share, zero_unit_share
    implicit none
    private
-   public :: scales, error_measure, slope_measure, radius_measure, imbalance_limit
+   public :: scales, error_measure, slope_measure, radius_measure
    public :: by_tol, by_atol, by_rounding, by_zero, by_noise, by_differences
 
    integer, parameter :: error_measure = 1, slope_measure = 2, radius_measure = 3
@@ -30,6 +30,8 @@ module nonsmooth_scales
       real(wp) :: widest  !! the same with the largest slopes
       real(wp) :: level  !! abs(f) when those last faded
       real(wp) :: extent  !! of the probes that have found f flat, in the variables' units
+      real(wp) :: far_extent  !! of the far cuts that count as near while f seems convex
+      real(wp) :: probed, probed_f  !! the share of far cuts that has been tried, since f was this
       logical :: is_zero  !! f counts as 0
       integer :: zeros  !! trials since then
       real(wp) :: proved_noise  !! by an inquiry
@@ -62,7 +64,7 @@ module nonsmooth_scales
    contains
       procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
       procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit, set_extent
-      procedure, non_overridable :: note_noise
+      procedure, non_overridable :: note_noise, note_probe, trusts_far_cuts
    end type scales
 
 contains
@@ -89,17 +91,6 @@ contains
       call memory%take(self%is_blind, "is_blind")
    end subroutine lay_out
 
-   !> The share of the weighted subgradients that may be left in a variable. 1 asks nothing.
-   pure real(wp) function imbalance_limit(n) result(limit)
-      integer, intent(in) :: n
-
-      limit = 1
-      if (n >= balanced_variables(2)) return
-      associate (ends => real(balanced_variables, wp))
-         limit = least_imbalance**min(log(ends(2)/n)/log(ends(2)/ends(1)), 1.0_wp)
-      end associate
-   end function imbalance_limit
-
    !> Cuts from the two sides of a curved kink cancel a slope that grows with their distance.
    pure real(wp) function radius_limit(self, nonconvex) result(limit)
       class(scales), intent(in) :: self
@@ -110,7 +101,7 @@ contains
       if (nonconvex .and. self%limited_by < by_noise) then
          limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
       end if
-      limit = limit + self%s%extent
+      limit = limit + max(self%s%extent, merge(0.0_wp, self%s%far_extent, nonconvex))
       ! But with much noise, cuts from that far would pass any curved valley for a minimum.
       if (nonconvex .and. self%limited_by == by_differences .and. .not. self%s%is_zero) then
          if (self%s%concavity > plain_concavity .and. self%s%relative > coarse_accuracy) then
@@ -128,6 +119,27 @@ contains
       self%s%extent = merge(extent, 0.0_wp, self%tolerance < self%f_scale)
       self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
    end subroutine set_extent
+
+   !> Probes from before a real decrease say nothing about the present cuts.
+   subroutine note_probe(self, f, share)
+      class(scales), intent(inout) :: self
+      real(wp), intent(in) :: f  !! the best value
+      real(wp), intent(in) :: share  !! of the far cuts, which it has tried
+
+      if (.not. self%s%probed_f - f <= real_gain*self%limits(error_measure)) self%s%probed = 0
+      if (self%s%probed == 0) self%s%probed_f = f
+      self%s%probed = self%s%probed + share
+   end subroutine note_probe
+
+   !> No far cut counts without having been tried, unless the caller vouches for convexity.
+   pure logical function trusts_far_cuts(self, run) result(trusts)
+      class(scales), intent(in) :: self
+      class(run_state), intent(in) :: run
+
+      trusts = self%s%probed > 1 - sqrt(epsilon(1.0_wp)) &
+               .and. self%s%probed_f - run%best_f <= real_gain*self%limits(error_measure)
+      trusts = (trusts .or. run%stated_convex /= 0) .and. self%nonconvex == 0
+   end function trusts_far_cuts
 
    subroutine note_value(self, f, first_f)
       class(scales), intent(inout) :: self
@@ -240,7 +252,7 @@ contains
          self%noise = max(self%noise, min(noise_from_constraints(run), coarsest*s%ordinary))
          errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
                    self%least_error]
-         if (run%sizes%rows + run%sizes%nonlinear > 0 .and. imbalance_limit(run%sizes%n) < 1) then
+         if (run%sizes%rows + run%sizes%nonlinear > 0 .and. affords_proof(run%sizes%n)) then
             call renew_constraint_rounding(s, run, coarsest*errors(by_tol) - self%rounding)
             errors(by_rounding) = self%rounding + min(coarsest**4*s%ordinary, s%constraint_rounding)
          end if

@@ -13,7 +13,7 @@ module nonsmooth_stall
       integer :: idle = 0  !! steps since then, or since the last restart
       integer :: restarts = 0  !! since then
    contains
-      procedure, non_overridable :: note_step
+      procedure, non_overridable :: note_step, restart
    end type progress
 
 contains
@@ -32,5 +32,17 @@ contains
       self%idle = 0
       self%restarts = 0
    end subroutine note_step
+
+   !> The method begins afresh. It has stalled if it has done so too often without a decrease.
+   pure subroutine restart(self, most, has_stalled)
+      class(progress), intent(inout) :: self
+      integer, intent(in), optional :: most  !! without it, this restart does not count
+      logical, intent(out), optional :: has_stalled
+
+      self%idle = 0
+      if (.not. present(most)) return
+      self%restarts = self%restarts + 1
+      has_stalled = self%restarts > most
+   end subroutine restart
 
 end module nonsmooth_stall

@@ -8,10 +8,10 @@ module nonsmooth_stationarity
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: constraint_forces, limit_of, multipliers_are_sound
    use nonsmooth_kernels, only: add_scaled, largest_offset
+   use nonsmooth_policy, only: affords_proof, imbalance_limit
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: by_zero, error_measure, imbalance_limit, radius_measure, scales, &
-                               slope_measure
-   use nonsmooth_termination_constants, only: balanced_variables, force_share, zero_credit
+   use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales, slope_measure
+   use nonsmooth_termination_constants, only: force_share, zero_credit
    use nonsmooth_valley, only: valley_watch
    implicit none
    private
@@ -101,6 +101,8 @@ contains
          call add_region(self, run, residual)
          call add_constraints(self, run, scale, residual)
          self%measures(slope_measure) = sum(abs(residual)*scale%x_scale)
+         scale%s%far_extent = merge(radius, 0.0_wp, scale%trusts_far_cuts(run))
+         call scale%set_extent(scale%s%extent)
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps) &
                   .and. scale%is_blind == 0 .and. .not. scale%s%has_run_away
@@ -110,7 +112,7 @@ contains
             passed = multipliers_are_sound(run, scale%x_scale, scale%limits(slope_measure))
          end if
          self%valleys%s%is_seen = .false.
-         if (in_full .and. passed .and. run%sizes%n > balanced_variables(1) &
+         if (in_full .and. passed .and. self%most_imbalance > imbalance_limit(1) &
              .and. scale%limited_by < by_zero .and. scale%least_error == 0) then
             call self%valleys%examine(run, residual)
             passed = .not. self%valleys%s%is_seen
@@ -134,7 +136,7 @@ contains
 
       allocate (slopes(run%sizes%n))
       slopes(:) = scale%f_scale/scale%x_scale
-      if (imbalance_limit(run%sizes%n) < 1) slopes(:) = slopes + force_share*constraint_forces(run)
+      if (affords_proof(run%sizes%n)) slopes(:) = slopes + force_share*constraint_forces(run)
       do j = 1, run%cuts%count
          if (run%cuts%weights(j) == 0) cycle
          slopes(:) = slopes + run%cuts%weights(j)*abs(run%cuts%subgradients(:, j))

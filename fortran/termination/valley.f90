@@ -10,9 +10,10 @@ module nonsmooth_valley
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_blocked_inverse, only: blocked_inverse, first_terms, most_square_order
+   use nonsmooth_blocked_inverse, only: blocked_inverse, first_terms
    use nonsmooth_interruption, only: is_interrupted, was_interrupted
    use nonsmooth_kernels, only: add_product, largest_size
+   use nonsmooth_policy, only: most_square_order
    use nonsmooth_run, only: run_state
    use nonsmooth_selection, only: kth_smallest
    use nonsmooth_termination_constants, only: flat_pivot, most_valley_slope, steady_share

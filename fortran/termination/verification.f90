@@ -8,10 +8,11 @@ module nonsmooth_verification
    use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: is_outside, penalty_of
+   use nonsmooth_policy, only: imbalance_limit
    use nonsmooth_run, only: run_state
-   use nonsmooth_scales, only: by_zero, error_measure, imbalance_limit, &
-                               radius_measure, scales
+   use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
+   use nonsmooth_termination_constants, only: real_gain
    implicit none
    private
    public :: verification, seek_proof, probing, verified, refuted, undecided
@@ -25,7 +26,6 @@ module nonsmooth_verification
    real(wp), parameter :: level_share = 0.8_wp  !! of the error limit; the rest is for rounding
    real(wp), parameter :: telling_rise = 10  !! in levels: where f is so high, cuts tell most
    real(wp), parameter :: deepening = 8  !! of the level, after a probe that has reached it
-   real(wp), parameter :: real_gain = 30  !! in error limits; less is not worth a new start
    integer, parameter :: most_unmended = 3  !! new starts from infeasible probes, without a gain
 
    type :: verification

@@ -33,7 +33,7 @@ module nonsmooth_centres_constants
 
    !> The bundle has 2 n cuts, and at least so many.
    integer, parameter :: fewest_cuts = 6  ! 2 to 20
-   !> The judge gets n cuts beyond the bundle's, and so many more.
+   !> The test gets n cuts beyond the bundle's, and so many more.
    integer, parameter :: spare_cuts = 10  ! 3 to 30
    !> So many first steps would take x to 0, or else f.
    real(wp), parameter :: first_steps = 10  ! 1 to 100
@@ -72,7 +72,7 @@ module nonsmooth_centres_constants
 
    !> The violation is stationary if its slope could remove only this share of it.
    real(wp), parameter :: flat = 1.0e-4_wp  ! 1e-6 to 0.01
-   !> The judge is asked when the predicted decrease is within so many tolerances.
+   !> The test is asked when the predicted decrease is within so many tolerances.
    real(wp), parameter :: small_decrease = 10  ! 1 to 100
    !> Idle steps before a restart: for each variable, and beyond those.
    integer, parameter :: patience(2) = [5, 50]  ! 1 to 20, and 10 to 200

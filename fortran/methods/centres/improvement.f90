@@ -1,7 +1,7 @@
 !> The improvement function  max(f(y) - f(x), weight h(y))  at a centre x, and its bundle of cuts.
 !!
 !! h is the largest excess of a nonlinear constraint, in its unit. The cuts themselves lie in the
-!! run's stores, where the judge finds them; the bundle lists their slots.
+!! run's stores, where the test finds them; the bundle lists their slots.
 module nonsmooth_centres_improvement
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, is_finite
@@ -10,10 +10,10 @@ module nonsmooth_centres_improvement
    use nonsmooth_centres_space, only: centres_space
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: excess_of, limit_of, nearer_side
-   use nonsmooth_judge, only: judged_run
-   use nonsmooth_run, only: run_state
    use nonsmooth_kernels, only: all_finite, copy, dot, multiply
    use nonsmooth_qp, only: no_side, piece_changed, qp_solver, upper_side
+   use nonsmooth_run, only: run_state
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: improvement, sample, aggregate
@@ -177,15 +177,15 @@ contains
    end function own_error
 
    !> The point's cut lies above its own function at the centre. Whether one of f can do so, other
-   !! than by its errors, is for the judge to say.
+   !! than by its errors, is for the test to say.
    pure logical function overestimates(self, run, point)
       class(improvement), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       type(sample), intent(in) :: point
 
       overestimates = point%slot == 0
       if (overestimates) return
-      if (point%side == 0 .and. (run%is_noisy() .or. .not. run%is_nonconvex())) return
+      if (point%side == 0 .and. (run%limits%is_noisy .or. .not. run%limits%is_nonconvex)) return
       overestimates = self%linearization(run, point%slot, point%side, self%x) &
                       > merge(self%s%centre%f, self%s%weight*self%s%centre%h, point%side == 0)
    end function overestimates

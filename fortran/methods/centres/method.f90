@@ -14,14 +14,14 @@ module nonsmooth_centres
    use nonsmooth_centres_options, only: centres_options
    use nonsmooth_centres_search, only: failed, found, line_search, longest_step
    use nonsmooth_centres_space, only: centres_space
-   use nonsmooth_judge, only: judged_run
-   use nonsmooth_perturb, only: perturb
    use nonsmooth_kernels, only: add_scaled, copy, dot, norm
    use nonsmooth_method, only: method
+   use nonsmooth_perturb, only: perturb
    use nonsmooth_qp, only: metric_changed, no_side, qp_failed, qp_problem, &
                            qp_settings, qp_solver, solve_qp
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: infeasible, running, stalled, success
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: method_of_centres
@@ -65,7 +65,7 @@ contains
 
       room = max(2*sizes%n, fewest_cuts)
       if (sizes%bundle_size > 0) room = max(sizes%bundle_size, 2)
-      ! Beside the bundle, the store keeps the searches' other cuts for the judge.
+      ! Beside the bundle, the store keeps the searches' other cuts for the test.
       needs%cuts = room + sizes%n + spare_cuts
       if (sizes%nonlinear > 0) needs%constraint_cuts = needs%cuts
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
@@ -81,14 +81,14 @@ contains
 
    subroutine set_defaults(self, run)
       class(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       call self%options%clear(run%sizes%n)
    end subroutine set_defaults
 
    subroutine start(self, run)
       class(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(sample) :: point
       real(wp) :: length
 
@@ -99,7 +99,7 @@ contains
       end if
       length = max(length, sqrt(eps)*norm(run%x))
       if (self%options%locality < 0 .and. .not. is_published(self)) then
-         self%s%follows_convexity = run%sizes%nonlinear == 0  ! the judge cannot vouch for h
+         self%s%follows_convexity = run%sizes%nonlinear == 0  ! the test cannot vouch for h
       end if
       call self%options%complete(run%sizes%n, merge(length, default_first_step, length > 0))
 
@@ -142,7 +142,7 @@ contains
 
    subroutine step(self, run)
       class(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(sample) :: point
       logical :: reset_is_due
       integer :: outcome
@@ -151,15 +151,14 @@ contains
          call start(self, run)
          return
       end if
-      if (.not. is_published(self)) call run%report_pace()
       call self%phi%take_sample(run, self%options, .false., point)
       call self%s%search%take(run, self%phi, self%options, self%direction, point, self%left_x, &
                               outcome)
       if (outcome == found) then
          run%iterations = run%iterations + 1
          call move(self, run, reset_is_due)
-         call run%report_step(merit(self))
-         if (run%idle_steps() > patience(1)*run%sizes%n + patience(2)) call restart(self, run)
+         call run%report_step(merit(self), may_crawl=.not. is_published(self))
+         if (run%progress%idle > patience(1)*run%sizes%n + patience(2)) call restart(self, run)
          call next_direction(self, run, reset_is_due)
          return
       end if
@@ -172,7 +171,7 @@ contains
    !> A run can start again, after probes that have overwritten the bundle's cuts in the store.
    subroutine forget(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       self%phi%slots = 0
       self%phi%ages = 0
@@ -193,7 +192,7 @@ contains
    !> The scale for which the centre's cut alone gives a step of the reference length.
    subroutine choose_scale(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       integer :: j
 
       self%space%scale = 1
@@ -207,7 +206,7 @@ contains
    !> Ask for the search's next point, unless it cannot be told from the centre.
    subroutine propose(self, run, outcome)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: outcome
 
       call copy(self%phi%x, run%x)
@@ -220,7 +219,7 @@ contains
    !> The serious or null step that the search has found.
    subroutine move(self, run, reset_is_due)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: reset_is_due
       real(wp) :: fall
 
@@ -283,7 +282,7 @@ contains
    !> Find a direction and ask for the first point along it, or end the run.
    subroutine next_direction(self, run, reset_is_due)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(in) :: reset_is_due
       logical :: resets
       integer :: outcome
@@ -313,7 +312,7 @@ contains
 
    type(qp_problem) function subproblem(self, run) result(problem)
       type(method_of_centres), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       problem%pieces = size(self%phi%values)
       problem%gradients => self%phi%gradients
@@ -327,10 +326,11 @@ contains
 
    subroutine solve(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       if (self%s%follows_convexity) then
-         self%options%locality = merge(default_locality(2), convex_locality, run%is_nonconvex())
+         self%options%locality = merge(default_locality(2), convex_locality, &
+                                       run%limits%is_nonconvex)
       end if
       call self%phi%set_values(self%options, self%space%scale)
       call run%region%evaluate_rows(self%phi%x, self%row_values)
@@ -354,7 +354,7 @@ contains
    !> Discard the aggregate, and then the oldest cuts for as long as the others cancel.
    subroutine reset(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: restores, reweighs
       integer :: dropped
 
@@ -404,7 +404,7 @@ contains
    !> Contract the space along the change in the aggregate, and form the direction in the new one.
    subroutine contract(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       type(qp_problem) :: problem
       logical :: contracts
 
@@ -435,7 +435,7 @@ contains
 
    subroutine begin_search(self, run, outcome)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: outcome
       real(wp) :: first
 
@@ -459,10 +459,10 @@ contains
       call propose(self, run, outcome)
    end subroutine begin_search
 
-   !> End the run if the model predicts little, and the judge agrees or h is stationary.
+   !> End the run if the model predicts little, and the test agrees or h is stationary.
    subroutine consult_verdict(self, run, at_once)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(in) :: at_once  !! otherwise only now and then, for it costs a cold QP
       real(wp) :: predicted, length
       logical :: passed
@@ -493,13 +493,13 @@ contains
    !> There is no direction, or no step along it. Unless that is the end, begin again at the centre.
    subroutine restart(self, run)
       type(method_of_centres), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: has_stalled
 
       call consult_verdict(self, run, at_once=.true.)
       if (run%status /= running) return
       associate (s => self%s)
-         call run%report_restart(most_restarts, has_stalled)
+         call run%progress%restart(most_restarts, has_stalled)
          if (has_stalled) then
             call run%finish(merge(infeasible, stalled, run%best_violation > 0))
             return
@@ -507,7 +507,7 @@ contains
          s%nulls = 0
          s%bracket = self%options%bracket
          s%reference = max(self%space%length(self%phi%x), self%options%first_step) &
-                       /restart_growth**(most_restarts + 1 - run%restarts())
+                       /restart_growth**(most_restarts + 1 - run%progress%restarts)
       end associate
       self%space%contractions = 0
       call metric_changed(self%qp)

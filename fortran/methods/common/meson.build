@@ -1,5 +1,5 @@
 core_sources += files(
-  'ending.f90',
+  'final_phase.f90',
   'history.f90',
   'method.f90',
   'perturb.f90',

@@ -4,8 +4,8 @@
 !! `start` and `step` each end by setting run%x and run%request, or by calling run%finish.
 module nonsmooth_method
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: method
@@ -35,10 +35,10 @@ module nonsmooth_method
       end subroutine layout
 
       subroutine action(self, run)
-         import :: judged_run, method
+         import :: tested_run, method
          implicit none
          class(method), intent(inout) :: self
-         type(judged_run), intent(inout) :: run
+         type(tested_run), intent(inout) :: run
       end subroutine action
    end interface
 

@@ -5,13 +5,13 @@ module nonsmooth_limited_descent
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: dot
+   use nonsmooth_limited_constants, only: fair_growth, good_growth, least_restraint, null_factor, &
+                                          roomy_effort, streak_growth, wild_factor
    use nonsmooth_limited_curvature, only: piece_memory
    use nonsmooth_limited_model, only: small_bundle
    use nonsmooth_limited_subproblem, only: locality_of, subproblem
-   use nonsmooth_limited_constants, only: fair_growth, good_growth, least_restraint, null_factor, &
-                                          roomy_effort, streak_growth, wild_factor
+   use nonsmooth_stopping_test, only: tested_run, verdict
    implicit none
    private
    public :: descent
@@ -54,7 +54,7 @@ contains
    !> Start from the best point, with the cuts and weights that the store holds.
    subroutine begin(self, run, units, t)
       class(descent), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
 
@@ -67,7 +67,7 @@ contains
    !> Take in the answer at the trial point.
    subroutine learn(self, run, units)
       class(descent), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp) :: slope, rise, square
       logical :: is_sparse
@@ -138,7 +138,7 @@ contains
    !> Find the next step, and with it the weights and multipliers.
    subroutine plan(self, run, units)
       class(descent), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
 
       call self%problem%solve(self%bundle, run, units, self%s%t, self%s%predicted)
@@ -146,30 +146,32 @@ contains
       call run%cuts%stamp_weighted(run%evaluations)
    end subroutine plan
 
-   !> Weigh the cuts in the judge's own units, and judge. The descent must then begin again.
-   subroutine seek_certificate(self, run, passed)
+   !> Weigh the cuts in the test's own units, and test them. The descent must then begin again.
+   subroutine seek_certificate(self, run, passed, shares)
       class(descent), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: passed
+      type(verdict), intent(out) :: shares
       real(wp) :: t
       integer :: j
 
       call run%renew_x_scale()
       associate (units => run%x_scale(), values => self%bundle%values)
-         t = run%sizes%n*(run%tolerance()/run%slope_limit())/run%slope_limit()
+         t = run%sizes%n*(run%limits%tolerance/run%limits%slope)/run%limits%slope
          call self%begin(run, units, t)
          do j = 1, run%cuts%count
-            values(j) = run%best_f - max(abs(run%best_f - values(j)), run%radius_error(j))
+            values(j) = run%best_f - max(abs(run%best_f - values(j)), &
+                                         run%limits%tolerance*run%radius_of(run%cuts, j))
          end do
          call self%plan(run, units)
       end associate
-      call run%may_stop(passed)
+      call run%may_stop(passed, shares)
    end subroutine seek_certificate
 
    !> Ask for the end of the planned step.
    subroutine propose(self, run, units)
       class(descent), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
 
       self%s%f = run%best_f

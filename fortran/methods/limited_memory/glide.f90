@@ -10,13 +10,13 @@ module nonsmooth_limited_glide
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run
-   use nonsmooth_kernels, only: copy
    use nonsmooth_history, only: progress_log
-   use nonsmooth_limited_scaling, only: scaling
+   use nonsmooth_kernels, only: copy
    use nonsmooth_limited_constants, only: cooling_power, heat_per_gain, inertia_share, lead, &
                                           least_inertia, most_cooling, most_height, most_jump, &
                                           most_warming, recent
+   use nonsmooth_limited_scaling, only: scaling
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: glide
@@ -56,7 +56,7 @@ contains
 
    subroutine begin(self, run, heat, least_heat)
       class(glide), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: heat, least_heat
 
       self%s = glide_scalars(heat=heat, squared_slope=0, f=0, steps=0, &
@@ -66,7 +66,7 @@ contains
 
    subroutine rest_at_best(self, run)
       type(glide), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       call copy(run%best_x, run%x)
       call copy(run%cuts%subgradients(:, run%cuts%lowest()), self%g)
@@ -90,7 +90,7 @@ contains
    !> Take in the answer at the trial point.
    subroutine learn(self, run, metric, progress)
       class(glide), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(scaling), intent(inout) :: metric
       type(progress_log), intent(in) :: progress
       real(wp) :: wanted, cooling
@@ -134,7 +134,7 @@ contains
    !> A finished mean takes a share of the weight, so that a run cut short has recent weights.
    subroutine add_to_mean(s, run, stretch)
       type(glide_scalars), intent(inout) :: s
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(in) :: stretch
       real(wp), parameter :: share = 0.25_wp
 
@@ -159,7 +159,7 @@ contains
    !> Ask for the next point.
    subroutine propose(self, run, metric, progress)
       class(glide), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(scaling), intent(in) :: metric
       type(progress_log), intent(in) :: progress
       real(wp) :: squared
@@ -185,7 +185,7 @@ contains
    !> work = H g in the variables' units, and g'Hg without the variables that a bound stops.
    subroutine precondition(self, run, metric, squared)
       type(glide), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       type(scaling), intent(in) :: metric
       real(wp), intent(out) :: squared
 

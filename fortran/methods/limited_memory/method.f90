@@ -3,20 +3,20 @@ module nonsmooth_limited
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run, verdict
-   use nonsmooth_kernels, only: norm
-   use nonsmooth_limited_curvature, only: has_few_slopes
-   use nonsmooth_limited_descent, only: descent
-   use nonsmooth_limited_glide, only: glide
    use nonsmooth_history, only: progress_log
-   use nonsmooth_limited_scaling, only: scaling
-   use nonsmooth_method, only: method
-   use nonsmooth_run, only: method_needs, run_sizes
-   use nonsmooth_status, only: need_value, stalled, success
+   use nonsmooth_kernels, only: norm
    use nonsmooth_limited_constants, only: cached_variables, cold_glide_steps, cold_share, &
                                           default_slots, default_tol, descent_effort, &
                                           effort_share, glide_steps, heat_per_gain, hopeful_share, &
                                           near_miss, settling_start, slowest
+   use nonsmooth_limited_curvature, only: has_few_slopes
+   use nonsmooth_limited_descent, only: descent
+   use nonsmooth_limited_glide, only: glide
+   use nonsmooth_limited_scaling, only: scaling
+   use nonsmooth_method, only: method
+   use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_status, only: need_value, stalled, success
+   use nonsmooth_stopping_test, only: tested_run, verdict
    implicit none
    private
    public :: limited_memory, has_few_slopes
@@ -30,6 +30,7 @@ module nonsmooth_limited
       integer :: next_scales, next_verdict  !! the steps before which they are not worth their cost
       real(wp) :: effort_limit  !! of this descent
       real(wp) :: f_before_glide
+      type(verdict) :: shares  !! of the last test
    end type schedule
 
    type, extends(method) :: limited_memory
@@ -63,7 +64,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(limited_memory), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       run%tol = default_tol
       self%metric%units = 1
@@ -71,7 +72,7 @@ contains
 
    subroutine start(self, run)
       class(limited_memory), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: length, slope
 
       length = max(norm(run%x/self%metric%units), 1.0_wp)/10
@@ -85,7 +86,7 @@ contains
 
    subroutine step(self, run)
       class(limited_memory), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: passed
 
       run%iterations = run%iterations + 1
@@ -96,10 +97,10 @@ contains
       end if
       if (self%s%gliding) then
          call self%glide%learn(run, self%metric, self%progress)
-         if (self%glide%s%heat <= run%tolerance() .and. self%glide%s%mean_size == 0 &
+         if (self%glide%s%heat <= run%limits%tolerance .and. self%glide%s%mean_size == 0 &
              .and. self%progress%steps >= self%s%next_verdict .and. has_settled(self, run)) then
             self%s%next_verdict = self%progress%steps + 24
-            call self%descent%seek_certificate(run, passed)
+            call self%descent%seek_certificate(run, passed, self%s%shares)
             if (passed) then
                call run%finish(success)
                return
@@ -140,23 +141,23 @@ contains
       if (self%s%glides > 0) effort = self%progress%steps
    end function effort
 
-   !> A small bundle can pass the judge while f still creeps down, so the run waits for this too.
+   !> A small bundle can pass the test while f still creeps down, so the run waits for this too.
    pure logical function has_settled(self, run)
       type(limited_memory), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
-      has_settled = self%progress%gain_since(settling_start, run%best_f) <= run%tolerance()
+      has_settled = self%progress%gain_since(settling_start, run%best_f) <= run%limits%tolerance
    end function has_settled
 
    pure logical function glide_is_over(self, run) result(over)
       type(limited_memory), intent(in) :: self
-      type(judged_run), intent(in) :: run
-      type(verdict) :: shares
+      type(tested_run), intent(in) :: run
       real(wp) :: patience
 
       patience = cold_share
-      shares = run%last_verdict()
-      if (max(shares%error, shares%slope, shares%radius) <= near_miss) patience = hopeful_share
+      associate (shares => self%s%shares)
+         if (max(shares%error, shares%slope, shares%radius) <= near_miss) patience = hopeful_share
+      end associate
       over = self%glide%s%heat < self%glide%s%least_heat/100 &
              .or. self%glide%s%cold_steps > cold_glide_steps + patience*self%progress%steps &
              .or. self%glide%s%steps >= self%s%glide_limit &
@@ -165,7 +166,7 @@ contains
 
    subroutine begin_descent(self, run, t)
       type(limited_memory), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: t
 
       self%s%gliding = .false.
@@ -176,7 +177,7 @@ contains
 
    subroutine descend(self, run)
       type(limited_memory), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: passed
       integer, parameter :: most_rounds = 4, growth = 3  !! of t, while the model predicts little
       integer :: round
@@ -185,15 +186,16 @@ contains
       associate (d => self%descent%s)
          do round = 1, most_rounds
             call self%descent%plan(run, self%metric%units)
-            if (d%predicted < 0 .or. d%predicted > run%tolerance()/10 .or. d%too_far) exit
+            if (d%predicted < 0 .or. d%predicted > run%limits%tolerance/10 .or. d%too_far) exit
             d%t = min(d%t*growth, sqrt(huge(eps)))
          end do
          if (round > most_rounds) d%t = d%t/growth
          call run%report_prediction(abs(d%predicted))
-         if (d%predicted <= run%tolerance() .and. self%progress%steps >= self%s%next_verdict) then
+         if (d%predicted <= run%limits%tolerance &
+             .and. self%progress%steps >= self%s%next_verdict) then
             self%s%next_verdict = self%progress%steps + min(self%progress%steps/20, 8)
             passed = is_flat_enough(self, run)
-            if (passed) call run%may_stop(passed)
+            if (passed) call run%may_stop(passed, self%s%shares)
             if (passed) then
                call run%finish(success)
                return
@@ -207,11 +209,11 @@ contains
       end associate
    end subroutine descend
 
-   !> The descent's slope, which costs one pass, must be within the judge's limit; and far below
+   !> The descent's slope, which costs one pass, must be within the test's limit; and far below
    !! it, unless f has settled.
    logical function is_flat_enough(self, run) result(flat)
       type(limited_memory), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: slope
 
       associate (aggregate => self%descent%problem%aggregate, units => run%x_scale())
@@ -220,30 +222,30 @@ contains
          else
             slope = sum(abs(aggregate)*units)
          end if
-         flat = slope <= merge(run%slope_limit(), run%tolerance(), has_settled(self, run))
+         flat = slope <= merge(run%limits%slope, run%limits%tolerance, has_settled(self, run))
       end associate
    end function is_flat_enough
 
    subroutine begin_glide(self, run)
       type(limited_memory), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: heat, gain
 
       associate (s => self%s, steps => self%progress%steps)
          gain = self%progress%gain_since(0.5_wp, run%best_f)
          if (s%glides > 0 .and. min(gain, s%f_before_glide - run%best_f) &
-             <= run%tolerance()*max(1.0_wp, steps/slowest)) then
+             <= run%limits%tolerance*max(1.0_wp, steps/slowest)) then
             call run%finish(stalled)
             return
          end if
          heat = heat_per_gain*gain
          if (s%glides == 0) heat = max(heat, (run%first_f - run%best_f)/1000)
-         heat = max(heat, 10*run%tolerance())
+         heat = max(heat, 10*run%limits%tolerance)
          s%gliding = .true.
          s%glides = s%glides + 1
          s%glide_limit = glide_steps + min(steps, 100000000)
          s%f_before_glide = run%best_f
-         call self%glide%begin(run, heat, least_heat=run%tolerance()/10)
+         call self%glide%begin(run, heat, least_heat=run%limits%tolerance/10)
       end associate
       call self%glide%propose(run, self%metric, self%progress)
    end subroutine begin_glide

@@ -5,8 +5,8 @@
 module nonsmooth_limited_model
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
-   use nonsmooth_kernels, only: add_outer, multiply_transposed_sparse
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_kernels, only: add_outer, multiply_transposed_sparse
    use nonsmooth_qp, only: qp_solver, metric_changed, no_side, piece_changed, upper_side
    implicit none
    private
@@ -202,7 +202,7 @@ contains
    subroutine make_room(self, cuts, x_scale, merged)
       class(small_bundle), intent(inout) :: self
       type(cut_store), intent(inout) :: cuts
-      real(wp), contiguous, intent(in) :: x_scale(:)  !! the judge's
+      real(wp), contiguous, intent(in) :: x_scale(:)  !! the test's
       logical, intent(out) :: merged
       real(wp) :: share
       integer :: into, from

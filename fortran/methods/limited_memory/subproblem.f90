@@ -8,12 +8,12 @@
 module nonsmooth_limited_subproblem
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run
-   use nonsmooth_kernels, only: add_columns, copy, dot
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_kernels, only: add_columns, copy, dot
+   use nonsmooth_limited_constants, only: convex_locality, nonconvex_locality
    use nonsmooth_limited_model, only: small_bundle
    use nonsmooth_qp, only: qp_problem, qp_settings, no_side, qp_failed, solve_qp
-   use nonsmooth_limited_constants, only: convex_locality, nonconvex_locality
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: subproblem, locality_of
@@ -32,9 +32,9 @@ contains
 
    !> A cut's error is at least this share of its squared distance in the metric.
    pure real(wp) function locality_of(run) result(locality)
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
-      locality = merge(nonconvex_locality, convex_locality, run%is_nonconvex())
+      locality = merge(nonconvex_locality, convex_locality, run%limits%is_nonconvex)
    end function locality_of
 
    subroutine lay_out(self, memory, n, slots, bounded)
@@ -62,7 +62,7 @@ contains
    subroutine solve(self, bundle, run, units, t, predicted)
       class(subproblem), intent(inout) :: self
       type(small_bundle), intent(inout) :: bundle
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       real(wp), intent(out) :: predicted  !! the model's decrease; negative if the QP has failed
@@ -90,7 +90,7 @@ contains
    !> The multipliers that cancel the aggregate where the step ends on a bound.
    subroutine set_multipliers(self, run)
       class(subproblem), intent(in) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       if (.not. run%region%bounded) return
       call cancel_on_bounds(run%region%lower, run%best_x, run%region%upper, self%step, &
@@ -165,7 +165,7 @@ contains
    subroutine solve_within_bounds(self, bundle, run, units, t, solved)
       type(subproblem), intent(inout) :: self
       type(small_bundle), intent(inout) :: bundle
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       logical, intent(out) :: solved
@@ -207,7 +207,7 @@ contains
    subroutine hold_clipped(self, bundle, run, units, t)
       type(subproblem), intent(inout) :: self
       type(small_bundle), intent(inout) :: bundle
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t
       integer, parameter :: update_cost = 8  !! of a variable's change, to its share in a new Gram
@@ -315,7 +315,7 @@ contains
    !> How far towards the proposal the dual rises, by regula falsi on its derivative.
    real(wp) function best_share(self, run, units, t, added_error) result(share)
       type(subproblem), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: units(:)
       real(wp), intent(in) :: t, added_error
       integer, parameter :: most_trials = 30

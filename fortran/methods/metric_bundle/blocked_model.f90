@@ -9,7 +9,7 @@
 module nonsmooth_blocked_model
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_blocked_inverse, only: blocked_inverse, most_square_order
+   use nonsmooth_blocked_inverse, only: blocked_inverse
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_interruption, only: was_interrupted
    use nonsmooth_kernels, only: dot, multiply_transposed
@@ -17,6 +17,7 @@ module nonsmooth_blocked_model
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_shape, only: stretch, stretches_in_plane
    use nonsmooth_metric_size_constants, only: freezing_steps, most_stale_terms, thawing_share
+   use nonsmooth_policy, only: most_square_order
    use nonsmooth_qp, only: add_to_metric, known_column, metric_changed, qp_failed, withdraw
    use nonsmooth_run, only: run_state
    use nonsmooth_triangle, only: triangle

@@ -8,9 +8,9 @@ module nonsmooth_bundle_size
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
-   use nonsmooth_metric_pace, only: largeness
+   use nonsmooth_policy, only: largeness
    use nonsmooth_metric_size_constants, only: crowded_share, ending_growth, ending_slots, &
-                                              first_slots, slots_per_return, thrifty_variables
+                                              first_slots, slots_per_return
    implicit none
    private
    public :: bundle_size
@@ -41,8 +41,8 @@ contains
       logical, intent(in) :: adapts  !! otherwise all slots are used
 
       self%first = slots
-      if (adapts .and. n > thrifty_variables(1)) then
-         self%first = nint(slots*(real(first_slots, wp)/slots)**largeness(n, thrifty_variables))
+      if (adapts) then
+         self%first = nint(slots*(real(first_slots, wp)/slots)**largeness(n))
       end if
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%sketches, width, merge(2*slots, 0, self%first < slots))

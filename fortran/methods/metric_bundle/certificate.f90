@@ -2,27 +2,26 @@
 !!
 !! The step's QP weighs the cuts in the learned metric, which has shrunk across the kinks and hardly
 !! sees what is left of the slope there. The same cuts cancel far better when that is the aim. So
-!! once f has arrived, a second QP weighs them from time to time in the judge's own units.
+!! once f has arrived, a second QP weighs them from time to time in the test's own units.
 module nonsmooth_metric_certificate
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: multiply
-   use nonsmooth_metric_size_constants, only: error_share, most_waiting, steps_per_probe, &
-                                              steps_per_weighing
+   use nonsmooth_metric_size_constants, only: error_share, most_waiting, steps_per_weighing
    use nonsmooth_qp, only: give_column, qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
+   use nonsmooth_stationarity, only: cut_error
+   use nonsmooth_stopping_test, only: tested_run, verdict
    use nonsmooth_triangle, only: form_gram, triangle
    implicit none
    private
    public :: certificate_search
 
    type :: certificate_search
-      integer :: pulled_steps = 0  !! trials made while far cuts were lowered
       integer :: next_weighing = 0, next_look = 0  !! the iterations before which they are not due
       logical :: is_far = .false.  !! the radius was beyond its limit in the last attempt
       logical :: has_valley = .false.  !! and one was seen in it
    contains
-      procedure, non_overridable :: attempt, is_trusted
+      procedure, non_overridable :: attempt
    end type certificate_search
 
 contains
@@ -30,7 +29,7 @@ contains
    !> The run holds the weights and multipliers of a step, and may be left with others.
    subroutine attempt(self, run, is_flat, has_arrived, passed)
       class(certificate_search), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(in) :: is_flat  !! the step's own aggregate is within the slope's limit
       logical, intent(in) :: has_arrived
       logical, intent(out) :: passed
@@ -49,33 +48,17 @@ contains
                                                  *min(max(log(excess), 1.0_wp), most_waiting))
    end subroutine attempt
 
-   !> Trials under a pull go where the far cuts are the highest. If those have shown no concavity
-   !! either, far cuts count as near ones.
-   pure logical function is_trusted(self, run)
-      class(certificate_search), intent(in) :: self
-      type(judged_run), intent(in) :: run
-
-      is_trusted = run%trusts_far_cuts(real(run%iterations, wp), self%pulled_steps/steps_per_probe)
-   end function is_trusted
-
    subroutine judge(self, run, shares, passed)
       type(certificate_search), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(verdict), intent(out) :: shares  !! the error's is of `error_share` tolerances
       logical, intent(out) :: passed
-      logical :: is_balanced
 
-      call run%try_whole_test(passed, shares, is_balanced)
+      call run%may_stop(passed, shares, in_full=.true.)
       self%is_far = shares%radius > 1
-      if (self%is_far) then
-         call run%report_comparisons(real(run%iterations, wp), self%pulled_steps/steps_per_probe, &
-                                     shares%radius*run%radius_limit())
-         call run%try_whole_test(passed, shares, is_balanced)
-      end if
-      shares%error = shares%error*run%error_limit()/(error_share*run%tolerance())
+      shares%error = shares%error*run%limits%error/(error_share*run%limits%tolerance)
       passed = passed .and. shares%error <= 1
-      if (self%is_far .and. .not. passed) call run%report_comparisons(0.0_wp, 0, 0.0_wp)
-      self%has_valley = run%is_in_valley()
+      self%has_valley = shares%is_in_valley
       ! Looking for one is O(n**3).
       if (self%has_valley) self%next_look = run%iterations + min(run%sizes%n, run%iterations)/8
    end subroutine judge
@@ -83,7 +66,7 @@ contains
    !> The shortest aggregate, at a price on the cuts' errors that moves until both will do.
    subroutine reweigh(self, run, passed, excess)
       type(certificate_search), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: passed
       real(wp), intent(out) :: excess  !! the slope over its limit, and at least 1
       integer, parameter :: most_rounds = 4
@@ -95,7 +78,7 @@ contains
       type(verdict) :: shares
       integer :: round
 
-      call in_judges_units(run, run%is_nonconvex(), slopes, levels)
+      call in_judges_units(run, run%limits%is_nonconvex, slopes, levels)
       passed = .false.
       excess = 1
       if (size(slopes) == 0) return
@@ -115,8 +98,8 @@ contains
          if (round > 1 .and. qp%s%additions + qp%s%removals == 0) return
          shares = verdict(error=-sum(qp%weights*levels), slope=sum(abs(qp%aggregate)), radius=0)
          excess = max(shares%slope, 1.0_wp)
-         ! The judge alone sees the radius, which matters until far cuts are trusted.
-         if (shares%slope <= 1 .or. .not. self%is_trusted(run)) then
+         ! The test alone sees the radius, which matters until far cuts are trusted.
+         if (shares%slope <= 1 .or. .not. run%limits%trusts_far_cuts) then
             run%cuts%weights(:size(levels)) = qp%weights
             if (run%region%bounded) call fit_multipliers(run)
             call judge(self, run, shares, passed)
@@ -145,7 +128,7 @@ contains
 
    !> The cuts over their limits, without the variables that a bound holds.
    subroutine in_judges_units(run, minds_radius, slopes, levels)
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       logical, intent(in) :: minds_radius
       real(wp), allocatable, intent(out) :: slopes(:, :), levels(:)
       real(wp), allocatable :: factors(:)
@@ -155,12 +138,12 @@ contains
       allocate (free, source=[(j, j=1, run%sizes%n)])
       if (run%region%bounded) free = pack(free, run%bound_multipliers == 0)
       associate (units => run%x_scale())
-         factors = units(free)/run%slope_limit()
+         factors = units(free)/run%limits%slope
       end associate
       allocate (slopes(size(free), run%cuts%count), levels(run%cuts%count))
       do j = 1, run%cuts%count
          slopes(:, j) = run%cuts%subgradients(free, j)*factors
-         levels(j) = -run%error_of(j)/(error_share*run%tolerance())
+         levels(j) = -cut_error(run, j)/(error_share*run%limits%tolerance)
          if (minds_radius) levels(j) = min(levels(j), -run%radius_of(run%cuts, j))
       end do
       if (run%region%rows > 0) call add_row_terms(run, free, factors, slopes)
@@ -168,7 +151,7 @@ contains
 
    !> The rows keep their multipliers, which shift every subgradient alike.
    subroutine add_row_terms(run, free, factors, slopes)
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       integer, intent(in) :: free(:)
       real(wp), intent(in) :: factors(:)
       real(wp), intent(inout) :: slopes(:, :)
@@ -184,7 +167,7 @@ contains
 
    !> The bounds that have a multiplier take up what slope they can.
    subroutine fit_multipliers(run)
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), allocatable :: slope(:)
 
       allocate (slope(run%sizes%n))

@@ -1,13 +1,13 @@
 !> What the default method makes of a trial: a new centre, metric and size, or a fresh start.
 module nonsmooth_metric_learning
    use nonsmooth_kinds, only: wp
-   use nonsmooth_blocked_inverse, only: most_dense_order
-   use nonsmooth_judge, only: cuts_for_verification, judged_run
    use nonsmooth_kernels, only: norm
-   use nonsmooth_metric_size_constants, only: most_futile_steps, most_wear
+   use nonsmooth_metric_size_constants, only: most_futile_steps, most_wear, probe_share
    use nonsmooth_metric_state, only: bundle_state, judges_units, learned
    use nonsmooth_metric_step_size, only: adapt_size, trial_outcome
+   use nonsmooth_policy, only: affords_proof, most_dense_order
    use nonsmooth_status, only: stalled
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: estimate_units
    implicit none
    private
@@ -29,16 +29,16 @@ contains
    !> The new cut is so steep that it would drown the others in rounding errors.
    pure logical function is_absurd(self, run)
       class(bundle_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), parameter :: absurd = 1.0e20_wp
 
-      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%f_scale())
+      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%limits%f_scale)
    end function is_absurd
 
    !> The new cut becomes one that lies far below all others, and its slot is the next to be used.
    subroutine discard_cut(self, run)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       run%cuts%subgradients(:, run%cuts%newest) = 0
       run%cuts%stamps(run%cuts%newest) = 0
@@ -49,7 +49,7 @@ contains
    !> change = the new subgradient less the one that the model expected there.
    subroutine subtract_aggregate(self, run)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       integer :: i
 
       do i = 1, size(self%change)
@@ -61,19 +61,19 @@ contains
 
    subroutine note_concavity(self, run)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
-      if (run%is_nonconvex()) return
+      if (run%limits%is_nonconvex) return
       associate (m => run%cuts%count, heights => self%model%lists(:, 1))
          heights(:m) = self%model%values(:m) + self%model%slopes(:m)
-         call run%report_heights(heights(:m))
+         call run%report_heights(heights(:m), run%cuts%values(:m), run%cuts%errors(:m), run%f)
       end associate
    end subroutine note_concavity
 
    !> Move the centre if the trial is serious, and let the metric learn from it and from `change`.
    subroutine adapt(self, run, ratio, serious, above)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: ratio  !! the decrease over the model's
       logical, intent(in) :: serious
       logical, intent(in) :: above  !! the trial's cut lies above f at the centre
@@ -85,12 +85,12 @@ contains
          trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
                                model%qp%s%size/(n + 1.0_wp), above)
          radius = 0
-         if (self%s%finale%pull > 0) then
+         if (self%s%final%locality_penalty > 0) then
             radius = run%step_radius(model%step)
             if (serious) self%s%drift = self%s%drift + radius
-            self%s%search%pulled_steps = self%s%search%pulled_steps + 1
+            call run%report_probe(probe_share)
             if (.not. (serious .or. above)) trial%misleading = &
-               self%s%finale%is_too_far(self%pace%radius_error(run, run%cuts%newest), &
+               self%s%final%is_too_far(self%pace%radius_error(run, run%cuts%newest), &
                                         model%s%decrease)
          end if
          call adapt_size(self%s%steps, trial, n, factor)
@@ -105,7 +105,7 @@ contains
          end if
          model%least_factor = self%pace%least_factor(run)
          if (.not. rescaled) call model%learn(run%cuts, self%change, serious, run%x)
-         if (.not. run%is_nonconvex()) call model%stretch_axes()
+         if (.not. run%limits%is_nonconvex) call model%stretch_axes()
          model%scale = factor*model%scale
       end associate
       call shed_worn_metric(self, run)
@@ -117,11 +117,11 @@ contains
    !! is cheaper to begin afresh. A metric that wears without such a fall has met a valley.
    subroutine shed_worn_metric(self, run)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: slope
 
       if (run%iterations >= run%sizes%n .or. .not. self%model%s%wear > most_wear) return
-      if (cuts_for_verification(run%sizes%n) > 0) return  ! its probes find the way instead
+      if (affords_proof(run%sizes%n)) return  ! its probes find the way instead
       if (.not. self%s%fresh_f - run%best_f > abs(run%best_f)) return
       slope = norm(self%units*run%cuts%subgradients(:, run%cuts%lowest()))
       if (slope == 0) return
@@ -134,7 +134,7 @@ contains
    !! several iterations for each.
    subroutine rescale(self, run, serious, rescaled)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       logical, intent(in) :: serious
       logical, intent(out) :: rescaled
       real(wp) :: slope
@@ -155,32 +155,32 @@ contains
    !> Without progress the shape is distrusted from time to time, and in the end the run stalls.
    subroutine watch_progress(self, run, merit)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: merit
       integer, parameter :: most_resets = 3
       logical :: has_stalled
 
       call run%report_step(merit)
       if (self%model%survey%has_mattered()) call run%report_axis_kinks()
-      call self%s%finale%follow_step(run)
-      if (self%pace%weight > 0 .and. run%last_gain() > 0) self%s%finale%pull = 0
-      if (self%pace%weight > 0 .and. self%s%search%is_trusted(run)) self%s%finale%pull = 0
+      call self%s%final%follow_step(run)
+      if (self%pace%weight > 0 .and. run%progress%gain > 0) self%s%final%locality_penalty = 0
+      if (self%pace%weight > 0 .and. run%limits%trusts_far_cuts) self%s%final%locality_penalty = 0
       if (self%s%origin == judges_units .and. .not. self%pace%is_near(run)) self%s%origin = learned
       ! A metric that keeps forgetting may never gather the evidence, and restarts are nothing new.
       if (run%sizes%n > most_dense_order .and. self%pace%has_long_rested(run)) then
          call run%finish(stalled)
          return
       end if
-      if (run%idle_steps() < 3*run%sizes%n + 40 .and. self%s%futile < most_futile_steps) return
+      if (run%progress%idle < 3*run%sizes%n + 40 .and. self%s%futile < most_futile_steps) return
       self%s%futile = 0
-      call run%report_restart(most_resets, has_stalled)
+      call run%progress%restart(most_resets, has_stalled)
       if (has_stalled) then
          call run%finish(stalled)
          return
       end if
       call run%renew_x_scale()
-      call self%model%make_diagonal(run%cuts, run%x_scale()/run%f_scale())
-      self%model%scale = run%f_scale()
+      call self%model%make_diagonal(run%cuts, run%x_scale()/run%limits%f_scale)
+      self%model%scale = run%limits%f_scale
       self%s%origin = learned
    end subroutine watch_progress
 

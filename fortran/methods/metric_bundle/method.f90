@@ -6,12 +6,12 @@ module nonsmooth_metric_bundle
    use nonsmooth_arena, only: arena
    use nonsmooth_blocked_model, only: blocked_model
    use nonsmooth_history, only: progress_log
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_metric_learning, only: adapt, discard_cut, is_absurd, note_concavity, step_back, &
                                         subtract_aggregate, watch_progress
    use nonsmooth_metric_proposal, only: propose
    use nonsmooth_metric_state, only: begin_metric, bundle_state, lay_out_with
    use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: estimate_units
    implicit none
    private
@@ -47,7 +47,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%units = 1
       self%max_step = huge(run%f)
@@ -64,7 +64,7 @@ contains
 
    subroutine start(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       call self%model%pose(run)
       call self%pace%note(run)
@@ -75,7 +75,7 @@ contains
    !> Go on from the best point of another method, with its cuts.
    subroutine take_over(self, run, units, decrease, history)
       class(metric_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: units(:)  !! all 1, if it has not learned any
       real(wp), intent(in) :: decrease  !! that the first step is to predict
       type(progress_log), intent(in) :: history
@@ -89,13 +89,13 @@ contains
          if (all(units == 1)) call estimate_units(slopes, self%units)
          call begin_metric(self, run, run%best_f, slopes(:, run%cuts%lowest()))
       end associate
-      self%model%scale = max(decrease, run%tolerance())
+      self%model%scale = max(decrease, run%limits%tolerance)
       call propose(self, run)
    end subroutine take_over
 
    subroutine step(self, run)
       class(metric_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       call self%model%pose(run)
       run%iterations = run%iterations + 1

@@ -10,7 +10,6 @@ module nonsmooth_metric_pace
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_metric_constants, only: usual_least_factor => least_factor
    use nonsmooth_metric_size_constants, only: arrival_start, early_share, ending_heat, &
                                               ending_spell, full_strictness, heat_per_gain, &
@@ -18,9 +17,10 @@ module nonsmooth_metric_pace
                                               least_restraint, least_spell, least_steps, &
                                               most_warming, near_share, nearness, recent_start, &
                                               respite, steering_limits, steering_power
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
-   public :: pace, largeness
+   public :: pace
 
    type :: pace
       real(wp) :: weight = 0  !! the largeness
@@ -34,15 +34,6 @@ module nonsmooth_metric_pace
    end type pace
 
 contains
-
-   !> From 0 for few variables to 1 for many.
-   pure real(wp) function largeness(n, ends)
-      integer, intent(in) :: n, ends(2)
-
-      largeness = 0
-      if (n <= ends(1)) return
-      largeness = min(log(real(n, wp)/ends(1))/log(real(ends(2), wp)/ends(1)), 1.0_wp)
-   end function largeness
 
    subroutine lay_out(self, memory, weight)
       class(pace), intent(inout) :: self
@@ -67,7 +58,7 @@ contains
    !! direction then stays, so a long ending gives way to ordinary steps for a while.
    subroutine note(self, run)
       class(pace), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       if (self%weight == 0) return
       call self%history%note(run%best_f)
@@ -80,37 +71,37 @@ contains
    !> f has lately fallen by no more than the tolerance.
    pure logical function has_arrived(self, run)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       has_arrived = .true.
       if (self%weight == 0) return
-      has_arrived = self%history%gain_since(arrival_start, run%best_f) <= run%tolerance()
+      has_arrived = self%history%gain_since(arrival_start, run%best_f) <= run%limits%tolerance
    end function has_arrived
 
    !> The cuts from now on may serve in the certificate.
    pure logical function is_near(self, run)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       is_near = .true.
       if (self%weight == 0) return
-      is_near = self%history%gain_since(recent_start, run%best_f) <= nearness*run%tolerance()
+      is_near = self%history%gain_since(recent_start, run%best_f) <= nearness*run%limits%tolerance
    end function is_near
 
    !> A predicted decrease below this share is too little. Errors of f set a floor.
    pure real(wp) function share_of_tolerance(self, run) result(share)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       share = 1
-      if (self%weight == 0 .or. run%is_noisy()) return
-      share = min(max(early_share**self%weight, run%rounding()/run%tolerance()), 1.0_wp)
+      if (self%weight == 0 .or. run%limits%is_noisy) return
+      share = min(max(early_share**self%weight, run%limits%rounding/run%limits%tolerance), 1.0_wp)
    end function share_of_tolerance
 
-   !> The factor by which the slope must be within the judge's limit.
+   !> The factor by which the slope must be within the test's limit.
    pure real(wp) function strictness(self, run)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       strictness = full_strictness
       if (self%weight > 0 .and. self%has_arrived(run)) strictness = strictness**(1 - self%weight)
@@ -119,7 +110,7 @@ contains
    !> Of the metric's size. Where the cuts limit the step, a greater size would not lengthen it.
    pure real(wp) function least_growth(self, run, predicted, restraint) result(factor)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: predicted, restraint
 
       factor = 0
@@ -132,7 +123,7 @@ contains
    !! and a strong one would also shorten the directions that are left to go.
    pure real(wp) function least_factor(self, run) result(factor)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       factor = 0
       if (self%weight == 0) return
@@ -143,7 +134,7 @@ contains
    !> The steps now serve the certificate.
    pure logical function is_ending(self, run)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       is_ending = self%weight > 0
       if (is_ending) is_ending = self%history%steps > least_steps .and. self%has_arrived(run) &
@@ -153,21 +144,21 @@ contains
    !> f has not fallen for half of the run.
    pure logical function has_long_rested(self, run) result(rested)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       rested = self%weight > 0
-      if (rested) rested = run%idle_steps() > max(self%history%steps/2, least_rest)
+      if (rested) rested = run%progress%idle > max(self%history%steps/2, least_rest)
    end function has_long_rested
 
    !> The factor on the metric's size in the ending.
    pure real(wp) function steer(self, run, predicted, restraint, radius) result(factor)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: predicted, restraint
       real(wp), intent(in) :: radius  !! of the step, over the limit; 0 if that does not matter
       real(wp), parameter :: no_restraint = 1.0e-6_wp  !! the cuts alone fix the step
 
-      factor = 1/max(predicted/(ending_heat*run%tolerance()), radius, epsilon(radius))
+      factor = 1/max(predicted/(ending_heat*run%limits%tolerance), radius, epsilon(radius))
       if (restraint < no_restraint) factor = min(factor, 1.0_wp)
       factor = min(max(factor**steering_power, steering_limits(1)), steering_limits(2))
       factor = factor**self%weight
@@ -176,10 +167,11 @@ contains
    !> By how much a pull of 1 lowers a cut.
    pure real(wp) function radius_error(self, run, slot) result(error)
       class(pace), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       integer, intent(in) :: slot
 
-      error = max(run%radius_error(slot) - self%weight*near_share*run%tolerance(), 0.0_wp)
+      error = max(run%limits%tolerance*run%radius_of(run%cuts, slot) &
+                  - self%weight*near_share*run%limits%tolerance, 0.0_wp)
    end function radius_error
 
 end module nonsmooth_metric_pace

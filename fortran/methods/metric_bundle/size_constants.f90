@@ -7,8 +7,6 @@ module nonsmooth_metric_size_constants
 
    ! The pace.
 
-   !> It fades in between these numbers of variables.
-   integer, parameter :: paced_variables(2) = [100, 300]
    !> The default tol beyond them. Each further digit costs about n evaluations.
    real(wp), parameter :: large_tol = 7.0e-7_wp  ! 1e-8 to 1e-6
    !> The steps after this share of the run are recent.
@@ -68,15 +66,14 @@ module nonsmooth_metric_size_constants
    integer, parameter :: steps_per_weighing = 25  ! 10 to 100
    !> That wait grows with the logarithm of the slope's excess over its limit, up to this factor.
    real(wp), parameter :: most_waiting = 4  ! 1 to 8
-   !> So many trials under a pull count as one of the judge's probes for concavity.
-   integer, parameter :: steps_per_probe = 10  ! 1 to 100
+   !> The share of the far cuts that one trial under a locality penalty counts as having tried.
+   real(wp), parameter :: probe_share = 0.05_wp  ! 0.005 to 0.5
    !> A cut within this share of the radius's limit is not pulled down.
    real(wp), parameter :: near_share = 0.9_wp  ! 0.5 to 1
 
    ! The bundle's size.
 
-   !> It falls from all of its slots to `first_slots` between these numbers of variables.
-   integer, parameter :: thrifty_variables(2) = [200, 300]
+   !> The slots in use at first, with many variables.
    integer, parameter :: first_slots = 70  ! 30 to 200
    !> The slots gained for each cut that comes back after it was dropped.
    real(wp), parameter :: slots_per_return = 4  ! 1 to 10

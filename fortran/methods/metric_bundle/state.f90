@@ -3,19 +3,19 @@ module nonsmooth_metric_state
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_blocked_inverse, only: most_dense_order
    use nonsmooth_bundle_size, only: bundle_size
-   use nonsmooth_ending, only: ending
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_final_phase, only: final_phase
    use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
    use nonsmooth_metric_certificate, only: certificate_search
    use nonsmooth_metric_model, only: cut_model
-   use nonsmooth_metric_pace, only: largeness, pace
-   use nonsmooth_metric_size_constants, only: bundle_words, paced_variables
+   use nonsmooth_metric_pace, only: pace
+   use nonsmooth_metric_size_constants, only: bundle_words
    use nonsmooth_metric_step_size, only: step_record
+   use nonsmooth_policy, only: full_bundle, largeness, most_dense_order
    use nonsmooth_qp, only: metric_changed
    use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: first_step_length
    implicit none
    private
@@ -28,7 +28,7 @@ module nonsmooth_metric_state
       type(step_record) :: steps
       real(wp) :: f  !! at the centre
       logical :: warm
-      type(ending) :: finale
+      type(final_phase) :: final
       real(wp) :: drift  !! of the centre since the cuts' radii were measured, in their limit
       type(certificate_search) :: search
       real(wp) :: fresh_f = huge(1.0_wp)  !! when the metric last began afresh
@@ -55,9 +55,9 @@ contains
       integer, intent(in) :: rows  !! of the QP
       type(method_needs), intent(out) :: needs
 
-      needs = method_needs(cuts=sizes%n + min(sizes%n, 100) + 10, weighs_cuts=.true., &
+      needs = method_needs(cuts=full_bundle(sizes%n), weighs_cuts=.true., &
                            watches_concavity=.true.)
-      needs%whitens = sizes%n > paced_variables(1) .and. sizes%nonlinear == 0
+      needs%whitens = largeness(sizes%n) > 0 .and. sizes%nonlinear == 0
       if (allocated(self%model)) then
          needs%cuts = min(needs%cuts, &
                           bundle_words(merge(1, 2, sizes%n <= most_dense_order))/sizes%n)
@@ -71,7 +71,7 @@ contains
       call memory%take(self%units, sizes%n)
       call memory%take(self%change, sizes%n)
       call memory%take(self%radius_errors, needs%cuts)
-      call self%pace%lay_out(memory, merge(largeness(sizes%n, paced_variables), 0.0_wp, &
+      call self%pace%lay_out(memory, merge(largeness(sizes%n), 0.0_wp, &
                                            sizes%nonlinear == 0))
       call self%room%lay_out(memory, sizes%n, needs%cuts, &
                              adapts=sizes%nonlinear == 0 .and. sizes%bundle_size == 0)
@@ -82,14 +82,14 @@ contains
    !> The caller may have left a shape in metric_root, and cuts in the store.
    subroutine begin_metric(self, run, f, g)
       class(bundle_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: f
       real(wp), contiguous, intent(in) :: g(:)
       real(wp), parameter :: warm_share = 0.03_wp  !! of a cold start's first step
       real(wp) :: slope, decrease
 
       associate (model => self%model)
-         self%s = bundle_scalars(step_record(0, .false., .false.), f, .false., ending(), 0, &
+         self%s = bundle_scalars(step_record(0, .false., .false.), f, .false., final_phase(), 0, &
                                  certificate_search())
          call metric_changed(model%qp)
          model%centre = run%x
@@ -103,7 +103,7 @@ contains
          end if
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
          ! A shape that noise has taught may have collapsed, and would end the run again at once.
-         if (run%iterations > 0 .and. run%is_noisy()) self%s%warm = .false.
+         if (run%iterations > 0 .and. run%limits%is_noisy) self%s%warm = .false.
          if (self%s%warm) then
             model%root = model%root/norm(self%change)
             model%scale = decrease*warm_share

@@ -36,7 +36,7 @@ module nonsmooth_minimax_constants
    !> Second-order corrections of one step. 4 to 8.
    integer, parameter, public :: most_corrections = 6
    !> Near a minimum each step gains digits, so it is cheap to ask for a slope that is so many times
-   !! smaller than the judge's limit. 1 to 100.
+   !! smaller than the test's limit. 1 to 100.
    real(wp), parameter, public :: strictness = 100
    !> A decrease of so many rounding errors is sure to show in the values. 2 to 20.
    real(wp), parameter, public :: clear_margin = 8

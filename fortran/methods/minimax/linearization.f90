@@ -8,7 +8,6 @@ module nonsmooth_linearization
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: objective
    use nonsmooth_feasibility, only: excess_of, nearer_side, rounding_at_trial
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: add_product, add_scaled, copy, dot, multiply, multiply_transposed, &
                                 norm
    use nonsmooth_metric, only: factored_metric
@@ -17,6 +16,7 @@ module nonsmooth_linearization
                            qp_settings, qp_solver, solve_qp, upper_side
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: run_sizes
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: linearization
@@ -76,7 +76,7 @@ contains
    !> Complete the problem's views.
    subroutine pose(self, run)
       class(linearization), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       associate (problem => self%problem)
          problem%pieces = run%sizes%pieces
@@ -93,7 +93,7 @@ contains
    !> The trial point, which has its derivatives, becomes the centre.
    subroutine recentre(self, run)
       class(linearization), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       integer :: k
 
       call copy(run%x, self%centre)
@@ -115,7 +115,7 @@ contains
    !> With a new metric. The solution is left in self%qp.
    subroutine solve(self, run, solved)
       class(linearization), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       logical, intent(out) :: solved
 
       call copy(self%values, self%problem%values)
@@ -128,7 +128,7 @@ contains
    !! Where that has no pieces, theirs stay as they are.
    subroutine solve_shifted(self, run, margin, solved)
       class(linearization), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: margin  !! the share of an inequality's miss to keep inside it
       logical, intent(out) :: solved
       real(wp) :: step(run%sizes%n)
@@ -152,7 +152,7 @@ contains
 
    subroutine solve_posed(self, run, solved)
       type(linearization), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       logical, intent(out) :: solved
       type(qp_settings) :: settings
       integer :: k
@@ -178,7 +178,7 @@ contains
    !> With the adopted multipliers and the run's present derivatives, less its constant part.
    subroutine lagrangian_gradient(self, run, gradient)
       class(linearization), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(out) :: gradient(:)
       integer :: j
 
@@ -195,7 +195,7 @@ contains
    !! they have forced against the metric, and would return as curvature that raises it further.
    subroutine limit_multipliers(self, run, units)
       class(linearization), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: units(:)
       real(wp) :: force(size(units)), most
 
@@ -208,7 +208,7 @@ contains
    !> No shorter step, in these units, satisfies the linearized constraints.
    pure real(wp) function way_to_constraints(self, run, units) result(way)
       class(linearization), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: units(:)
       real(wp) :: slope
       integer :: k
@@ -223,7 +223,7 @@ contains
    !> For these values of the nonlinear constraints.
    pure real(wp) function penalty(self, run, constraints)
       class(linearization), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: constraints(:)
       integer :: k
 
@@ -237,7 +237,7 @@ contains
    !! two ends, to third order; over a kink, by anything between them.
    pure logical function has_crossed_a_kink(self, run, move) result(crossed)
       class(linearization), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: move(:)
       real(wp), parameter :: off_centre = 0.15_wp  !! of the slopes' difference
       real(wp), parameter :: least_turn = 1.0e-3_wp  !! less may be the error of differences
@@ -260,7 +260,7 @@ contains
    !! Earlier centres' cuts stay for the verification, and this one's are replaced.
    subroutine adopt(self, run)
       class(linearization), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: j, k, slot
 
       run%bound_multipliers = self%qp%bound_multipliers
@@ -303,7 +303,7 @@ contains
    !! between those, which k + 1 cuts make up: one by one they turn to their upper slopes.
    subroutine put_sign_patterns(self, run)
       type(linearization), intent(in) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), allocatable :: pattern(:), shares(:)
       integer, allocatable :: held(:)
       real(wp) :: gradient(run%sizes%n), value, left
@@ -333,7 +333,7 @@ contains
 
    subroutine put_cut(self, run, value, gradient, weight)
       type(linearization), intent(in) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: value, weight
       real(wp), contiguous, intent(in) :: gradient(:)
       integer :: slot

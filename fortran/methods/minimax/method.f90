@@ -9,7 +9,6 @@ module nonsmooth_minimax_method
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_feasibility, only: is_outside, violation_of
-   use nonsmooth_judge, only: judged_run, verdict
    use nonsmooth_kernels, only: copy, dot, norm
    use nonsmooth_linearization, only: linearization
    use nonsmooth_method, only: method
@@ -21,6 +20,7 @@ module nonsmooth_minimax_method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
                                need_pieces, not_finite, stalled, stopped, success
+   use nonsmooth_stopping_test, only: tested_run, verdict
    use nonsmooth_units, only: first_step_length
    implicit none
    private
@@ -74,7 +74,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%curvature%units = 1
       self%s%setbacks = -1
@@ -83,7 +83,7 @@ contains
 
    subroutine start(self, run)
       class(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%s%setbacks = self%s%setbacks + 1
       if (run%failures > 0) then  ! outside the feasible set
@@ -100,7 +100,7 @@ contains
    !> Forget the curvature, and guess the length of a step.
    subroutine restart(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: x(run%sizes%n), slope, length, x_length, terms
       integer :: j
 
@@ -123,7 +123,7 @@ contains
 
    subroutine step(self, run)
       class(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       call self%model%pose(run)
       if (iand(run%request, need_pieces) /= 0) then
@@ -140,7 +140,7 @@ contains
 
    subroutine take_trial(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: share, rise
       logical :: corrected
 
@@ -177,7 +177,7 @@ contains
    !! With them, so is a step towards them that costs only rounding.
    pure logical function is_better(self, run, rise)
       type(minimax_method), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: rise
 
       is_better = run%best_source == run%evaluations
@@ -190,24 +190,25 @@ contains
 
    !> A decrease that cannot be told from the errors in the pieces.
    pure real(wp) function rounding(run)
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
-      rounding = max(run%rounding(), 1.0e-8_wp*run%tolerance())
+      rounding = max(run%limits%rounding, 1.0e-8_wp*run%limits%tolerance)
    end function rounding
 
    !> A decrease that is not worth a step. An f that counts as 0 may only be on its way to a tiny
    !! minimum, and these steps gain digits so cheaply that they go on.
    pure real(wp) function negligible(run, f)
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: f
 
-      negligible = min(run%tolerance(), max(run%tol*abs(f), run%atol, clear_margin*rounding(run)))
+      negligible = min(run%limits%tolerance, &
+                       max(run%tol*abs(f), run%atol, clear_margin*rounding(run)))
    end function negligible
 
    !> The second-order correction. It is repeated while it brings the merit down fast.
    subroutine correct(self, run, rise, corrected)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: rise
       logical, intent(out) :: corrected
 
@@ -221,7 +222,7 @@ contains
 
    subroutine correct_step(self, run, corrected)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       logical, intent(out) :: corrected
       real(wp) :: move(run%sizes%n)
 
@@ -239,7 +240,7 @@ contains
 
    subroutine ask_for_trial(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: i
 
       associate (t => self%s%t, centre => self%model%centre)
@@ -253,7 +254,7 @@ contains
    !> The trial point has its derivatives, and becomes the centre.
    subroutine arrive(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), parameter :: most_growth = 1.0e6_wp
       real(wp) :: move(run%sizes%n), change(run%sizes%n), merit, missed, factor
 
@@ -282,24 +283,24 @@ contains
    !> Find a direction, and end the run or try it.
    subroutine set_out(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: usable
 
       call find_direction(self, run, usable)
       if (run%request == 0) return
       if (needs_bundle(self, run)) then
          call give_up(self, run)
-      else if (usable .and. run%idle_steps() <= 2*run%sizes%n + 20) then
+      else if (usable .and. run%progress%idle <= 2*run%sizes%n + 20) then
          call ask_for_trial(self, run)
       else
          call recover(self, run)
       end if
    end subroutine set_out
 
-   !> A direction has failed. Unless the judge is content, try once more with a fresh metric.
+   !> A direction has failed. Unless the test is content, try once more with a fresh metric.
    subroutine recover(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, parameter :: most_restarts = 2
       logical :: passed, usable, has_stalled
 
@@ -309,7 +310,7 @@ contains
          return
       end if
       usable = .false.
-      call run%report_restart(most_restarts, has_stalled)
+      call run%progress%restart(most_restarts, has_stalled)
       if (.not. (passed .or. has_stalled)) then
          call restart(self, run)
          call find_direction(self, run, usable)
@@ -321,7 +322,7 @@ contains
 
    pure logical function needs_bundle(self, run)
       type(minimax_method), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       needs_bundle = run%sizes%nonlinear > 0 .and. (self%s%setbacks >= most_setbacks &
                                                     .or. self%s%shortenings >= most_shortenings)
@@ -329,7 +330,7 @@ contains
 
    subroutine give_up(self, run)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%gave_up = 1
       call run%finish(stopped)
@@ -338,7 +339,7 @@ contains
    !> A prediction below the rounding errors proves nothing if B is too large, so B then shrinks.
    subroutine find_direction(self, run, usable)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: usable
       integer, parameter :: most_probes = 40
       type(verdict) :: shares
@@ -357,13 +358,12 @@ contains
             if (run%best_violation > 0) call run%report_centre(s%f)
             call run%report_prediction(s%predicted)
             if (s%predicted <= negligible(run, s%f)) then
-               call run%may_stop(passed)
-               shares = run%last_verdict()
+               call run%may_stop(passed, shares)
                passed = passed .and. strictness*shares%slope <= 1
                if (passed) call run%finish(success)
                if (passed) return
             end if
-            usable = s%predicted > merge(1.0_wp, clear_margin, run%is_noisy())*rounding(run) &
+            usable = s%predicted > merge(1.0_wp, clear_margin, run%limits%is_noisy)*rounding(run) &
                      .or. violation_of(run, model%constraints) > 0
             if (usable) exit
             s%longest = huge(s%longest)
@@ -382,7 +382,7 @@ contains
    !! if the model were smooth along it, or if more, what would take away its gain.
    subroutine solve_within_reach(self, run, solved)
       type(minimax_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       logical, intent(out) :: solved
       integer, parameter :: most_dampings = 6
       real(wp) :: length, excess, energy, longest

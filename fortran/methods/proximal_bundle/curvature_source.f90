@@ -7,10 +7,10 @@ module nonsmooth_curvature_source
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_difference_hessian, only: add_column, shifted
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: copy
    use nonsmooth_proximal_constants, only: kink_share, longest_pause, slope_range
    use nonsmooth_status, only: need_hessian, need_value
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_symmetric, only: pack_lower, packed_size
    implicit none
    private
@@ -44,7 +44,7 @@ contains
    !> Each new centre costs n evaluations.
    pure logical function is_dear(self, run)
       class(curvature_source), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       is_dear = size(self%matrix) > 0 .and. run%has_hessian == 0 .and. self%s%pause == 0
    end function is_dear
@@ -52,7 +52,7 @@ contains
    !> Begin on the matrix at y, the last trial point.
    subroutine ask(self, run, y, is_centre, done)
       class(curvature_source), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:)
       logical, intent(in) :: is_centre
       logical, intent(out) :: done  !! otherwise run%request is for `take`
@@ -75,7 +75,7 @@ contains
 
    subroutine take(self, run, y, g, done)
       class(curvature_source), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:), g(:)
       logical, intent(out) :: done
 
@@ -104,7 +104,7 @@ contains
    !> Shift the next variable that its bounds leave room for.
    subroutine next_column(self, run, y, done)
       type(curvature_source), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: y(:)
       logical, intent(out) :: done
       real(wp), pointer :: units(:)

@@ -10,8 +10,7 @@ module nonsmooth_proximal_method
    use nonsmooth_bundle, only: bundle
    use nonsmooth_curvature_source, only: curvature_source
    use nonsmooth_direction, only: subproblem
-   use nonsmooth_ending, only: ending, growth, has_ended, lengthen, most_probes, try_step
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_final_phase, only: final_phase, growth, has_ended, lengthen, most_probes, try_step
    use nonsmooth_kernels, only: add_scaled, copy, dot, norm
    use nonsmooth_line_search, only: line_search, search_rules, step_taken, begin_search, &
                                     null_step, search_not_finite, searching, serious_step, &
@@ -25,7 +24,9 @@ module nonsmooth_proximal_method
                                            restart_decrease, spare_cuts
    use nonsmooth_qp, only: metric_changed, no_side, qp_settings
    use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_stationarity, only: cut_error
    use nonsmooth_status, only: need_value, not_finite, running, stalled
+   use nonsmooth_stopping_test, only: tested_run, verdict
    use nonsmooth_symmetric, only: factorize_modified, unpack_symmetric
    use nonsmooth_units, only: first_step_length
    use nonsmooth_weight, only: weight_history, follow_curvature
@@ -38,7 +39,7 @@ module nonsmooth_proximal_method
       type(weight_history) :: history
       logical :: awaits_matrix
       integer :: slot  !! of the last trial's cut
-      type(ending) :: finale
+      type(final_phase) :: final
       real(wp) :: curvature  !! the weight, and in PNEW the matrix's part along the last direction
       real(wp) :: predicted  !! by the last subproblem
       logical :: restarting
@@ -108,7 +109,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%max_step = huge(run%f)
       self%locality = -1
@@ -116,7 +117,7 @@ contains
 
    subroutine start(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: slope
 
       slope = norm(run%g)
@@ -125,10 +126,10 @@ contains
       call copy(run%x, self%centre)
       self%direction%s%weight = slope/first_step_length(run%f, slope, norm(run%x))
       if (self%s%restarting) then
-         self%direction%s%weight = slope/restart_decrease*(slope/run%tolerance())
+         self%direction%s%weight = slope/restart_decrease*(slope/run%limits%tolerance)
       end if
       self%s%restarting = .false.
-      self%s%finale = ending()
+      self%s%final = final_phase()
       self%s%curvature = self%direction%s%weight
       self%s%history = weight_history()
       self%s%search%step = step_taken(f=run%f, trial_f=run%f)
@@ -137,7 +138,7 @@ contains
 
    subroutine step(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: slope
       logical :: done
 
@@ -172,16 +173,17 @@ contains
    !> ETA. Unless it is given, it follows the weight, and is all but 0 while f seems convex.
    pure real(wp) function locality_of(self, run) result(locality)
       class(proximal_method), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       locality = self%locality
       if (locality >= 0) return
-      locality = self%s%curvature*merge(nonconvex_locality, convex_locality, run%is_nonconvex())
+      locality = self%s%curvature &
+                 *merge(nonconvex_locality, convex_locality, run%limits%is_nonconvex)
    end function locality_of
 
    pure type(search_rules) function rules_of(self, run) result(rules)
       class(proximal_method), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       rules = search_rules(ample_decrease=huge(eps), locality=locality_of(self, run), &
                            floor=-huge(eps), ceiling=huge(eps))
@@ -190,7 +192,7 @@ contains
 
    subroutine end_search(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: done
 
       self%s%slot = run%cuts%newest
@@ -204,7 +206,7 @@ contains
 
    subroutine close_iteration(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%s%awaits_matrix = .false.
       associate (step => self%s%search%step, cuts => self%cuts, length => self%direction%s%length)
@@ -221,15 +223,16 @@ contains
    !! blocked makes dozens.
    subroutine count_trial(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
-      call run%report_step(run%best_f)
-      call self%s%finale%follow_step(run)
-      if (.not. self%source%is_dear(run)) call run%report_pace()
-      if (run%idle_steps() > patience(1)*min(run%sizes%n, self%cuts%capacity) + patience(2)) then
+      call run%report_step(run%best_f, may_crawl=.not. self%source%is_dear(run))
+      call self%s%final%follow_step(run)
+      if (run%progress%idle > patience(1)*min(run%sizes%n, self%cuts%capacity) + patience(2)) then
          call run%finish(stalled)
       else if (run%failures > 0) then  ! a still shorter step must have something to gain
-         if (self%s%search%step%t_right*self%s%predicted <= run%rounding()) call run%finish(stalled)
+         if (self%s%search%step%t_right*self%s%predicted <= run%limits%rounding) then
+            call run%finish(stalled)
+         end if
       end if
    end subroutine count_trial
 
@@ -237,7 +240,7 @@ contains
    !! range that depends on how the search went. In PNEW the weight makes up what the matrix lacks.
    subroutine choose_weight(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: whole, wanted, ratio, range(2), radius_error
 
       associate (weight => self%direction%s%weight, search => self%s%search, &
@@ -247,15 +250,15 @@ contains
          call follow_curvature(wanted, self%s%history, search, run%iterations, .false., whole)
          ratio = (search%f - step%trial_f)/(step%t_right*self%s%predicted)
          radius_error = 0
-         if (self%s%finale%pull > 0 .and. search%failures == 0) then
-            radius_error = run%radius_error(self%s%slot)
+         if (self%s%final%locality_penalty > 0 .and. search%failures == 0) then
+            radius_error = run%limits%tolerance*run%radius_of(run%cuts, self%s%slot)
          end if
          if (search%failures > 0) then  ! the next search begins where f was finite
             range = max(after_long_step, 1/step%t_right)
          else if (step%kind == serious_step .and. search%trials == 1) then
             range = merge(after_good_step, after_poor_step, ratio > good_ratio)
          else if (search%trials > 1 .or. step%cut_value() > step%f &
-                  .or. self%s%finale%is_too_far(radius_error, self%s%predicted)) then
+                  .or. self%s%final%is_too_far(radius_error, self%s%predicted)) then
             range = after_long_step
          else
             range = 1
@@ -291,7 +294,8 @@ contains
 
    subroutine open_iteration(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
+      type(verdict) :: shares
       logical :: passed, moves
       integer :: probe, advice
 
@@ -300,11 +304,11 @@ contains
             call solve(self, run)
             if (.not. found%solved) exit
             moves = found%slope < 0 .and. any(self%centre + d /= self%centre)
-            if (moves .and. self%s%predicted > run%tolerance()) exit
+            if (moves .and. self%s%predicted > run%limits%tolerance) exit
             passed = .false.
             if (self%cuts%is_quadratic .and. probe == 1) call run%seek_certificate(passed)
             if (.not. passed) call publish_weights(self, run)
-            call self%s%finale%advise(run, self%s%predicted, d, moves, advice, strictness=1.0_wp)
+            call self%s%final%advise(run, self%s%predicted, d, moves, advice, 1.0_wp, shares)
             if (advice == has_ended) return
             if (advice == try_step) exit
             if (advice /= lengthen) cycle
@@ -325,10 +329,10 @@ contains
    !> The probes have left a model that rounding rules. A new one is built at the best point.
    subroutine restart_or_stall(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: has_stalled
 
-      call run%report_restart(most_restarts, has_stalled)
+      call run%progress%restart(most_restarts, has_stalled)
       self%s%restarting = .not. has_stalled
       if (self%s%restarting) then
          call copy(run%best_x, run%x)
@@ -341,19 +345,20 @@ contains
 
    subroutine solve(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: j
 
       call self%direction%pose(self%cuts, run%region, self%centre, locality_of(self, run), 2)
       associate (levels => self%direction%problem%values, m => self%cuts%s%used)
          levels(:m) = min(levels(:m), -run%cuts%errors(:m))
       end associate
-      if (self%s%finale%pull > 0) then
+      if (self%s%final%locality_penalty > 0) then
          call run%renew_x_scale()
          associate (levels => self%direction%problem%values)
             do j = 1, self%cuts%s%used
-               levels(j) = min(levels(j), -self%s%finale%pull*run%radius_error(j))
-               if (self%cuts%is_quadratic) levels(j) = min(levels(j), -run%error_of(j))
+               levels(j) = min(levels(j), -self%s%final%locality_penalty*run%limits%tolerance &
+                               *run%radius_of(run%cuts, j))
+               if (self%cuts%is_quadratic) levels(j) = min(levels(j), -cut_error(run, j))
             end do
          end associate
       end if
@@ -367,7 +372,7 @@ contains
 
    subroutine publish_weights(self, run)
       class(proximal_method), intent(in) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       associate (qp => self%cuts%qp)
          call run%adopt_weights(qp%weights, qp%bound_multipliers, qp%row_multipliers)
@@ -376,7 +381,7 @@ contains
 
    subroutine ask_for_trial(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       call copy(self%centre, run%x)
       call add_scaled(self%s%search%step%t_right, self%cuts%qp%direction, run%x)
@@ -386,7 +391,7 @@ contains
    !> Free a slot for the next evaluation, in the store and in the bundle.
    subroutine make_room(self, run)
       class(proximal_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: share
       integer :: into, from
 

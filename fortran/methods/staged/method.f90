@@ -9,7 +9,6 @@ module nonsmooth_staged
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_limited, only: has_few_slopes, limited_memory
    use nonsmooth_method, only: method
    use nonsmooth_metric_bundle, only: metric_bundle
@@ -17,6 +16,7 @@ module nonsmooth_staged
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_staged_constants, only: bounded_effort, many_bounds, sparse_effort
    use nonsmooth_status, only: need_value, running, stalled
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: staged_method
@@ -49,7 +49,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(staged_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%is_opening = 1
       call self%opening%set_defaults(run)
@@ -58,7 +58,7 @@ contains
 
    subroutine start(self, run)
       class(staged_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(cut_store) :: whole
 
       self%most_effort = merge(sparse_effort, 0.0_wp, has_few_slopes(run%g))
@@ -82,7 +82,7 @@ contains
 
    subroutine step(self, run)
       class(staged_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(cut_store) :: whole
 
       if (self%is_opening == 0) then

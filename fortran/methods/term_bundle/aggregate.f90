@@ -1,4 +1,4 @@
-!> Weighted means of the terms' cuts: for the judge, and to keep a bundle small.
+!> Weighted means of the terms' cuts: for the test, and to keep a bundle small.
 !!
 !! A mean of each term's cuts, summed over the terms, is a cut of f. It stays one with multiples of
 !! the feasibility cuts added, since f is infinite where they are positive.

@@ -5,15 +5,16 @@
 !! highest, and each finds them again nearby, for all the terms at once, or shows them to be false.
 module nonsmooth_term_ending
    use nonsmooth_kinds, only: wp
-   use nonsmooth_ending, only: growth, has_ended, solve_again, try_step
-   use nonsmooth_judge, only: cuts_for_verification, judged_run, verdict
+   use nonsmooth_final_phase, only: growth, has_ended, solve_again, try_step
+   use nonsmooth_policy, only: affords_proof
    use nonsmooth_status, only: success
+   use nonsmooth_stopping_test, only: tested_run, verdict
    implicit none
    private
    public :: term_ending
 
    !> By so much the steps grow before the run ends, unless one is tried on the way. A slope that
-   !! the judge takes for 0 may still run down a long valley.
+   !! the test takes for 0 may still run down a long valley.
    real(wp), parameter :: full_stretch = 1.0e16_wp
    real(wp), parameter :: most_growth = 1.0e4_wp  !! from one subproblem to the next
    real(wp), parameter :: least_pull = 1.0e-6_wp  !! over a decrease that is worth trying
@@ -26,6 +27,7 @@ module nonsmooth_term_ending
    type :: term_ending
       logical :: has_begun = .false.
       logical :: has_looked = .false.  !! for such a valley
+      logical :: is_in_valley = .false.  !! by the last test
       real(wp) :: stretch = 1  !! the factor on the metric
       real(wp) :: most_stretch = 1.0e30_wp  !! at which the subproblem can be solved
       real(wp) :: pull = 0  !! by which a far cut is lowered
@@ -41,7 +43,7 @@ contains
    !> The run must hold the weights of the last subproblem.
    subroutine advise(self, run, square, kinks, moves, advice)
       class(term_ending), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: square  !! of the step, in the metric: the decrease that may grow
       integer, intent(in) :: kinks  !! the terms that have several cuts with weight
       logical, intent(in) :: moves  !! that step is not lost in rounding
@@ -52,10 +54,11 @@ contains
       logical :: passed, is_flat
 
       self%has_begun = .true.
-      call run%try_whole_test(passed, shares, is_flat)
-      is_flat = is_flat .and. strictness*shares%slope <= 1
+      call run%may_stop(passed, shares, in_full=.true.)
+      self%is_in_valley = shares%is_in_valley
+      is_flat = shares%is_balanced .and. strictness*shares%slope <= 1
       self%has_looked = self%has_looked .or. square == 0 .or. self%stretch >= full_stretch
-      worth = worth_trying*run%error_limit()
+      worth = worth_trying*run%limits%error
       advice = solve_again
       if (passed .and. is_flat .and. self%has_looked) then
          advice = has_ended
@@ -90,7 +93,7 @@ contains
 
    subroutine probe(self, run, radius, kinks, moves, advice)
       type(term_ending), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: radius  !! over its limit
       integer, intent(in) :: kinks
       logical, intent(in) :: moves
@@ -100,7 +103,7 @@ contains
       if (self%pull == 0 .or. .not. moves) then
          advice = solve_again
          if (self%pull == 0) self%stretch = min(self%stretch, most_growth)
-         self%pull = max(growth*self%pull, run%error_limit())
+         self%pull = max(growth*self%pull, run%limits%error)
          return
       end if
       advice = try_step
@@ -108,8 +111,8 @@ contains
       self%idle_probes = self%idle_probes + 1
       if (radius < nearer*self%least_radius) self%idle_probes = 0
       self%least_radius = min(radius, self%least_radius)
-      if (self%probes == wide_probes) self%pull = worth_trying*run%error_limit()/max(kinks, 1)
-      if (self%idle_probes > most_idle_probes .and. cuts_for_verification(run%sizes%n) > 0) then
+      if (self%probes == wide_probes) self%pull = worth_trying*run%limits%error/max(kinks, 1)
+      if (self%idle_probes > most_idle_probes .and. affords_proof(run%sizes%n)) then
          advice = has_ended
       end if
    end subroutine probe

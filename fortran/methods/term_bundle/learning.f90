@@ -1,9 +1,9 @@
 !> What the method for sums learns from a trial.
 module nonsmooth_term_learning
    use nonsmooth_kinds, only: wp, eps
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_status, only: stalled
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: no_owner
    use nonsmooth_term_constants, only: dense_delay, dense_share, excess_weight, few_variables, &
                                        late_iteration, unit_iterations
@@ -21,26 +21,28 @@ contains
 
    subroutine take_in(self, run, found)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(findings), intent(out) :: found
       real(wp), parameter :: absurd = 1.0e20_wp, most_margin = 1.0e7_wp
       type(trial_point) :: trial
 
       trial%is_centre = run%failures == 0 .and. all(run%x == run%best_x)
-      trial%noise = run%tolerance()
+      trial%noise = run%limits%tolerance
       trial%precision = self%precision
       trial%absurd = huge(absurd)
-      if (self%s%steps_taken > 0) trial%absurd = absurd*max(self%s%decrease, run%f_scale())
+      if (self%s%steps_taken > 0) trial%absurd = absurd*max(self%s%decrease, run%limits%f_scale)
       trial%margin = self%s%margin
       if (self%s%steps_taken <= unit_iterations) call note_slopes(self)
       if (trial%is_centre) call report_slope_floor(self%cuts, run)
       call take_pending(self%cuts, run%x, trial, self%metric%units, found)
       if (trial%is_centre) self%centre = run%x
       if (found%excess > 0 .and. self%cuts%centre > 0) then
-         call run%report_excess(found%excess, found%value)
+         call run%report_heights([run%best_f + found%excess], [found%value], [0.0_wp], run%best_f)
       end if
       ! What had looked like concavity has turned out to be noise.
-      if (run%rounding() >= run%tolerance() .and. .not. run%is_nonconvex()) self%cuts%nonconvex = 0
+      if (run%limits%rounding >= run%limits%tolerance .and. .not. run%limits%is_nonconvex) then
+         self%cuts%nonconvex = 0
+      end if
       self%s%entries = max(found%entries, self%s%entries)
       self%s%comparisons = self%s%comparisons + real(found%comparisons, wp)/max(self%cuts%terms, 1)
       self%s%probes = 0
@@ -53,7 +55,7 @@ contains
    !> Where the terms' slopes have always cancelled, what rounding leaves of them gives no unit.
    subroutine report_slope_floor(cuts, run)
       type(term_cuts), intent(in) :: cuts
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), allocatable :: sizes(:)
       integer :: i
 
@@ -88,7 +90,7 @@ contains
    !> Let the metric learn from a trial at which f is finite.
    subroutine adapt(self, run, found)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       type(findings), intent(in) :: found
       type(trial_outcome) :: trial
       real(wp) :: factor
@@ -137,7 +139,7 @@ contains
    !> Once they are lowered, the cuts of a null step would not keep the model from it again.
    logical function is_misleading(self, run)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: loss
       integer :: j
 
@@ -188,7 +190,7 @@ contains
    !> Without progress the metric is distrusted from time to time, and in the end the run stalls.
    subroutine watch_progress(self, run, found)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(findings), intent(in) :: found
       real(wp), parameter :: real_gain = 100  !! in tolerances: the ending was premature
       integer, parameter :: most_resets = 3, most_variables = 300
@@ -196,16 +198,16 @@ contains
 
       if (found%limits_domain .and. .not. found%is_barely_outside) return
       call run%report_step(run%best_f)
-      if (run%last_gain() > real_gain) self%s%finale = term_ending()
-      if (run%idle_steps() < 3*min(run%sizes%n, most_variables) + 40) return
-      call run%report_restart(most_resets, has_stalled)
+      if (run%progress%gain > real_gain) self%s%finale = term_ending()
+      if (run%progress%idle < 3*min(run%sizes%n, most_variables) + 40) return
+      call run%progress%restart(most_resets, has_stalled)
       if (has_stalled) then
          call run%finish(stalled)
          return
       end if
       call run%renew_x_scale()
       call self%metric%make_diagonal(run%x_scale(), self%cuts)
-      self%metric%scale = 1/run%f_scale()
+      self%metric%scale = 1/run%limits%f_scale
       self%s%finale = term_ending()
    end subroutine watch_progress
 

@@ -5,10 +5,11 @@
 module nonsmooth_term_bundle
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: cuts_for_verification, judged_run
    use nonsmooth_method, only: method
+   use nonsmooth_policy, only: affords_proof, full_bundle
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_subproblem, not_finite, running, stalled
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_term_constants, only: first_share, most_dense_variables
    use nonsmooth_term_ending, only: term_ending
    use nonsmooth_term_intake, only: findings
@@ -34,9 +35,9 @@ contains
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
-      integer, parameter :: fewest_cuts = 12  !! of f, in which the judge seeks valleys and noise
+      integer, parameter :: fewest_cuts = 12  !! of f, in which the test seeks valleys and noise
 
-      needs = method_needs(cuts=max(cuts_for_verification(sizes%n), fewest_cuts), &
+      needs = method_needs(cuts=merge(full_bundle(sizes%n), fewest_cuts, affords_proof(sizes%n)), &
                            weighs_cuts=.true., watches_concavity=.true., finds_domain=.true.)
       needs%shows_slopes = .true.
       needs%whitens = sizes%n <= most_dense_variables
@@ -45,7 +46,7 @@ contains
 
    subroutine set_defaults(self, run)
       class(term_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%state%metric%units = 1
       self%state%metric%diagonal = 1
@@ -57,7 +58,7 @@ contains
    !> f may be infinite, and the bundle may hold cuts of an earlier run.
    subroutine start(self, run)
       class(term_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(findings) :: found
       real(wp) :: slope, length
 
@@ -84,7 +85,7 @@ contains
 
    subroutine step(self, run)
       class(term_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(findings) :: found
 
       associate (state => self%state)

@@ -1,14 +1,14 @@
 !> The next trial of the method for sums, from its subproblem.
 module nonsmooth_term_proposal
    use nonsmooth_kinds, only: wp, eps
-   use nonsmooth_ending, only: has_ended, most_probes, solve_again, try_step
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_final_phase, only: has_ended, most_probes, solve_again, try_step
    use nonsmooth_kernels, only: dot
    use nonsmooth_key_solve, only: qp_too_large, solve_by_key_cuts
    use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_qp, only: qp_failed
    use nonsmooth_status, only: infeasible, need_subproblem, need_value, running, stalled
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, &
                                     sum_solution
    use nonsmooth_term_aggregate, only: fold_older_half, measure_radii, publish
@@ -25,7 +25,7 @@ contains
    !> Ask for the next trial or for the solution of a subproblem, or end the run.
    subroutine propose(self, run, is_solved)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(in) :: is_solved  !! the caller has solved the last subproblem
       type(sum_problem) :: problem
       type(sum_solution) :: solution
@@ -55,7 +55,7 @@ contains
          end if
          if (self%is_delegated /= 0) then
             self%qp_decrease = 1
-            if (self%cuts%centre > 0) self%qp_decrease = max(self%s%decrease, run%tolerance())
+            if (self%cuts%centre > 0) self%qp_decrease = max(self%s%decrease, run%limits%tolerance)
             run%request = need_subproblem
             return
          end if
@@ -66,7 +66,7 @@ contains
          self%bound_multipliers = of_bounds
       end do
       if (advice == try_step) then
-         if (self%s%finale%pull > 0 .and. run%is_nonconvex()) call stay_near(self, run)
+         if (self%s%finale%pull > 0 .and. run%limits%is_nonconvex) call stay_near(self, run)
          call keep_to_rows(self, run)
          run%request = need_value
       else if (run%status == running) then
@@ -75,10 +75,10 @@ contains
       end if
    end subroutine propose
 
-   !> The cuts of a probe that has gone beyond the judge's radius would be far ones again.
+   !> The cuts of a probe that has gone beyond the test's radius would be far ones again.
    subroutine stay_near(self, run)
       type(term_state), intent(in) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), parameter :: near = 0.4_wp
       real(wp) :: radius
 
@@ -92,7 +92,7 @@ contains
    !! no rounding error.
    subroutine keep_to_rows(self, run)
       type(term_state), intent(in) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), parameter :: rounding = 64*eps
       logical :: feasible
 
@@ -108,7 +108,7 @@ contains
    !> Each cut is lowered by how much it may mislead at the centre.
    subroutine lower_cuts(self, run)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), allocatable :: penalties(:)
       real(wp) :: locality, inset
       integer :: j
@@ -116,7 +116,7 @@ contains
       associate (cuts => self%cuts, finale => self%s%finale)
          allocate (penalties(size(cuts%users)), source=0.0_wp)
          if (finale%pull > 0) then
-            penalties(:) = finale%penalty(measure_radii(cuts, run%x_scale())/run%radius_limit())
+            penalties(:) = finale%penalty(measure_radii(cuts, run%x_scale())/run%limits%radius)
          end if
          locality = nonconvex_locality/(finale%stretch*self%metric%scale) &
                     /max(sum(cuts%nonconvex), 1)
@@ -142,7 +142,7 @@ contains
 
    subroutine pose(self, run, problem, solution)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       type(sum_problem), intent(out) :: problem
       type(sum_solution), intent(out) :: solution
 
@@ -166,10 +166,10 @@ contains
       self%qp_scale = problem%metric%scale
    end subroutine pose
 
-   !> Move run%x to the end of the step, give the judge the weights, and say what is to follow.
+   !> Move run%x to the end of the step, give the test the weights, and say what is to follow.
    subroutine use_solution(self, run, problem, solution, advice, is_sound)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       type(sum_problem), intent(in) :: problem
       type(sum_solution), intent(in) :: solution
       integer, intent(out) :: advice
@@ -201,13 +201,14 @@ contains
       call share_weights(self, run)
       if (run%failures > 0) then
          if (moves .and. self%s%decrease > 0) advice = try_step
-      else if (moves .and. self%s%decrease > max(run%tolerance(), ending_share*run%error_limit()) &
+      else if (moves .and. self%s%decrease &
+               > max(run%limits%tolerance, ending_share*run%limits%error) &
                .and. .not. self%s%finale%has_begun) then
          advice = try_step
       else
          call prepare_for_valleys(self, run)
          call self%s%finale%advise(run, self%s%square, self%s%kinks, moves, advice)
-         if (run%status /= running .or. .not. run%is_in_valley()) return
+         if (run%status /= running .or. .not. self%s%finale%is_in_valley) return
          call leave_valley(self, run, has_left)
          if (has_left) advice = solve_again
       end if
@@ -216,7 +217,7 @@ contains
    !> The end of the step, exactly on the bounds that stop it.
    subroutine step_to(self, run)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       if (self%is_delegated /= 0) then
          self%direction = run%x - self%centre
@@ -232,7 +233,7 @@ contains
    !> If the nearest point that the subproblem finds misses them or the region, there is none.
    logical function meets_feasibility_cuts(self, run) result(meets)
       type(term_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), parameter :: tolerance = 100*row_tolerance
       real(wp), allocatable :: sizes(:)
       integer :: j
@@ -251,7 +252,7 @@ contains
    !> A solution whose step does not lower the model is lost in rounding, and changes nothing.
    subroutine predict(self, run, problem, solution, is_sound)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       type(sum_problem), intent(in) :: problem
       type(sum_solution), intent(in) :: solution
       logical, intent(out) :: is_sound
@@ -268,7 +269,7 @@ contains
          end do
       end associate
       decrease = decrease - dot(self%expected, self%direction)
-      is_sound = model_change(problem, self%direction) + decrease/2 <= run%error_limit()
+      is_sound = model_change(problem, self%direction) + decrease/2 <= run%limits%error
       if (.not. is_sound) return
       call form_aggregate(problem, solution, self%aggregate)
       self%s%square = max(-dot(self%direction, self%aggregate), 0.0_wp)
@@ -277,8 +278,10 @@ contains
 
    subroutine share_weights(self, run)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
-
+      type(tested_run), intent(inout) :: run
+      !> The terms count as convex after so many comparisons of a cut with a value for each, and so
+      !! many probes, which try every cut of a term in which up to three pieces meet.
+      integer, parameter :: telling_comparisons = 20, telling_probes = 2
       real(wp) :: radius
 
       call run%renew_x_scale()
@@ -288,7 +291,8 @@ contains
             call fold_older_half(cuts, measure_radii(cuts, run%x_scale()))
          end if
          call publish(cuts, measure_radii(cuts, run%x_scale()), run, radius, self%s%kinks)
-         call run%report_comparisons(self%s%comparisons, self%s%finale%probes, radius)
+         if (self%s%comparisons >= telling_comparisons .and. &
+             self%s%finale%probes >= telling_probes) call run%report_probe(1.0_wp)
       end associate
       run%row_multipliers = self%row_multipliers
       run%bound_multipliers = self%bound_multipliers

@@ -1,10 +1,10 @@
 !> Flat valleys that no axis follows, for the method for sums.
 !!
 !! The subproblem sees only half of the slopes' digits, so no length of its steps finds such a
-!! valley. The judge does, from the slopes of the terms, and knows a metric in which there is none.
+!! valley. The test does, from the slopes of the terms, and knows a metric in which there is none.
 module nonsmooth_term_valleys
    use nonsmooth_kinds, only: wp
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: no_owner
    use nonsmooth_term_ending, only: term_ending
    use nonsmooth_term_state, only: term_state
@@ -16,10 +16,10 @@ module nonsmooth_term_valleys
 
 contains
 
-   !> Before the judge is asked.
+   !> Before the test is asked.
    subroutine prepare_for_valleys(self, run)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       if (has_cancelled(self)) then
          self%s%finale%has_looked = .true.
@@ -30,10 +30,10 @@ contains
       if (self%is_delegated /= 0) self%s%finale%has_looked = .true.
    end subroutine prepare_for_valleys
 
-   !> Go on in the judge's metric, if it has one and that has not just been tried.
+   !> Go on in the test's metric, if it has one and that has not just been tried.
    subroutine leave_valley(self, run, has_left)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: has_left
       real(wp), allocatable :: root(:, :)
 
@@ -45,14 +45,14 @@ contains
       if (.not. has_left) return
       self%s%next_whitening = run%evaluations + period
       call self%metric%adopt_root(self%cuts, root, self%aggregate, &
-                                  max(self%s%square, run%error_limit()))
+                                  max(self%s%square, run%limits%error))
       self%s%finale = term_ending()
    end subroutine leave_valley
 
    !> Those of the cuts with weight, and a sample of the others.
    subroutine show_slopes(self, run)
       type(term_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), allocatable :: slope(:)
       integer :: j, stride
 

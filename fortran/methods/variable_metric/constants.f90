@@ -70,10 +70,10 @@ module nonsmooth_vm_constants
 
    ! Under `minimize`. In the method's units, the first step of a start has the length 1.
 
-   !> `tol` with too many variables for the judge's probes. Three-term aggregates converge slowly at
+   !> `tol` with too many variables for the test's probes. Three-term aggregates converge slowly at
    !! the very end, and the last digit would cost most.
    real(wp), parameter :: unaided_tol = 1.0e-7_wp  ! 1e-8 to 1e-6
-   !> The judge gets n cuts, twice as many again up to the first number, and the second number more.
+   !> The test gets n cuts, twice as many again up to the first number, and the second number more.
    integer, parameter :: spare_cuts(2) = [200, 20]  ! 100 to 1000, and 10 to 50
    !> The stored points, which only guess step lengths.
    integer, parameter :: most_points = 60  ! 10 to 200
@@ -87,7 +87,7 @@ module nonsmooth_vm_constants
    real(wp), parameter :: convex_locality = 1.0e-3_wp, nonconvex_locality = 0.1_wp  ! 0 to 1
    !> H grows too slowly for a longer way than this. It is also the factor between two starts.
    real(wp), parameter :: outgrown = 30  ! 10 to 100
-   !> The judge is asked when w is within so many tolerances.
+   !> The test is asked when w is within so many tolerances.
    real(wp), parameter :: small_w = 3  ! 1 to 30
    !> H has collapsed if the tolerance is this many times w...
    real(wp), parameter :: collapse = 100  ! 10 to 1e4

@@ -1,18 +1,19 @@
 !> PVAR and VMC under `minimize`.
 !!
 !! The iteration has absolute constants, so it runs on a copy of the problem in units taken from
-!! the run. Where it would stop and the judge disagrees, it starts again in new units.
+!! the run. Where it would stop and the test disagrees, it starts again in new units.
 module nonsmooth_vm_method
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_judge, only: cuts_for_verification, judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_method, only: method
+   use nonsmooth_policy, only: affords_proof
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: not_finite, running, stalled, success
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: estimate_units, first_step_length
    use nonsmooth_vm_constants, only: collapse, collapse_patience, convex_locality, &
                                      limit_tightness, most_points, most_restarts, &
@@ -72,16 +73,16 @@ contains
 
    subroutine set_defaults(self, run)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%max_step = huge(run%f)
       self%locality = -1
-      if (cuts_for_verification(run%sizes%n) == 0) run%tol = unaided_tol
+      if (.not. affords_proof(run%sizes%n)) run%tol = unaided_tol
    end subroutine set_defaults
 
    subroutine start(self, run)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
 
       self%units = 1
       call start_at_best(self, run, first_step_length(run%f, norm(run%g), norm(run%x)))
@@ -91,7 +92,7 @@ contains
    !> In the new units the best point is 0, and a step of 1 has this length and predicts 1.
    subroutine start_at_best(self, run, length)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: length
       integer :: variant
 
@@ -101,9 +102,9 @@ contains
       self%g = self%units*run%cuts%subgradients(:, run%cuts%lowest())
       self%s%f_origin = run%best_f
       self%s%f_unit = norm(self%g)
-      if (self%s%f_unit == 0) self%s%f_unit = run%f_scale()
+      if (self%s%f_unit == 0) self%s%f_unit = run%limits%f_scale
       self%g = self%g/self%s%f_unit
-      call run%report_restart()
+      call run%progress%restart()
       call convert_region(self, run%region)
 
       variant = nonconvex
@@ -154,29 +155,28 @@ contains
 
    subroutine step(self, run)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: event, i
 
       do i = 1, size(self%g)
          self%g(i) = run%g(i)*(self%units(i)/self%s%f_unit)
       end do
       call take_trial(self%vm, (run%f - self%s%f_origin)/self%s%f_unit, self%g, event)
-      call run%report_step(run%best_f)
-      call run%report_pace()
+      call run%report_step(run%best_f, may_crawl=.true.)
       if (event == iteration_over) run%iterations = run%iterations + 1
       call go_on(self, run, event)
    end subroutine step
 
    subroutine go_on(self, run, first_event)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(in) :: first_event
       integer :: event, i
 
       event = first_event
       ! Idle iterations lead to a new start, and idle starts to the end, so this loop ends.
       do while (event /= trial_wanted .and. run%status == running)
-         if (event == never_finite .and. run%restarts() > 0) then
+         if (event == never_finite .and. run%progress%restarts > 0) then
             call run%finish(not_finite)
          else if (event == iteration_over .and. norm(self%vm%x) > outgrown) then
             self%units = self%units/self%s%length
@@ -201,22 +201,22 @@ contains
    !> XMAX grows with the way that has been come, so that no wild point can ruin H.
    subroutine follow_units(self, run)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       associate (settings => self%vm%settings)
          settings%max_step = min(step_reach*max(1.0_wp, norm(self%vm%x)), &
                                  self%max_step/maxval(self%units))
          settings%locality = merge(nonconvex_locality, convex_locality, &
-                                   run%is_nonconvex() .and. .not. run%is_noisy()) &
+                                   run%limits%is_nonconvex .and. .not. run%limits%is_noisy) &
                              *max(abs(self%vm%s%f), 1.0_wp)/max(norm(self%vm%x), 1.0_wp)**2
          if (self%locality >= 0) settings%locality = self%locality*self%s%length**2/self%s%f_unit
       end associate
    end subroutine follow_units
 
-   !> Ask the judge when w is small, and call for a new start when f has long stood still.
+   !> Ask the test when w is small, and call for a new start when f has long stood still.
    subroutine review(self, run, event)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: event
       logical :: passed, has_collapsed
 
@@ -227,21 +227,21 @@ contains
             call run%seek_certificate(passed)
             if (passed) call run%finish(success)
          end if
-         has_collapsed = run%idle_steps() > collapse_patience &
+         has_collapsed = run%progress%idle > collapse_patience &
                          .and. run%stationarity < run%tol/collapse
-         if (has_collapsed .or. run%idle_steps() > patience(1)*n + patience(2)) event = stagnated
+         if (has_collapsed .or. run%progress%idle > patience(1)*n + patience(2)) event = stagnated
       end associate
    end subroutine review
 
    !> Each idle start tries steps of another length.
    subroutine start_again(self, run)
       class(pvar_method), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: decrease
       logical :: passed, has_stalled
 
       call run%seek_certificate(passed)
-      call run%report_restart(most_restarts, has_stalled)
+      call run%progress%restart(most_restarts, has_stalled)
       self%s%outgrowths = 0
       if (passed .or. has_stalled) then
          call run%finish(merge(success, stalled, passed))
@@ -249,7 +249,8 @@ contains
       end if
       self%units = self%units/self%s%length
       call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
-      decrease = run%tolerance()*restart_decrease*outgrown**mod(run%restarts(), restart_lengths)
+      decrease = run%limits%tolerance*restart_decrease &
+                 *outgrown**mod(run%progress%restarts, restart_lengths)
       call start_at_best(self, run, decrease/max(norm(self%units*run%largest_slopes()), &
                                                 sqrt(tiny(eps))))
    end subroutine start_again

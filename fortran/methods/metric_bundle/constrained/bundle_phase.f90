@@ -7,10 +7,9 @@ module nonsmooth_bundle_phase
    use nonsmooth_constrained_planning, only: adopt_step, pose, solve_subproblem
    use nonsmooth_constrained_state, only: bundle_phase, constrained_state, goes_on, is_stuck, &
                                           move_rows, polishing_phase
-   use nonsmooth_ending, only: growth, most_probes
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
                                     violation_at_trial
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_final_phase, only: growth, most_probes
    use nonsmooth_kernels, only: add_product, copy, dot
    use nonsmooth_metric_learning, only: adapt, discard_cut, is_absurd, note_concavity, step_back, &
                                         subtract_aggregate, watch_progress
@@ -19,6 +18,7 @@ module nonsmooth_bundle_phase
    use nonsmooth_metric_state, only: begin_metric
    use nonsmooth_penalty, only: gain_at_trial, penalty_at
    use nonsmooth_status, only: running, stalled, success
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: begin_bundle, take_bundle_trial
@@ -28,7 +28,7 @@ contains
    !> At the centre, with the cuts that have been stored.
    subroutine begin_bundle(self, run, next)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
 
       call pose(self, run)
@@ -36,7 +36,7 @@ contains
       self%rows%bends = 0
       self%p%share = 1
       self%p%settled_at = 0
-      call run%report_restart()
+      call run%progress%restart()
       associate (slot => self%p%centre_slot)
          call begin_metric(self, run, run%cuts%values(slot), run%cuts%subgradients(:, slot))
       end associate
@@ -45,7 +45,7 @@ contains
 
    subroutine take_bundle_trial(self, run, next)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
 
       if (run%failures > 0) then
@@ -82,7 +82,7 @@ contains
    !> Where f is undefined outside, cuts alone would approach the boundary from there for ever.
    subroutine avoid_undefined(self, run)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: misleads, is_outside, too_wide
       integer :: k
 
@@ -112,14 +112,14 @@ contains
    !> A serious or a null step.
    subroutine learn_from_trial(self, run)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: gain
       logical :: serious, above, misleads
 
       gain = gain_at_trial(self, run, self%model%s%decrease)
       serious = gain > sufficient_decrease*self%model%s%decrease
       if (self%p%phase == polishing_phase) serious = gain >= 0 .or. violation_at_trial(run) == 0
-      above = self%model%values(run%cuts%newest) > self%s%f + run%tolerance()/100
+      above = self%model%values(run%cuts%newest) > self%s%f + run%limits%tolerance/100
       call subtract_aggregate(self, run)
       call add_product(run%constraint_jacobian, self%rows%multipliers, self%change)
       call note_concavity(self, run)
@@ -144,7 +144,7 @@ contains
    !> Much of the predicted decrease was to come from smaller violations, but they or f have grown.
    pure logical function restores_in_vain(self, run) result(in_vain)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       associate (before => penalty_at(self, run, self%rows%values))
          in_vain = before > self%model%s%decrease/4 &
@@ -155,7 +155,7 @@ contains
    !> After a null step, the constraints that it violated most mend the rows.
    subroutine learn_from_violations(self, run, misleads)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: misleads  !! no cut excludes the trial
       real(wp) :: faults(run%sizes%nonlinear), bends(run%sizes%nonlinear)
       logical :: repeats
@@ -181,7 +181,7 @@ contains
    !! side, gets a second-order correction instead.
    subroutine mend_row(self, run, k, bend, repeats)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(in) :: k
       real(wp), intent(in) :: bend
       logical, intent(out) :: repeats  !! the next trial may fail in the same way
@@ -194,8 +194,8 @@ contains
          ! For a quadratic, the bend is half of what the change of the gradient makes.
          smooth = abs(value - rows%values(k) - dot(g, step) + bend) <= abs(bend)/3
          smooth = smooth .and. abs(value - rows%values(k) - bend) < abs(bend)
-         ! In the end the judge needs cuts from all around, and a correction leaves none.
-         smooth = smooth .and. self%model%s%decrease > ending_tolerances*run%tolerance()
+         ! In the end the test needs cuts from all around, and a correction leaves none.
+         smooth = smooth .and. self%model%s%decrease > ending_tolerances*run%limits%tolerance
          repeats = .false.
          if (abs(bend) <= rows%roundings(k) + rows%error_over(run, k, step)) return
          if (rows%is_equality(run, k) .and. (smooth .or. bend*rows%multipliers(k) < 0)) then
@@ -210,12 +210,12 @@ contains
 
    subroutine plan(self, run, planned)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: planned
 
       planned = .false.
       if (self%p%share < least_share) return
-      if (is_behind(self, run)) self%s%finale%pull = 0
+      if (is_behind(self, run)) self%s%final%locality_penalty = 0
       call set_levels(self, run)
       call solve_subproblem(self, run, planned)
       if (planned .and. has_lost_digits(self, run)) then
@@ -237,18 +237,18 @@ contains
    !! gradient, they promise a decrease that the step does not make.
    pure logical function has_lost_digits(self, run) result(has_lost)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       associate (model => self%model, slot => self%p%centre_slot)
          has_lost = dot(run%cuts%subgradients(:, slot), model%step) + model%levels(slot) &
-                    + model%s%decrease > abs(model%s%decrease)/2 + run%tolerance()
+                    + model%s%decrease > abs(model%s%decrease)/2 + run%limits%tolerance
       end associate
    end function has_lost_digits
 
    !> At a feasible centre, rows contradict each other only if the metric makes them look parallel.
    subroutine spread_normals(self, run)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), allocatable :: normals(:, :)
       integer :: j
 
@@ -264,7 +264,7 @@ contains
    !> Ask for the next trial, or end the run.
    subroutine propose(self, run, next)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
       logical :: planned, decided
       integer :: probe
@@ -295,7 +295,7 @@ contains
 
    subroutine ask(self, run, moves)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: moves
 
       call self%model%step_to(run%x)
@@ -306,24 +306,25 @@ contains
    !> Restoration has left the centre well above the best point. The test there does not concern it.
    pure logical function is_behind(self, run)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
-      is_behind = run%best_violation == 0 .and. self%s%f - run%best_f > run%error_limit()
+      is_behind = run%best_violation == 0 .and. self%s%f - run%best_f > run%limits%error
    end function is_behind
 
    !> No point that satisfies the constraints is as good as the centre.
    logical function lacks_feasible_point(self, run) result(lacks)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
-      lacks = run%best_f - self%s%f > run%tolerance()/4 + penalty_at(self, run, self%rows%values)/2
+      lacks = run%best_f - self%s%f &
+              > run%limits%tolerance/4 + penalty_at(self, run, self%rows%values)/2
       lacks = (lacks .or. run%best_violation > 0) .and. .not. self%p%centre_is_feasible
    end function lacks_feasible_point
 
    !> A step that is too short to make new violations, and aims just inside the inequalities.
    subroutine polish(self, run, decided)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: decided
       real(wp) :: scale, penalties(size(self%penalties))
       integer :: k
@@ -350,14 +351,14 @@ contains
    !! constraints' cuts from nearer by.
    subroutine settle(self, run, decided)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: decided
       real(wp) :: radius
       integer :: j
 
       call run%may_stop(decided)
       if (.not. decided) then
-         if (sum(abs(self%rows%multipliers)*self%rows%margins) > run%tolerance()/2) then
+         if (sum(abs(self%rows%multipliers)*self%rows%margins) > run%limits%tolerance/2) then
             self%rows%margins = self%rows%margins/4
             return
          end if

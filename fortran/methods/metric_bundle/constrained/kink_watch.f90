@@ -5,8 +5,8 @@ module nonsmooth_kink_watch
    use nonsmooth_constrained_constants, only: hint_decay, kink_defect, most_hints, smooth_powers, &
                                               smooth_streak
    use nonsmooth_constrained_state, only: constrained_state
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: dot, norm
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: kink_watch
@@ -27,7 +27,7 @@ contains
    subroutine look(self, shared, run, gradient, is_rejected)
       class(kink_watch), intent(inout) :: self
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: gradient(:)  !! of f at the centre
       logical, intent(in) :: is_rejected
       real(wp) :: turn, defect, length
@@ -48,7 +48,7 @@ contains
    !> Sums over f, if it is defined at the trial, and the constraints times their multipliers.
    pure subroutine measure(shared, run, gradient, turn, defect)
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(in) :: gradient(:)
       real(wp), intent(out) :: turn  !! the change of the gradient, times the step
       real(wp), intent(out) :: defect  !! of the trapezoid rule, which is exact for a quadratic
@@ -91,13 +91,13 @@ contains
    subroutine look_again(self, shared, run)
       class(kink_watch), intent(inout) :: self
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: turn, defect
 
       if (run%failures > 0) return
       call measure(shared, run, run%cuts%subgradients(:, shared%p%centre_slot), turn, defect)
       if (turn > shared%model%s%decrease/100) self%streak = self%streak + 1
-      if (defect > kink_defect*turn + run%rounding()) self%streak = 0
+      if (defect > kink_defect*turn + run%limits%rounding) self%streak = 0
    end subroutine look_again
 
    !> Each return takes twice the evidence of the last.

@@ -13,7 +13,6 @@ module nonsmooth_constrained_bundle
                                           last_look, move_rows, renew_units, restoration_phase, &
                                           smooth_phase
    use nonsmooth_constraint_rows, only: store_slots
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_metric_state, only: lay_out_with
    use nonsmooth_penalty, only: gain_at_trial
@@ -21,6 +20,7 @@ module nonsmooth_constrained_bundle
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_smooth_phase, only: sqp_state
    use nonsmooth_status, only: infeasible, not_finite, stalled
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: first_step_length
    implicit none
    private
@@ -61,7 +61,7 @@ contains
 
    subroutine start(self, run)
       class(constrained_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: next
 
       call self%rows%begin(run)
@@ -77,7 +77,7 @@ contains
 
    subroutine step(self, run)
       class(constrained_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: next
 
       call pose(self, run)
@@ -109,16 +109,16 @@ contains
    !> What had looked like kinks were long steps. Cuts would crawl along a curved valley.
    pure logical function leaves_bundle(self, run) result(leaves)
       type(constrained_bundle), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       leaves = self%sqp%s%kinks%seems_smooth() .and. run%failures == 0 &
-               .and. self%model%s%decrease > ending_tolerances*run%tolerance()
+               .and. self%model%s%decrease > ending_tolerances*run%limits%tolerance
       if (leaves) leaves = gain_at_trial(self, run, self%model%s%decrease) > 0
    end function leaves_bundle
 
    subroutine change_phase(self, run, next)
       type(constrained_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: next
 
       if (next == has_kinks) then
@@ -131,7 +131,7 @@ contains
    !> The trial point becomes the centre of a new model, if f is defined there.
    subroutine begin_at_trial(self, run, next, last_step)
       type(constrained_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
       real(wp), intent(in), optional :: last_step  !! its length, if the next should be like it
 
@@ -148,7 +148,7 @@ contains
       call renew_units(self, run)
       self%p%length = first_step_length(run%f, norm(run%g*self%units), 0.0_wp)
       if (run%iterations > 0) self%model%root = 0
-      call run%report_restart()
+      call run%progress%restart()
       if (self%history%has_kinks) then
          call begin_bundle(self, run, next)
       else
@@ -159,7 +159,7 @@ contains
    !> There is no step from the centre, or f is undefined at a fresh start.
    subroutine recover(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: is_undefined
 
       is_undefined = self%p%phase == fresh_start
@@ -179,10 +179,10 @@ contains
 
    subroutine count_setback(history, run)
       type(run_history), intent(inout) :: history
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       if (run%best_violation < history%violation/2) history%setbacks = 0
-      if (run%best_violation == 0 .and. run%best_f < history%f - run%tolerance()) then
+      if (run%best_violation == 0 .and. run%best_f < history%f - run%limits%tolerance) then
          history%setbacks = 0
       end if
       history%setbacks = history%setbacks + 1
@@ -192,7 +192,7 @@ contains
 
    subroutine take_restoration_trial(self, run)
       type(constrained_bundle), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: outcome
 
       call self%restorer%take_trial(run, self%max_step, outcome)

@@ -5,7 +5,7 @@ module nonsmooth_penalty
    use nonsmooth_kinds, only: wp
    use nonsmooth_constrained_constants, only: penalty_margin, penalty_memory
    use nonsmooth_constrained_state, only: constrained_state
-   use nonsmooth_judge, only: judged_run
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: follow_multipliers, penalty_at, gain_at_trial
@@ -23,7 +23,7 @@ contains
    !> What these values of the constraints add to f.
    pure real(wp) function penalty_at(self, run, values) result(penalty)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: values(:)
       integer :: k
 
@@ -37,7 +37,7 @@ contains
    !! and costs at least the part of the step beyond it.
    pure real(wp) function gain_at_trial(self, run, predicted) result(gain)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: predicted
       real(wp) :: before, after, penalty
       integer :: k

@@ -6,11 +6,11 @@ module nonsmooth_constrained_planning
    use nonsmooth_kinds, only: wp
    use nonsmooth_constrained_constants, only: disagreements, least_share, longest_credible_step
    use nonsmooth_constrained_state, only: constrained_state, smooth_phase
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: norm
    use nonsmooth_metric_proposal, only: solve_within_max_step
    use nonsmooth_penalty, only: follow_multipliers
    use nonsmooth_qp, only: qp_failed, qp_infeasible
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: pose, solve_subproblem, adopt_step
@@ -22,7 +22,7 @@ contains
    !> Point the QP at the cuts of f and at the rows.
    subroutine pose(self, run)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       call self%model%pose(run)
       self%rows%region%bounded = run%region%bounded
@@ -34,7 +34,7 @@ contains
    !> It leaves the step in the model, and the multipliers in the rows.
    subroutine solve_subproblem(self, run, solved)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: solved
       real(wp) :: span(run%sizes%n), play
       logical :: widened
@@ -82,7 +82,7 @@ contains
 
    subroutine relax(self, run, play, span)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(inout) :: play, span(:)
       integer :: k
 
@@ -106,7 +106,7 @@ contains
    !! give way by their errors over the span of the step, until that grows no more.
    subroutine widen_span(self, run, span, widened)
       class(constrained_state), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(inout) :: span(:)
       logical, intent(out) :: widened
       real(wp) :: wider(size(span)), before, after
@@ -129,7 +129,7 @@ contains
    !! becomes that of the penalty function.
    subroutine adopt_step(self, run)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer :: k
 
       run%cuts%stamps(self%p%centre_slot) = run%evaluations + 1

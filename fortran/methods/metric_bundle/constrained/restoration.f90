@@ -13,13 +13,13 @@ module nonsmooth_restoration
    use nonsmooth_evaluation, only: evaluation, take_answer
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
                                     terms_at_trial, unit_at_trial, violation_at_trial
-   use nonsmooth_judge, only: judged_run, lay_out_judge, observe
    use nonsmooth_kernels, only: add_product, all_finite, norm
    use nonsmooth_metric_bundle, only: metric_bundle
    use nonsmooth_perturb, only: perturb
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_value, running, &
                                stalled
+   use nonsmooth_stopping_test, only: lay_out_test, observe, tested_run
    implicit none
    private
    public :: restoration, restoring, restored, at_minimum, undecided
@@ -57,7 +57,7 @@ contains
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
       type(arena) :: counter
-      type(judged_run) :: inner
+      type(tested_run) :: inner
       type(metric_bundle) :: solver
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
@@ -71,20 +71,20 @@ contains
    subroutine attach(memory, sizes, inner, solver)
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
-      type(judged_run), intent(inout) :: inner
+      type(tested_run), intent(inout) :: inner
       type(metric_bundle), intent(inout) :: solver
 
       inner%sizes = sizes
       inner%sizes%nonlinear = 0
       call solver%lay_out(memory, inner%sizes, inner%needs)
       call inner%lay_out(memory, 0)
-      call lay_out_judge(inner, memory)
+      call lay_out_test(inner, memory)
    end subroutine attach
 
    !> From run%x, at which the constraints are then wanted.
    subroutine begin(self, run, share, is_strict)
       class(restoration), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: share  !! of the violation that may be left
       logical, intent(in) :: is_strict
 
@@ -97,11 +97,11 @@ contains
 
    subroutine take_trial(self, run, max_step, outcome)
       class(restoration), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: max_step
       integer, intent(out) :: outcome
       type(arena) :: memory
-      type(judged_run) :: inner
+      type(tested_run) :: inner
       type(metric_bundle) :: solver
 
       self%s%answers = self%s%answers + 1
@@ -136,7 +136,7 @@ contains
 
    subroutine choose_units(self, run)
       type(restoration), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       integer :: k
 
       self%s%has_units = .true.
@@ -155,7 +155,7 @@ contains
    !> Beyond the limits and their margins; 0 within.
    pure function excesses(self, run)
       type(restoration), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: excesses(run%sizes%nonlinear)
       integer :: k
 
@@ -166,7 +166,7 @@ contains
 
    logical function has_arrived(self, run)
       type(restoration), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
       has_arrived = violation_at_trial(run) == 0
       if (norm(max(excesses(self, run) - self%margins, 0.0_wp)/self%units) <= self%s%goal) then
@@ -181,7 +181,7 @@ contains
    !> The violation at the trial point, and a subgradient.
    subroutine measure(self, run, violation, gradient)
       type(restoration), intent(in) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(out) :: violation
       real(wp), contiguous, intent(out) :: gradient(:)
       real(wp) :: weights(run%sizes%nonlinear)
@@ -207,7 +207,7 @@ contains
    !! in its value or in the caller's units.
    subroutine note_lowest(self, run, violation)
       type(restoration), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), intent(in) :: violation
       real(wp) :: excess
       integer :: k
@@ -228,7 +228,7 @@ contains
 
    !> One step of the inner run, which has its answer.
    subroutine descend(run, inner, solver, max_step)
-      type(judged_run), intent(inout) :: run, inner
+      type(tested_run), intent(inout) :: run, inner
       type(metric_bundle), intent(inout) :: solver
       real(wp), intent(in) :: max_step
       type(evaluation) :: answer
@@ -259,7 +259,7 @@ contains
    !> A descent has ended short of the goal. It may be at a saddle or a maximum of the violation.
    subroutine end_descent(self, run, outcome)
       type(restoration), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: outcome
       integer :: k
 

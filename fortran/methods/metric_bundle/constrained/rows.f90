@@ -158,7 +158,7 @@ contains
       beyond = -no_limit
       if (.not. is_limit(limit_of(run, k, side))) return
       beyond = side*(value - limit_of(run, k, side)) + self%margins(k)
-      ! A limit counts for the judge only once a point beyond it has been seen.
+      ! A limit counts for the test only once a point beyond it has been seen.
       if (.not. is_barrier(run, k, side)) then
          beyond = beyond - min(4*self%roundings(k), self%slacks(k)/2)
       end if

@@ -1,6 +1,6 @@
 !> The smooth phase: sequential quadratic programming with a line search, until a kink shows.
 !!
-!! The QP has only the centre's cuts. All the others are stored, for the bundle phase and the judge.
+!! The QP has only the centre's cuts. All the others are stored, for the bundle phase and the test.
 module nonsmooth_smooth_phase
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
@@ -15,7 +15,6 @@ module nonsmooth_smooth_phase
    use nonsmooth_constrained_state, only: constrained_state, goes_on, has_kinks, is_stuck, &
                                           move_rows, renew_units, smooth_phase
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_kernels, only: dot, norm
    use nonsmooth_kink_watch, only: kink_watch
    use nonsmooth_lagrangian_hessian, only: lagrangian_hessian
@@ -24,6 +23,7 @@ module nonsmooth_smooth_phase
    use nonsmooth_qp, only: metric_changed
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: success
+   use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
    public :: sqp_state
@@ -69,7 +69,7 @@ contains
    subroutine begin(self, shared, run, next, last_step)
       class(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
       real(wp), intent(in), optional :: last_step  !! its length, if the first should be like it
       real(wp) :: length
@@ -88,7 +88,7 @@ contains
    subroutine take_trial(self, shared, run, next)
       class(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
       real(wp) :: gain, predicted
       logical :: gains, fails
@@ -120,16 +120,16 @@ contains
 
    pure real(wp) function rounding_of_gain(shared, run) result(rounding)
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
 
-      rounding = run%rounding() + sum(shared%penalties*shared%rows%roundings)
+      rounding = run%limits%rounding + sum(shared%penalties*shared%rows%roundings)
    end function rounding_of_gain
 
    !> The step lowers the Lagrangian, and fails only by the constraints' curvature, which a short
    !! correction would undo. The next step includes that.
    pure logical function is_maratos_step(shared, run)
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp) :: bends(run%sizes%nonlinear), longest
       integer :: k
 
@@ -150,7 +150,7 @@ contains
    subroutine avoid_undefined(self, shared, run, next)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: next
       real(wp) :: excess, bend, bends(run%sizes%nonlinear)
       logical :: is_outside
@@ -183,7 +183,7 @@ contains
    subroutine correct(self, shared, run, next)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: next
       real(wp) :: multipliers(run%sizes%nonlinear)
       logical :: solved
@@ -206,7 +206,7 @@ contains
    subroutine backtrack(self, shared, run, share, next)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: share
       integer, intent(inout) :: next
 
@@ -224,7 +224,7 @@ contains
    subroutine accept(self, shared, run, next)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: next
       real(wp) :: gain, length
 
@@ -260,7 +260,7 @@ contains
    subroutine remember_step(self, shared, run)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), pointer, contiguous :: change(:, :)
       integer :: k
 
@@ -276,7 +276,7 @@ contains
    subroutine renew_hessian(self, shared, run)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical :: solved
 
       associate (hessian => self%hessian)
@@ -292,7 +292,7 @@ contains
    subroutine solve(self, shared, run, solved)
       type(sqp_state), intent(in) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: solved
 
       associate (model => shared%model)
@@ -311,7 +311,7 @@ contains
    subroutine propose(self, shared, run, next)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
       logical :: solved, passed
 
@@ -321,7 +321,7 @@ contains
       if (.not. solved) return
       call publish(shared, run)
       self%s%predicted = shared%model%s%decrease
-      if (self%s%predicted <= run%tolerance()) then
+      if (self%s%predicted <= run%limits%tolerance) then
          call run%may_stop(passed)
          if (passed) then
             call run%finish(success)
@@ -334,7 +334,7 @@ contains
       end if
       if (self%s%kinks%has_seen_kinks()) then
          next = has_kinks
-      else if (solved .and. run%idle_steps() <= most_idle_steps) then
+      else if (solved .and. run%progress%idle <= most_idle_steps) then
          call begin_search(self, shared)
          call ask(self, shared, run, next)
       end if
@@ -342,7 +342,7 @@ contains
 
    subroutine publish(shared, run)
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: weights(size(run%cuts%weights))
 
       weights = 0
@@ -359,7 +359,7 @@ contains
    subroutine aim_inside(self, shared, run, solved)
       type(sqp_state), intent(in) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(out) :: solved
       integer :: k
 
@@ -373,7 +373,7 @@ contains
    subroutine fit_within_radius(self, shared, run, solved)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       logical, intent(inout) :: solved
       real(wp) :: length
 
@@ -401,7 +401,7 @@ contains
    subroutine ask(self, shared, run, next)
       type(sqp_state), intent(inout) :: self
       class(constrained_state), intent(inout) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       integer, intent(inout) :: next
       real(wp) :: share
       integer :: into, from
@@ -422,7 +422,7 @@ contains
    subroutine leave_idle_bounds(self, shared, run)
       type(sqp_state), intent(in) :: self
       class(constrained_state), intent(in) :: shared
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp) :: normal(run%sizes%n), move(run%sizes%n)
       integer :: j
 

@@ -4,8 +4,8 @@ module nonsmooth_constrained_state
    use nonsmooth_constrained_constants, only: unit_growth, unit_spread
    use nonsmooth_constraint_rows, only: constraint_rows
    use nonsmooth_feasibility, only: violation_at_trial
-   use nonsmooth_judge, only: judged_run
    use nonsmooth_metric_bundle, only: metric_bundle
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: estimate_units
    implicit none
    private
@@ -45,7 +45,7 @@ contains
    !> The trial point is to become the centre. This is the constraints' part in that.
    subroutine move_rows(self, run, gain)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(inout) :: run
+      type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: gain  !! the decrease of the penalty function
 
       call self%rows%recentre(run, self%model%qp, self%model%centre)
@@ -57,7 +57,7 @@ contains
    !> The variables' units, from the slopes of f and of the constraints at the trial point.
    subroutine renew_units(self, run)
       class(constrained_state), intent(inout) :: self
-      type(judged_run), intent(in) :: run
+      type(tested_run), intent(in) :: run
       real(wp), allocatable :: slopes(:, :)
       real(wp) :: most(run%sizes%n)
       integer :: round
