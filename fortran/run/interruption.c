@@ -4,6 +4,7 @@
 
 static int (*ask)(void) = NULL;
 static _Thread_local double last_asked;
+static _Thread_local double deadline; /* 0 for none */
 static _Thread_local int interrupted;
 
 /* The caller's way to say that it wants control back. Set it before the first run. */
@@ -33,6 +34,7 @@ int nonsmooth_is_interrupted(void)
             interrupted = ask();
             last_asked = seconds();
         }
+        interrupted |= deadline && now >= deadline;
     }
     return interrupted;
 }
@@ -45,4 +47,10 @@ int nonsmooth_was_interrupted(void)
 void nonsmooth_forget_interruption(void)
 {
     interrupted = 0;
+    deadline = 0;
+}
+
+void nonsmooth_interrupt_after(double span)
+{
+    deadline = seconds() + span;
 }

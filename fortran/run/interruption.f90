@@ -3,10 +3,10 @@
 !! The loops that can take long ask `is_interrupted`, and fail at once if so. The answer stays until
 !! the next step, so that the driver can throw the results away.
 module nonsmooth_interruption
-   use, intrinsic :: iso_c_binding, only: c_int
+   use, intrinsic :: iso_c_binding, only: c_double, c_int
    implicit none
    private
-   public :: is_interrupted, was_interrupted, forget_interruption
+   public :: is_interrupted, was_interrupted, forget_interruption, interrupt_after
 
    integer, parameter :: quick_size = 256  !! no step with fewer variables takes long
 
@@ -24,15 +24,25 @@ module nonsmooth_interruption
       subroutine forget_interruption() bind(c, name="nonsmooth_forget_interruption")
          implicit none
       end subroutine forget_interruption
+
+      !> Until `forget_interruption`, the end of this time counts as an interruption too.
+      subroutine interrupt_after(seconds) bind(c, name="nonsmooth_interrupt_after")
+         import :: c_double
+         implicit none
+         real(c_double), value :: seconds
+      end subroutine interrupt_after
    end interface
 
 contains
 
    logical function is_interrupted(n)
-      integer, intent(in) :: n  !! variables
+      integer, intent(in), optional :: n  !! variables, if they alone decide the time
 
       is_interrupted = .false.
-      if (n >= quick_size) is_interrupted = asked() /= 0
+      if (present(n)) then
+         if (n < quick_size) return
+      end if
+      is_interrupted = asked() /= 0
    end function is_interrupted
 
    !> The same, without asking anew.
