@@ -9,10 +9,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-LOCAL_LINK = re.compile(r"\]\((?!\w+://)([\w./-]+)(?:#[\w-]*)?\)")
+LOCAL_LINK = re.compile(r"\]\((?!\w+://)([\w./-]*)(?:#([\w-]+))?\)")
+HEADING = re.compile(r"^#+ (.*)$", re.MULTILINE)
 
 
 def text_of(page):
@@ -20,7 +21,7 @@ def text_of(page):
 
 
 def file_name(path):
-    return path.name
+    return path.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 @pytest.fixture
@@ -59,7 +60,19 @@ def test_an_example_passes_its_own_checks(example):
     runpy.run_path(str(example), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=file_name)
-def test_links_lead_to_files(page):
-    targets = LOCAL_LINK.findall(text_of(page))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def anchors_of(page):
+    headings = HEADING.findall(text_of(page))
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=file_name)
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in LOCAL_LINK.findall(text_of(page)):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target), name
+
+
+def test_the_readme_lists_every_page():
+    listed = {ROOT / name for name, _ in LOCAL_LINK.findall(text_of(ROOT / "README.md"))}
+    assert set(ROOT.glob("docs/**/*.md")) <= listed

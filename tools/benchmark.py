@@ -1,4 +1,4 @@
-"""Print the figures of docs/performance.md, measured on one thread.
+"""Print the figures of docs/internals/performance.md, measured on one thread.
 
 Usage: python tools/benchmark.py [NAME ...], for the files tools/benchmarks/NAME.py; all by default.
 """

@@ -1,6 +1,6 @@
 """Build the manual's site from the Markdown pages, which also read well without it.
 
-The README is the front page, and its table of pages is the navigation.
+The README is the front page, and its tables of pages are the navigation.
 """
 
 import re
@@ -15,6 +15,7 @@ SOURCE, SITE = ROOT / "build" / "manual-source", ROOT / "build" / "manual"
 # A link to one of these leads to a page that shows the file.
 SHOWN = {".py": "python", ".f": "fortranfixed", ".cff": "yaml", "": "text"}
 LINK = re.compile(r"(?<=\]\()(?!\w+://)[\w./-]+(?=[#)])")
+TABLE_OF_PAGES = re.compile(r"^\| (\w+) \| Topic \|\n((?:\|.*\n)+)", re.MULTILINE)
 PAGE_IN_TABLE = re.compile(r"^\| \[([^]]+)\]\(([\w/-]+)\.md\)", re.MULTILINE)
 
 
@@ -39,15 +40,20 @@ def for_the_site(page: Path) -> str:
     return LINK.sub(target, page.read_text(encoding="utf-8"))
 
 
+def navigation(group: str, table: str) -> str:
+    pages = "\n".join(f"{title} <{name}>" for title, name in PAGE_IN_TABLE.findall(table))
+    return f"\n```{{toctree}}\n:hidden:\n:caption: {group}\n\n{pages}\n```\n"
+
+
 def main() -> int:
     for folder in SOURCE, SITE:
         shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(ROOT / "docs" / "images", SOURCE / "docs" / "images")
-    for page in *ROOT.glob("docs/*.md"), ROOT / "CHANGELOG.md":
+    for page in *ROOT.glob("docs/*/*.md"), ROOT / "CHANGELOG.md":
         write(page.relative_to(ROOT), for_the_site(page))
     front = for_the_site(ROOT / "README.md")
-    pages = "\n".join(f"{title} <{name}>" for title, name in PAGE_IN_TABLE.findall(front))
-    write("index.md", f"{front}\n```{{toctree}}\n:hidden:\n\n{pages}\n```\n")
+    groups = [navigation(*table) for table in TABLE_OF_PAGES.findall(front)]
+    write("index.md", front + "".join(groups))
 
     options = ["--fail-on-warning", "--quiet", "--conf-dir", ROOT / "docs"]
     status = build_main([*map(str, [*options, "--doctree-dir", SOURCE / ".cache", SOURCE, SITE])])

@@ -25,7 +25,7 @@ def keep(picture: Path) -> None:
 
 def draw(name: str) -> None:
     if name == "tutorial":
-        page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+        page = (ROOT / "docs" / "guide" / "tutorial.md").read_text(encoding="utf-8")
         exec("".join(re.findall(r"^```python\n(.*?)^```$", page, re.MULTILINE | re.DOTALL)), {})
         pictures = list(Path().glob("tutorial-*.png"))
     else:
