@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from ._core.checks import Array, Function, function, point
 from ._core.methods import LOOP_OPTIONS, TERM_BUNDLE, Real, choose, merged_options
 from ._core.status import Status
-from ._problem.autodiff import NAN_AT_KINK
+from ._derivatives.autodiff import NAN_AT_KINK
+from ._derivatives.differences import OutOfBudget
 from ._problem.compiled import as_compiled
 from ._problem.constraints import Constraints
-from ._problem.differences import OutOfBudget
 from ._problem.functions import as_tuple
 from ._problem.objective import Objective
 from ._problem.sums import Sum

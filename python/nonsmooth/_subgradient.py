@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, point, real, reals
 from ._core.methods import Real
+from ._derivatives.differences import EPS, Differences, irregular
 from ._problem.constraints import convert_bounds
-from ._problem.differences import EPS, Differences, irregular
 from ._problem.functions import as_tuple
 
 _MOST_COMPONENTS = 200  # beyond this many, a sample of them is checked

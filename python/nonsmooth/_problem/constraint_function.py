@@ -6,18 +6,18 @@ import numpy as np
 
 from .._core.checks import Array, Function
 from .._core.state import State
-from .constraint_differences import (
+from .._derivatives.constraint_differences import (
     Differenced,
     across_kinks,
     forward,
     recover_lost_rows,
     variable_sizes,
 )
-from .constraint_frame import ConstraintFrame
-from .constraint_noise import ConstraintNoise, Linearization, is_unexplained
-from .differences import irregular
+from .._derivatives.constraint_frame import ConstraintFrame
+from .._derivatives.constraint_noise import ConstraintNoise, Linearization, is_unexplained
+from .._derivatives.differences import irregular
+from .._derivatives.linearity import LinearRows
 from .functions import VectorFunction
-from .linearity import LinearRows
 
 _ERROR_OVER_STEP = 5  # of a gradient by short differences, both relative
 _TINY = 1e-3  # of its size: a variable that is too small to give a relative step

@@ -9,8 +9,8 @@ from .. import _driver
 from .._core.checks import Array
 from .._core.methods import LIMITED_MEMORY
 from .._core.state import Sizes, State
+from .._derivatives.differences import EPS
 from .constraint_function import ConstraintFunction
-from .differences import EPS
 
 Limits = tuple[Array, Array]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.checks import Array
 from .._core.warn import warn
-from .differences import EPS
+from .._derivatives.differences import EPS
 from .domain import Domain, Sides, joined, near_sides, shortest_move
 from .functions import VectorFunction
 

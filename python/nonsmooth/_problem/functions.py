@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.checks import Array, Function, function, matrix, optional_executor, reals, unknown
 from .._core.state import State
-from . import autodiff, parallel
-from .differences import Differences, OutOfBudget
+from .._derivatives import autodiff, parallel
+from .._derivatives.differences import Differences, OutOfBudget
 
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._core.checks import Array, real
 from .._core.state import State
+from .._derivatives.objective_differences import ObjectiveDifferences
 from .functions import VectorFunction
-from .objective_differences import ObjectiveDifferences
 
 Oracle = Callable[[Array], Any]
 

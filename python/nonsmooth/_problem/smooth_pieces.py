@@ -9,10 +9,10 @@ import numpy as np
 from .._core.checks import Array, Function
 from .._core.state import State
 from .._core.status import Status
+from .._derivatives.piece_differences import PieceDifferences
+from .._derivatives.piece_model import PieceModel
 from .combination import Combination
 from .functions import VectorFunction
-from .piece_differences import PieceDifferences
-from .piece_model import PieceModel
 
 _DEEP_CUT = 1e-2  # a step that is still refused at this share of its length may be lost in noise
 _MOST_VAIN_SAMPLES = 2  # that a miss of a given Jacobian may cause

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from .._core.checks import Array, Function, point
 from .._core.methods import METRIC_BUNDLE, Method
 from .._core.status import Status
+from .._derivatives.differences import OutOfBudget
 from .._problem.constraints import Constraints
-from .._problem.differences import OutOfBudget
 from .._problem.smooth_pieces import SmoothPieces
 from .._result.result import Result
 from .run import Run

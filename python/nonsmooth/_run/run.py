@@ -13,7 +13,7 @@ from .._core.methods import LIMITED_MEMORY, METRIC_BUNDLE, STAGED, Method, check
 from .._core.state import Need, Sizes, State
 from .._core.status import STALLED_WITH_FEW_CUTS, Status
 from .._core.threads import thread_count
-from .._problem.autodiff import NAN_AT_KINK
+from .._derivatives.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
 from .._problem.functions import VectorFunction
 from .._result.certificate import certificate, multipliers

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core.checks import Array
 from .._core.state import State
-from .combination import Combination
+from .._problem.combination import Combination
 from .differences import EPS, Differences, irregular
 from .piece_noise import sample_errors
 from .stencil import sizes_of
