@@ -237,7 +237,7 @@ HOLE = np.where(np.arange(6) == 4, np.nan, 1.0)
         ({"A": np.ones(6)}, "must be a matrix"),
         ({"A": np.ones((6, 0))}, "must have a row and a column"),
         ({"A": np.ones((6, 2)) * 1j}, "A must be real"),
-        ({"A": sparse.eye_array(10**6), "b": np.ones(10**6)}, "GB of memory"),
+        ({"A": sparse.eye_array(10**6), "b": np.ones(10**6), "cov": "sandwich"}, "GB of"),
         ({"b": HOLE}, r"b\[4\] is nan"),
         ({"b": np.ma.masked_equal(np.arange(6), 2)}, r"b\[2\] is nan"),
         ({"b": np.ones(5)}, "b has 5 elements, but there are 6 rows in A"),

@@ -1,25 +1,28 @@
 !> Linear quantile regression as Python calls it.
 module nonsmooth_regression_entry
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc
+   use nonsmooth_interruption, only: forget_interruption, interrupt_after
    use nonsmooth_regression_fit, only: regression_fit
    use nonsmooth_regression_matrix, only: by_columns, by_rows, compressed, design_matrix
    use nonsmooth_regression_problem, only: regression_problem
-   use nonsmooth_status, only: not_finite, success
+   use nonsmooth_status, only: not_finite, stopped, success
    implicit none
    private
    public :: fit_quantiles
 
    type, bind(c) :: regression_sizes
-      integer(c_int) :: m, n, layout, extra, singles, quantiles, most_steps
+      integer(c_int) :: m, n, layout, extra, singles, quantiles, most_steps, most_free
    end type regression_sizes
 
 contains
 
    !> The arrays are those of `regression_problem`. Each quantile starts from the one before.
-   subroutine fit_quantiles(sizes, values, columns, starts, b, weights, extra_values, &
+   !! Once one needs more than `most_free` variables, it and the rest have the status `stopped`.
+   subroutine fit_quantiles(sizes, seconds, values, columns, starts, b, weights, extra_values, &
                             extra_columns, extra_starts, kinks, quantiles, x, losses, multipliers, &
                             outcomes) bind(c, name="nonsmooth_regression")
       type(regression_sizes), intent(in) :: sizes
+      real(c_double), intent(in) :: seconds  !! for all quantiles
       real(c_double), target, intent(in) :: values(1), extra_values(1)
       integer(c_int), target, intent(in) :: columns(1), extra_columns(1)
       integer(c_int64_t), target, intent(in) :: starts(1), extra_starts(1)
@@ -34,6 +37,9 @@ contains
       logical :: finite
       integer :: q
 
+      call forget_interruption()
+      call interrupt_after(seconds)
+      problem%most_free = sizes%most_free
       problem%data = viewed(sizes%m, sizes%n, sizes%layout, values, columns, starts)
       problem%extra = viewed(sizes%extra, sizes%n, compressed, extra_values, extra_columns, &
                              extra_starts)
@@ -43,8 +49,9 @@ contains
       problem%targets => kinks(:, 1)
       problem%below => kinks(:, 2)
       problem%above => kinks(:, 3)
-      outcomes = not_finite
       call problem%measure(finite)
+      outcomes(1, :) = merge(stopped, not_finite, finite)
+      outcomes(2, :) = 0
       if (.not. finite) return
       do q = 1, sizes%quantiles
          problem%quantile = quantiles(q)
@@ -53,6 +60,7 @@ contains
          losses(q) = fit%loss
          outcomes(:, q) = [fit%solver%status, fit%solver%steps]
          if (fit%solver%status == success) multipliers(:, q) = fit%multipliers(problem)
+         if (fit%solver%status == stopped) exit
       end do
       call fit%release()
    end subroutine fit_quantiles

@@ -3,7 +3,7 @@ module nonsmooth_selection
    use nonsmooth_kinds, only: wp
    implicit none
    private
-   public :: select_by_weight, kth_smallest
+   public :: select_by_weight, kth_smallest, indices_of
 
 contains
 
@@ -84,5 +84,20 @@ contains
       call select_by_weight(keys, ones, labels, real(min(k, size(keys)), wp), taken)
       kth_smallest = keys(taken)
    end function kth_smallest
+
+   !> Where the mask is true.
+   pure function indices_of(mask) result(indices)
+      logical, intent(in) :: mask(:)
+      integer, allocatable :: indices(:)
+      integer :: i, found
+
+      allocate (indices(count(mask)))
+      found = 0
+      do i = 1, size(mask)
+         if (.not. mask(i)) cycle
+         found = found + 1
+         indices(found) = i
+      end do
+   end function indices_of
 
 end module nonsmooth_selection

@@ -5,6 +5,7 @@
 !! j leaves `active(j)`, whose row it raises at the rate 1.
 module nonsmooth_regression_basis
    use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_scaled, multiply, multiply_transposed
    use nonsmooth_regression_constants, only: most_refinements, refined_share, residual_rounding
    use nonsmooth_regression_kinks, only: kink_set
@@ -166,7 +167,7 @@ contains
 
    !> Form the inverse anew, by elimination with pivoting. If the block is singular, a row is
    !! dropped and a variable stays with its rest.
-   pure subroutine invert(self, kinks)
+   subroutine invert(self, kinks)
       class(simplex_basis), intent(inout) :: self
       type(kink_set), intent(in) :: kinks
       integer, allocatable :: rows(:)
@@ -182,6 +183,7 @@ contains
       self%place = 0
       self%k = 0
       do r = 1, size(rows)
+         if (is_interrupted(size(rows))) return
          rates = 0
          call kinks%add(rows(r), 1.0_wp, rates)
          call self%along_edges(kinks, rates)

@@ -7,6 +7,8 @@ module nonsmooth_regression_constants
    ! Roundings, as shares of the sum of the sizes of a quantity's terms.
    !> A smaller residual is a tie. 8 to 1000 eps.
    real(wp), parameter, public :: residual_rounding = 32*eps
+   !> Where the rows' distances set a scale, a smaller residual does not count. 1e2 to 1e4 times.
+   real(wp), parameter, public :: tie_rounding = 1000*residual_rounding
    !> A smaller slope along an edge is flat. 2 to 100 eps.
    real(wp), parameter, public :: slope_rounding = 4*eps
    !> A row that changes less along an edge is parallel to it. 4 to 1000 eps.

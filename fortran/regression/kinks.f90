@@ -5,10 +5,10 @@
 module nonsmooth_regression_kinks
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_regression_matrix, only: design_matrix
-   use nonsmooth_regression_problem, only: regression_problem, uniform
+   use nonsmooth_regression_problem, only: regression_problem, shift_of_row, uniform
    implicit none
    private
-   public :: kink_set, shift_of_row
+   public :: kink_set
 
    type :: kink_set
       integer :: n = 0, offset = 0, total = 0
@@ -70,13 +70,6 @@ contains
       call self%matrix%gather(problem%extra, problem%singles, problem%data, self%rows, &
                               problem%units)
    end subroutine add_data
-
-   elemental real(wp) function shift_of_row(i, length)
-      integer, intent(in) :: i
-      real(wp), intent(in) :: length
-
-      shift_of_row = (2*uniform(i, 1) - 1)*length
-   end function shift_of_row
 
    !> Follow a change of the problem's quantile.
    subroutine set_slopes(self, problem)

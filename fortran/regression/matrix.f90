@@ -2,6 +2,7 @@
 module nonsmooth_regression_matrix
    use, intrinsic :: iso_fortran_env, only: int64, real128
    use nonsmooth_kinds, only: wp
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_columns, add_scaled, column_products, dot, multiply, &
                                 multiply_transposed
    implicit none
@@ -351,36 +352,57 @@ contains
       end do
    end subroutine column_squares
 
-   !> Add A' diag(weights) A to the lower triangle of `gram`.
-   pure subroutine add_gram(a, weights, gram)
+   !> Add C' diag(weights) C to the lower triangle of `gram`, for C = A(:, kept).
+   subroutine add_gram(a, weights, kept, gram)
       class(design_matrix), intent(in) :: a
       real(wp), intent(in) :: weights(:)
+      integer, intent(in) :: kept(:)
       real(wp), contiguous, intent(inout) :: gram(:, :)
       integer, parameter :: strip = 128  !! rows that stay in the cache together
       real(wp), allocatable :: roots(:, :), part(:)
-      integer(int64) :: k
       integer :: i, j, first, rows
 
       if (a%layout == compressed) then
-         do i = 1, a%m
-            if (weights(i) == 0) cycle
-            do k = a%starts(i) + 1, a%starts(i + 1)
-               call add_sparse_row(a, i, weights(i)*a%values(k), gram(:, a%columns(k) + 1))
-            end do
-         end do
+         call add_sparse_gram(a, weights, kept, gram)
          return
       end if
-      allocate (roots(strip, a%n), part(a%n))
+      allocate (roots(strip, size(kept)), part(size(kept)))
       do first = 0, a%m - 1, strip
+         if (is_interrupted(size(kept))) return
          rows = min(strip, a%m - first)
          do i = 1, rows
-            roots(i, :) = sqrt(weights(first + i))*a%dense(:, first + i)
+            roots(i, :) = sqrt(weights(first + i))*a%dense(kept, first + i)
          end do
-         do j = 1, a%n
+         do j = 1, size(kept)
             call multiply_transposed(roots(:, j:), roots(:rows, j), part(j:))
             call add_scaled(1.0_wp, part(j:), gram(j:, j))
          end do
       end do
    end subroutine add_gram
+
+   subroutine add_sparse_gram(a, weights, kept, gram)
+      type(design_matrix), intent(in) :: a
+      real(wp), intent(in) :: weights(:)
+      integer, intent(in) :: kept(:)
+      real(wp), intent(inout) :: gram(:, :)
+      integer :: places(0:a%n - 1), i, row, column
+      integer(int64) :: k, l
+
+      places = 0
+      places(kept - 1) = [(i, i=1, size(kept))]
+      do i = 1, a%m
+         if (weights(i) == 0) cycle
+         if (is_interrupted(int(a%starts(i + 1) - a%starts(i)))) return
+         do k = a%starts(i) + 1, a%starts(i + 1)
+            column = places(a%columns(k))
+            if (column == 0) cycle
+            do l = a%starts(i) + 1, a%starts(i + 1)
+               row = places(a%columns(l))
+               if (row < column) cycle
+               gram(row, column) = gram(row, column) + weights(i)*a%values(k)*a%values(l)
+            end do
+         end do
+      end do
+   end subroutine add_sparse_gram
 
 end module nonsmooth_regression_matrix

@@ -10,7 +10,7 @@ module nonsmooth_regression_problem
    use nonsmooth_selection, only: kth_smallest
    implicit none
    private
-   public :: regression_problem, uniform
+   public :: regression_problem, shift_of_row, uniform
 
    type :: regression_problem
       type(design_matrix) :: data
@@ -27,6 +27,10 @@ module nonsmooth_regression_problem
       !> Of each row in those units, in the 1-norm. It says how far the residual moves with x, and
       !! is large for a row that has a column nearly to itself. It is 0 for a row of weight 0.
       real(wp), allocatable :: lengths(:), extra_lengths(:)
+
+      !> For smoothing alone, a further cost of x'*quadratic*x/2 - linear'*x in those units.
+      real(wp), allocatable :: quadratic(:, :), linear(:)
+      integer :: most_free = huge(1)  !! variables, beyond which dense matrices cost too much
    contains
       procedure, non_overridable :: measure, find_residuals, loss, distance_within, draw
    end type regression_problem
@@ -84,12 +88,12 @@ contains
       end do
    end function loss
 
-   !> About that share of the rows have |r|/length below this distance. Rows with |r| at most
-   !! `least` do not count; if there are no others, it is 0.
+   !> About that share of the rows have |r|/length below this distance. Rows within `least`
+   !! do not count; if there are no others, it is 0.
    real(wp) function distance_within(self, r, share, least) result(distance)
       class(regression_problem), intent(in) :: self
       real(wp), intent(in) :: r(:), share
-      real(wp), intent(in), optional :: least(:)
+      real(wp), intent(in), optional :: least
       real(wp), parameter :: enough = 400  !! rows within the distance, for an error of 5%
       real(wp), allocatable :: seen(:)
       integer :: stride, first, i, found
@@ -101,7 +105,7 @@ contains
          i = min(first + int(stride*uniform(first, 2)), size(r))
          if (self%lengths(i) == 0) cycle
          if (present(least)) then
-            if (abs(r(i)) <= least(i)) cycle
+            if (abs(r(i)) <= least*self%lengths(i)) cycle
          end if
          found = found + 1
          seen(found) = abs(r(i))/self%lengths(i)
@@ -142,6 +146,14 @@ contains
       rows = rows(:taken)
       weights = max(self%weights(rows), 1/(rate*self%lengths(rows)))
    end subroutine draw
+
+   !> Of its target, for a perturbation of 1.
+   elemental real(wp) function shift_of_row(i, length)
+      integer, intent(in) :: i
+      real(wp), intent(in) :: length
+
+      shift_of_row = (2*uniform(i, 1) - 1)*length
+   end function shift_of_row
 
    !> The i-th number in (0, 1) of a fixed stream. It is a hash, so nothing is stored.
    elemental real(wp) function uniform(i, stream)

@@ -3,6 +3,7 @@
 !! recurrence, and breaks ties by a perturbation that it removes again.
 module nonsmooth_regression_simplex
    use nonsmooth_kinds, only: wp, eps, is_finite
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_scaled, dot
    use nonsmooth_regression_basis, only: simplex_basis
    use nonsmooth_regression_constants, only: constraint_rounding, most_shrinkings, &
@@ -11,7 +12,8 @@ module nonsmooth_regression_simplex
    use nonsmooth_regression_kinks, only: kink_set
    use nonsmooth_regression_problem, only: regression_problem
    use nonsmooth_selection, only: select_by_weight
-   use nonsmooth_status, only: budget_spent, infeasible, running, stalled, success, unbounded
+   use nonsmooth_status, only: budget_spent, infeasible, running, stalled, stopped, success, &
+                               unbounded
    implicit none
    private
    public :: simplex
@@ -21,6 +23,7 @@ module nonsmooth_regression_simplex
       type(simplex_basis) :: basis
       integer :: status = running  !! `unbounded`: along `edge`, for lack of the data left out
       integer :: steps = 0, most_steps = huge(0)
+      integer :: most_free = huge(0)  !! variables; with more, the status is `stopped`
       integer :: inverted_at = -1  !! the step at which the inverse was last formed anew
       real(wp) :: perturbation = 0
       logical :: restoring = .false.  !! a constraint is violated, and nothing else counts
@@ -299,7 +302,9 @@ contains
          level = j == 0
          if (level) j = still_resting(self)
          if (j == 0) return
+         if (self%basis%k > self%most_free) self%status = stopped
          if (self%steps >= self%most_steps) self%status = budget_spent
+         if (is_interrupted()) self%status = budget_spent
          if (self%status /= running) return
          leaving = self%basis%active(j)
          way = sign(1.0_wp, merge(-self%x(j), products(j), level))
@@ -340,6 +345,7 @@ contains
          self%kinks%targets(:self%kinks%n) = self%x
       end where
       call self%basis%invert(self%kinks)
+      if (is_interrupted()) self%status = budget_spent
       call refresh(self, changed)
    end subroutine invert
 

@@ -4,18 +4,24 @@
 !! between Newton steps until it holds few rows. The answer does not depend on how well this goes.
 module nonsmooth_regression_smoothing
    use nonsmooth_kinds, only: wp, is_finite
-   use nonsmooth_kernels, only: add_scaled, dot, solve_lower, solve_lower_transposed
+   use nonsmooth_interruption, only: is_interrupted
+   use nonsmooth_kernels, only: add_scaled, dot, multiply, solve_lower, solve_lower_transposed
    use nonsmooth_regression_constants, only: hessian_rows, most_newton_steps, narrowing, &
                                              settled_move, spare_rows
    use nonsmooth_regression_matrix, only: design_matrix
    use nonsmooth_regression_problem, only: regression_problem
+   use nonsmooth_selection, only: indices_of
    implicit none
    private
    public :: approach
 
    type :: smoothed_problem
       real(wp) :: band  !! a row is rounded off where |r| < band*length
-      real(wp), allocatable :: descent(:), hessian(:, :), step(:)
+      real(wp), allocatable :: descent(:), step(:)
+      integer, allocatable :: moving(:)  !! the variables that no bound or penalty holds
+      real(wp), allocatable :: hessian(:, :)  !! in those
+      !> Of the problem's quadratic cost: its negative gradient, and its Hessian times the step.
+      real(wp), allocatable :: pull(:), bend(:)
       integer :: inside  !! rows of the data in the band
       real(wp) :: energy  !! step'*hessian*step for a step that moves them all by the band's width
 
@@ -40,17 +46,22 @@ contains
       call begin(s, problem, x)
       s%band = band
       do iteration = 1, most_newton_steps
-         call build_model(s, problem, r, work)
+         call find_descent(s, problem, r, work)
+         if (size(s%moving) == 0 .or. size(s%moving) > problem%most_free) exit
+         call find_hessian(s, problem, r)
          call minimize_model(s, fall)
+         if (is_interrupted()) exit
          if (.not. (fall > 0 .and. is_finite(fall))) then
             length = 0
             fall = 0
          else
             call problem%data%times(problem%units*s%step, work)
+            if (allocated(problem%quadratic)) call multiply(problem%quadratic, s%step, s%bend)
             length = step_length(s, problem, r, work, fall)
             call add_scaled(length, s%step, x)
             call add_scaled(-length, work, r)
             s%r = s%r - length*s%rates
+            s%pull = s%pull - length*s%bend
          end if
          if (max(length, 1.0_wp)*fall > settled_move**2*s%energy) cycle
          if (s%inside <= few) exit
@@ -66,7 +77,12 @@ contains
       real(wp), parameter :: safety = 10  !! over the most that the data can pull at one variable
       real(wp), allocatable :: lengths(:), steepest(:)
 
-      allocate (s%descent(size(x)), s%step(size(x)), s%hessian(size(x), size(x)))
+      allocate (s%descent(size(x)), s%step(size(x)))
+      allocate (s%pull(size(x)), s%bend(size(x)), source=0.0_wp)
+      if (allocated(problem%quadratic)) then
+         call multiply(problem%quadratic, x, s%pull)
+         s%pull = problem%linear - s%pull
+      end if
       allocate (s%r(problem%extra%m), s%rates(problem%extra%m))
       call s%extra%gather(problem%extra, 0, problem%extra, [integer ::], problem%units)
       call s%extra%times(x, s%r)
@@ -95,22 +111,39 @@ contains
       slopes = min(max(s%middle + s%stiffness*(r/s%band), s%below), s%above)
    end function extra_slopes
 
-   !> The data's negative gradient, and their Hessian from a sample of the rows in the band.
-   subroutine build_model(s, problem, r, slopes)
+   !> The negative gradient without the extra rows, and the variables that it can move. Leaving out
+   !! the others keeps the Hessian of a lasso as small as its support.
+   subroutine find_descent(s, problem, r, slopes)
       type(smoothed_problem), intent(inout) :: s
       type(regression_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: r(:)
       real(wp), contiguous, intent(out) :: slopes(:)
+      real(wp), dimension(size(s%descent)) :: least, most
+      logical :: holds(size(s%r))
+
+      call find_slopes(size(r), r, problem%lengths, problem%weights, s%band, problem%quantile, &
+                       slopes)
+      call problem%data%transposed_times(slopes, s%descent)
+      s%descent = problem%units*s%descent + s%pull
+      holds = s%r == 0
+      holds(problem%singles + 1:) = .false.
+      call s%extra%transposed_times(merge(s%below, extra_slopes(s, s%r), holds), least)
+      call s%extra%transposed_times(merge(s%above, extra_slopes(s, s%r), holds), most)
+      s%moving = indices_of(least == most .or. s%descent + least > 0 .or. s%descent + most < 0)
+   end subroutine find_descent
+
+   !> From a sample of the rows in the band.
+   subroutine find_hessian(s, problem, r)
+      type(smoothed_problem), intent(inout) :: s
+      type(regression_problem), intent(in) :: problem
+      real(wp), contiguous, intent(in) :: r(:)
       type(design_matrix) :: sample
       integer, allocatable :: rows(:)
       real(wp), allocatable :: weights(:)
       real(wp) :: least
       integer :: i, inside
 
-      associate (m => problem%data%m, n => problem%data%n)
-         call find_slopes(m, r, problem%lengths, problem%weights, s%band, problem%quantile, slopes)
-         call problem%data%transposed_times(slopes, s%descent)
-         s%descent = problem%units*s%descent
+      associate (m => problem%data%m, n => size(s%moving))
          allocate (rows(m + 1))
          inside = 0
          do i = 1, m
@@ -121,8 +154,9 @@ contains
          rows = rows(:inside)
          call problem%draw(rows, max(hessian_rows*n + spare_rows, m/(4*n)), weights)
          call sample%gather(problem%extra, problem%extra%m, problem%data, rows, problem%units)
-         s%hessian = 0
-         call sample%add_gram(weights/(2*s%band*problem%lengths(rows)), s%hessian)
+         if (allocated(s%hessian)) deallocate (s%hessian)
+         allocate (s%hessian(n, n), source=0.0_wp)
+         call sample%add_gram(weights/(2*s%band*problem%lengths(rows)), s%moving, s%hessian)
          call sample%release()
          s%energy = s%band*sum(weights*problem%lengths(rows))/2
          ! A column with no row in the band gets a small share of the others' curvature.
@@ -131,8 +165,11 @@ contains
          do i = 1, n
             if (s%hessian(i, i) == 0) s%hessian(i, i) = least/hessian_rows
          end do
+         if (allocated(problem%quadratic)) then
+            s%hessian = s%hessian + problem%quadratic(s%moving, s%moving)
+         end if
       end associate
-   end subroutine build_model
+   end subroutine find_hessian
 
    pure subroutine find_slopes(m, r, lengths, weights, band, quantile, slopes)
       integer, intent(in) :: m
@@ -154,7 +191,7 @@ contains
       integer, parameter :: most_guesses = 10
       real(wp), allocatable :: factor(:, :), slopes(:), assumed(:), reached(:), kept(:)
       logical, allocatable :: inside(:), next(:)
-      real(wp) :: rate
+      real(wp) :: moves(size(s%moving)), rate
       integer :: guess
 
       allocate (slopes, source=extra_slopes(s, s%r))
@@ -166,10 +203,12 @@ contains
       do guess = 1, most_guesses
          where (inside) assumed = s%middle + s%stiffness*(s%r/s%band)
          factor = s%hessian
-         call s%extra%add_gram(merge(s%stiffness/s%band, 0.0_wp, inside), factor)
+         call s%extra%add_gram(merge(s%stiffness/s%band, 0.0_wp, inside), s%moving, factor)
          call s%extra%transposed_times(assumed, s%step)
-         s%step = s%step + s%descent
-         call solve_semidefinite(factor, s%step)
+         moves = s%step(s%moving) + s%descent(s%moving)
+         call solve_semidefinite(factor, moves)
+         s%step = 0
+         s%step(s%moving) = moves
          call s%extra%times(s%step, s%rates)
          rate = dot(s%descent, s%step) + dot(slopes, s%rates)
          if (rate > 0) then
@@ -187,7 +226,7 @@ contains
    end subroutine minimize_model
 
    !> By Cholesky's method. A variable whose column depends on earlier ones does not move.
-   pure subroutine solve_semidefinite(a, x)
+   subroutine solve_semidefinite(a, x)
       real(wp), contiguous, intent(inout) :: a(:, :), x(:)
       real(wp), parameter :: dependent = 1.0e-13_wp
       logical :: moves(size(x))
@@ -195,6 +234,7 @@ contains
       integer :: i, j
 
       do j = 1, size(x)
+         if (is_interrupted(size(x))) return
          whole = a(j, j)
          do i = 1, j - 1
             if (a(j, i) /= 0) call add_scaled(-a(j, i), a(j:, i), a(j:, j))
@@ -231,7 +271,8 @@ contains
       do trial = 1, most_trials
          left = data_fall(size(r), r, rates, problem%lengths, problem%weights, s%band, &
                           problem%quantile, length) &
-                + dot(extra_slopes(s, s%r - length*s%rates), s%rates)
+                + dot(extra_slopes(s, s%r - length*s%rates), s%rates) &
+                + dot(s%pull - length*s%bend, s%step)
          if (abs(left) <= vanished*fall) return
          if (left > 0) then
             short = length

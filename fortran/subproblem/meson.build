@@ -1,10 +1,10 @@
 core_sources += files(
   'blocked_inverse.f90',
+  'held_pieces.f90',
   'key_cuts/pricing.f90',
   'key_cuts/solve.f90',
   'key_cuts/steps.f90',
   'key_cuts/working_set.f90',
-  'absolute_sum.f90',
   'metric.f90',
   'nearest_point.f90',
   'qp.f90',

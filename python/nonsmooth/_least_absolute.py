@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.checks import Function
+from ._core.checks import Array, Function
 from ._core.methods import LEAST_ABSOLUTE, Real, merged_options
+from ._inference.errors import NO_SUCCESS, Errors
 from ._problem.combination import Summed
+from ._problem.regression import compare_labels, index_of
 from ._problem.smooth_pieces import SmoothPieces
-from ._result.result import Result
+from ._result.fit import FitResult, name_coefficients
 from ._run.pieces import solve_pieces
 
 
@@ -29,9 +32,12 @@ def least_absolute(
     maxfev: int | None = None,
     progress: bool = False,
     executor: Any = None,
+    cov: str | None = None,
+    groups: Any = None,
+    rng: Any = None,
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
-) -> Result:
+) -> FitResult:
     """Minimize ``sum(weights * abs(fun(x)))`` for smooth residuals: a robust nonlinear fit.
 
     For residuals that are linear in x, `quantile_regression` is faster.
@@ -52,12 +58,15 @@ def least_absolute(
         model then fits that quantile of the data. The sum for 0.5 is half the default one.
     weights : array_like, optional
         At least 0, one for each residual.
+    cov, groups, rng
+        For standard errors, as for `quantile_regression`. The bootstrap repeats the run 200 times
+        from its end, and `nfev` leaves those calls out.
     bounds, constraints, tol, callback, maxiter, maxfev, progress, executor, options, **more_options
         As for `minimize`.
 
     Returns
     -------
-    Result
+    FitResult
         It also has `residuals`, their values at `x`, and `weights`, which combine their gradients
         to a stationary one.
 
@@ -75,11 +84,30 @@ def least_absolute(
     given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
     if quantile is not None:
         quantile = Real(0.0, 1.0).checked("quantile", quantile)
+    errors = Errors(cov, groups, rng)
+    errors.require_room(np.size(x0) if errors else 0)
+    compare_labels(weights=index_of(weights), groups=index_of(groups))
     objective = Summed(quantile, 1.0 if weights is None else weights)
     pieces = SmoothPieces(fun, jac, args, executor, objective)
-    result, residuals = solve_pieces(
+    found, residuals = solve_pieces(
         LEAST_ABSOLUTE, pieces, x0, bounds, constraints, given, callback, progress
     )
-    result.update(residuals=residuals)
-    vars(result)["_slopes"] = objective.both_slopes()  # for Result.plot
+    result = FitResult(found, residuals=residuals, quantile=quantile)
+    vars(result).update(vars(found), _slopes=objective.both_slopes())  # for Result.plot
+    name_coefficients(result, index_of(x0))
+
+    def linearized() -> tuple[Array, Array]:
+        return pieces.model.jacobian, residuals[None]
+
+    def refit(weights: Array) -> Array | None:
+        others = SmoothPieces(fun, jac, args, executor, Summed(quantile, weights))
+        again = solve_pieces(
+            LEAST_ABSOLUTE, others, result.x, bounds, constraints, given, None, False
+        )[0]
+        return again.x[None] if again.success else None
+
+    if errors:
+        errors.require_rows(residuals.size, "residuals")
+        obstacle = NO_SUCCESS * (not result.success)
+        errors.add_to(result, [obstacle], linearized, objective.weights, refit)
     return result

@@ -1,63 +1,59 @@
 """`quantile_regression`: the exact linear fit of a quantile."""
 
+import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _regression
 from ._core.checks import LARGEST_INTEGER, Array
-from ._core.memory import TooLargeError, exceeded_limit
-from ._core.methods import Count
+from ._core.methods import Count, Real
 from ._core.status import EMPTY_POLYHEDRON, Status
+from ._inference.errors import NO_SUCCESS, Errors
 from ._problem.constraints import Constraints
-from ._problem.regression import ExtraRows, Rows, checked_quantiles, column, design, sizes_for_each
-from ._result.result import Record, Result
+from ._problem.regression import (
+    ExtraRows,
+    checked_quantiles,
+    column,
+    compare_labels,
+    design,
+    index_of,
+    sizes_for_each,
+)
+from ._result.fit import FitResult, name_coefficients
+from ._result.result import Record
+from ._run.linear_fit import Fits, LinearFit
 
 _MESSAGES = {
     Status.SUCCESS: "The fit is optimal.",
     Status.STALLED: (
-        "Rounding errors stopped the simplex method before the fit was optimal. Centre the columns"
-        " of A, or drop those that nearly depend on others."
+        "Rounding errors stopped the method before the fit was optimal. Centre the columns of A, or"
+        " drop those that nearly depend on others."
     ),
-    Status.BUDGET_SPENT: "maxiter steps were taken before the fit was optimal. Raise it.",
+    Status.BUDGET_SPENT: "maxiter or max_seconds was reached before the fit was optimal. Raise it.",
     Status.INFEASIBLE: EMPTY_POLYHEDRON,
+    Status.NOT_FINITE: "The coefficients or the loss overflow. Rescale A, b or the weights.",
 }
+_PENALIZED = "the penalty l1 biases the coefficients"
 
 
-def _require_room(m: int, l1: Array) -> None:
-    """The inverse of the basis is dense, and has a row for each coefficient that is not 0."""
-    free = min(m, int(np.count_nonzero(l1 == 0)))
-    needed = 32 * free**2
-    if max(m, l1.size) >= LARGEST_INTEGER // 4:
-        raise TooLargeError(f"A has shape {(m, l1.size)}, which is too large for 32-bit indices.")
-    if limit := exceeded_limit(needed):
-        raise TooLargeError(
-            f"With {free:,} columns that l1 does not penalize, quantile_regression needs"
-            f" {needed / 1e9:,.1f} GB of memory, but there are {limit / 1e9:,.1f} GB."
-        )
-
-
-def _solve(
-    data: Rows, b: Array, weights: Array, extra: ExtraRows, quantiles: Array, maxiter: int
-) -> tuple[Array, Array, Array, Any]:
-    """For each quantile: x, the loss, the extra rows' slopes, and the status with the steps."""
-    count, rows = quantiles.size, extra.rows.shape[0]
-    x, losses = np.zeros((count, data.shape[1])), np.zeros(count)
-    slopes, outcomes = np.zeros((count, rows)), np.zeros((count, 2), np.intc)
-    order = np.argsort(quantiles)
-    _regression.fit(
-        [*data.shape, data.layout, rows, extra.singles, count, maxiter],
-        *(data.values, data.columns, data.starts, b, weights),
-        *(extra.rows.values, extra.rows.columns, extra.rows.starts, extra.kinks.ravel()),
-        *(quantiles[order], x.ravel(), losses, slopes.ravel()),
-        outcomes.ravel(),
+def _result(fits: Fits, extra: ExtraRows, quantiles: Array) -> FitResult:
+    fits.statuses[~(np.isfinite(fits.x).all(axis=1) & np.isfinite(fits.losses))] = Status.NOT_FINITE
+    status = Status(fits.statuses.max())
+    each = slice(None) if quantiles.ndim else 0
+    of_bounds, *of_constraints = (found[each] for found in extra.multipliers(fits.slopes))
+    return FitResult(
+        x=fits.x[each],
+        fun=fits.losses if quantiles.ndim else float(fits.losses[0]),
+        success=status == Status.SUCCESS,
+        status=status,
+        message=_MESSAGES[status],
+        method=min(fits.methods),
+        nit=int(fits.steps.sum()),
+        maxcv=max(map(extra.largest_violation, fits.x)),
+        multipliers=Record(bounds=of_bounds, constraints=of_constraints),
+        quantile=quantiles if quantiles.ndim else float(quantiles),
     )
-    if outcomes[0, 0] == Status.NOT_FINITE:
-        data.require_finite("A")
-        raise ValueError("the sum of a column of A overflows; rescale it")
-    back = np.argsort(order)
-    return x[back], losses[back], slopes[back], outcomes[back]
 
 
 def quantile_regression(
@@ -70,7 +66,11 @@ def quantile_regression(
     bounds: Any = None,
     constraints: Any = (),
     maxiter: int | None = None,
-) -> Result:
+    max_seconds: float | None = None,
+    cov: str | None = None,
+    groups: Any = None,
+    rng: Any = None,
+) -> FitResult:
     """Minimize ``sum(weights * rho(b - A @ x)) + sum(l1 * abs(x))``, exactly.
 
     Here ``rho(r) = r * (quantile - (r < 0))``. No intercept is added.
@@ -84,20 +84,30 @@ def quantile_regression(
     quantile : float or vector
         Strictly between 0 and 1. Several quantiles share their work.
     weights : vector of m elements, optional
-        At least 0. A weight of 2 counts a row twice.
+        At least 0. In the fit, a weight of 2 counts a row twice. For the errors they are sampling
+        weights, whose scale does not matter.
     l1 : float or vector of n elements
         The penalty on each coefficient. Give 0 for an intercept's.
     bounds, constraints
         As for `minimize`, but every constraint must be a `LinearConstraint`.
     maxiter : int, optional
         The most steps of the simplex method for each quantile. By default there is no limit.
+    max_seconds : float, optional
+        The most time for the whole call.
+    cov : {"sandwich", "bootstrap"}, optional
+        How to estimate standard errors. Both allow for unequal variances.
+    groups : vector of m labels, optional
+        For clustered errors: rows with the same label may depend on each other.
+    rng : int or numpy.random.Generator, optional
+        For the bootstrap. By default it repeats.
 
     Returns
     -------
-    Result
+    FitResult
         With `x`, `fun`, `success`, `status`, `message`, `nit`, `maxcv`, `multipliers` and
         `quantile`. For a vector of quantiles, `x`, `fun` and the multipliers have one more axis, in
-        front, and `success` means that every fit is optimal.
+        front, and `success` means that every fit is optimal. With `cov` it also has `cov`,
+        `stderr`, `conf_int` and `summary`.
 
     Examples
     --------
@@ -110,6 +120,10 @@ def quantile_regression(
     """
     quantiles = checked_quantiles(quantile)
     most_steps = LARGEST_INTEGER if maxiter is None else Count().checked("maxiter", maxiter)
+    deadline = np.inf
+    if max_seconds is not None:
+        deadline = time.monotonic() + Real(ends="(]").checked("max_seconds", max_seconds)
+    errors = Errors(cov, groups, rng)
     data = design("A", A)
     m, n = data.shape
     if not m or not n:
@@ -119,24 +133,29 @@ def quantile_regression(
     if not counts.any():
         raise ValueError("weights are all zero, so there is nothing to fit")
     penalties = sizes_for_each("l1", l1, n, "columns in A")
-    _require_room(m, penalties)
+    errors.require_rows(m, "rows in A")
+    errors.require_room(n, quantiles.size)
+    names = getattr(A, "columns", None)
+    compare_labels(A=index_of(A), b=index_of(b), weights=index_of(weights), groups=index_of(groups))
+    compare_labels(**{"A.columns": names if hasattr(A, "iloc") else None, "l1": index_of(l1)})
     extra = ExtraRows(penalties, Constraints(bounds, constraints, n))
 
-    x, losses, slopes, outcomes = _solve(
-        data, responses, counts, extra, quantiles.reshape(-1), most_steps
-    )
-    status = Status(outcomes[:, 0].max())
-    each = slice(None) if quantiles.ndim else 0
-    of_bounds, *of_constraints = (found[each] for found in extra.multipliers(slopes))
-    return Result(
-        x=x[each],
-        fun=losses if quantiles.ndim else float(losses[0]),
-        success=status == Status.SUCCESS,
-        status=status,
-        message=_MESSAGES[status],
-        method="simplex",
-        nit=int(outcomes[:, 1].sum()),
-        maxcv=max(map(extra.largest_violation, x)),
-        multipliers=Record(bounds=of_bounds, constraints=of_constraints),
-        quantile=quantiles if quantiles.ndim else float(quantiles),
-    )
+    problem = LinearFit(data, responses, extra, quantiles.reshape(-1), most_steps, deadline)
+    fits = problem.solve(counts)
+    result = _result(fits, extra, quantiles)
+    name_coefficients(result, names)
+
+    def linearized() -> tuple[Any, Array]:
+        matrix = data.matrix()
+        return matrix, responses - fits.x @ matrix.T
+
+    def refit(weights: Array) -> Array | None:
+        again = problem.solve(weights)
+        return None if again.statuses.any() else again.x
+
+    if errors:
+        obstacles = [
+            _PENALIZED * bool(penalties.any()) or NO_SUCCESS * bool(s) for s in fits.statuses
+        ]
+        errors.add_to(result, obstacles, linearized, counts, refit)
+    return result

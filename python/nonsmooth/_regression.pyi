@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 def fit(
     sizes: Sequence[int],
+    seconds: float,
     values: NDArray[np.float64],
     columns: NDArray[np.intc],
     starts: NDArray[np.int64],
@@ -20,3 +21,4 @@ def fit(
     multipliers: NDArray[np.float64],
     outcomes: NDArray[np.intc],
 ) -> None: ...
+def watch_signals() -> None: ...

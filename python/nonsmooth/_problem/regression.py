@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import Array, finite, flat, numbers, require
+from .._core.sparse import sound
+from .._core.warn import warn
 from .constraints import Constraints
 
 _BY_ROWS, _BY_COLUMNS, _COMPRESSED = range(3)  # as in fortran/regression/matrix.f90
@@ -55,6 +57,42 @@ def checked_quantiles(value: Any) -> Array:
     return quantiles
 
 
+def group_numbers(groups: Any) -> NDArray[np.intp]:
+    """A number for each label, of whatever type."""
+    labels = np.asarray(groups.data if isinstance(groups, np.ma.MaskedArray) else groups)
+    if labels.ndim == 0:
+        raise TypeError(f"groups must have a label for each row, not be {groups!r}")
+    labels = flat("groups", labels, None)
+    if hasattr(groups, "isna"):
+        is_missing = np.asarray(groups.isna()).ravel()
+    else:
+        is_missing = np.ma.getmask(groups).ravel() | (labels != labels)
+        if labels.dtype == object:
+            is_missing |= np.array([label is None for label in labels])
+    for k in np.flatnonzero(is_missing)[:1]:
+        raise ValueError(f"groups[{k}] is missing, but every row needs a group")
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)[1]
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(label, len(seen)) for label in labels])
+
+
+def index_of(value: Any) -> Any:
+    """The row labels of a pandas object, or None."""
+    return value.index if hasattr(value, "iloc") else None
+
+
+def compare_labels(**labels: Any) -> None:
+    """Everything is read by position, which is not what a user of pandas expects."""
+    given = [(name, index) for name, index in labels.items() if index is not None]
+    for name, index in given[1:]:
+        if len(index) == len(given[0][1]) and not index.equals(given[0][1]):
+            warn(
+                f"{given[0][0]} and {name} have different indices, but are matched by position."
+                f" Reindex {name}, or pass it as an array if the positions are right."
+            )
+
+
 class Rows(NamedTuple):
     """A matrix as the solver reads it. Only a compressed one uses `columns` and `starts`."""
 
@@ -67,9 +105,23 @@ class Rows(NamedTuple):
     def row_of_each_entry(self) -> NDArray[np.intp]:
         return np.repeat(np.arange(self.shape[0]), np.diff(self.starts))
 
+    @property
+    def is_sparse(self) -> bool:
+        return self.layout == _COMPRESSED
+
+    def matrix(self) -> Any:
+        """A view as an array, or a copy as a SciPy matrix, which may sort its entries."""
+        if not self.is_sparse:
+            return self.values.reshape(self.shape, order="F" if self.layout else "C")
+        from scipy import sparse
+
+        matrix = sparse.csr_array((self.values, self.columns, self.starts), self.shape, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+
     def require_finite(self, name: str) -> None:
-        if self.layout != _COMPRESSED:
-            finite(name, self.values.reshape(self.shape, order="F" if self.layout else "C"))
+        if not self.is_sparse:
+            finite(name, self.matrix())
         for k in np.flatnonzero(~np.isfinite(self.values))[:1]:
             place = [int(self.row_of_each_entry()[k]), int(self.columns[k])]
             raise ValueError(f"{name}{place} is {self.values[k]}, but must be finite")
@@ -83,13 +135,13 @@ def design(name: str, given: Any) -> Rows:
         hint = f"; for one column, pass {name}[:, None]" if matrix.ndim == 1 else ""
         raise ValueError(f"{name} has shape {matrix.shape}, but must be a matrix{hint}")
     if sparse:
-        matrix = given.tocsr()
+        matrix = sound(name, given).tocsr()
         values = numbers(name, matrix.data[: matrix.nnz], "biuf", "real")
         return Rows(
             matrix.shape,
             _COMPRESSED,
             np.ascontiguousarray(values, np.float64),
-            np.ascontiguousarray(matrix.indices, np.intc),
+            np.ascontiguousarray(matrix.indices[: matrix.nnz], np.intc),
             np.ascontiguousarray(matrix.indptr, np.int64),
         )
     layout = _BY_COLUMNS if matrix.flags.f_contiguous else _BY_ROWS
@@ -123,15 +175,15 @@ class ExtraRows:
                 " use least_absolute."
             )
         n = l1.size
-        self._l1 = l1
-        self._limits = [region.bounds or (np.full(n, -np.inf), np.full(n, np.inf))]
-        self._limits += [linear.limits for linear in region.linear]
+        self.l1 = l1
+        self.bounds = region.bounds or (np.full(n, -np.inf), np.full(n, np.inf))
+        self._limits = [self.bounds, *(linear.limits for linear in region.linear)]
         each = np.arange(n, dtype=np.intc)
         self._matrices = [Rows((n, n), _COMPRESSED, np.ones(n), each, np.arange(n + 1))]
         self._matrices += [_compressed(f"{c.name}.A", c.normals) for c in region.linear]
 
         # A penalty joins a bound at 0, since a tie between them would cost a step.
-        lower, upper = self._limits[0]
+        lower, upper = self.bounds
         at_lower, at_upper = l1 * (lower == 0), l1 * ((upper == 0) & (lower != 0))
         penalized = l1 > at_lower + at_upper
         self._chosen = [(0, np.flatnonzero(penalized))]
@@ -158,7 +210,7 @@ class ExtraRows:
             columns.append(matrix.columns[entries])
             counts.append(np.diff(matrix.starts)[rows])
         return Rows(
-            (self.kinks.shape[1], self._l1.size),
+            (self.kinks.shape[1], self.l1.size),
             _COMPRESSED,
             np.concatenate(values),
             np.concatenate(columns).astype(np.intc),

@@ -1,13 +1,14 @@
-!> The subproblem for a sum of pieces that each have a kink at 0:
+!> The exact method for a sum of pieces that each have a kink at 0:
 !!
 !!     minimize  d'Bd/2 + sum of max(below(j) l(j), above(j) l(j)),  l = values + gradients'd,
 !!
 !! with x + d in the region. It is a primal active-set method on the QP of `nonsmooth_qp`: the
 !! pieces that are held at 0 are its equalities, and the others one linear piece. The way to
 !! that QP's solution passes every kink beyond which the objective still falls.
-module nonsmooth_absolute_sum
+module nonsmooth_held_pieces
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: copy, dot, multiply, multiply_transposed
    use nonsmooth_polyhedron, only: no_limit
    use nonsmooth_qp, only: metric_changed, no_side, piece_changed, qp_failed, qp_inexact, &
@@ -17,9 +18,9 @@ module nonsmooth_absolute_sum
    use nonsmooth_selection, only: select_by_weight
    implicit none
    private
-   public :: absolute_sum_solver
+   public :: held_pieces, descent_plan, total
 
-   type :: absolute_sum_solver
+   type :: held_pieces
       type(qp_solver) :: qp  !! it has the status, the direction and the region's multipliers
       type(qp_problem) :: inner  !! its rows are the region's, and then a slot for each variable
       integer :: first_slot = 0  !! the number of the region's rows
@@ -28,8 +29,18 @@ module nonsmooth_absolute_sum
       real(wp), pointer, contiguous :: weights(:) => null()  !! each piece's slope at the solution
       real(wp), pointer, contiguous :: levels(:) => null()  !! l there
    contains
-      procedure, non_overridable :: lay_out, solve
-   end type absolute_sum_solver
+      procedure, non_overridable :: lay_out, descend, has_failed
+   end type held_pieces
+
+   !> What a caller adds to the problem, and what it learns beyond the solution.
+   type :: descent_plan
+      real(wp), allocatable :: linear(:)  !! the gradient of a further term of the objective
+      real(wp), allocatable :: start(:), pull(:)  !! a d to stand for 0, and -Bd there
+      real(wp), allocatable :: blur(:)  !! a piece that so small a d can bring to 0 is tied
+      logical :: keeps_held = .false.  !! the held pieces are the start, however high that is
+      logical :: is_done = .false.  !! the steps were enough
+      real(wp) :: error = 0  !! of the held pieces, over the sizes of their terms
+   end type descent_plan
 
    !> The point that the method has reached.
    type :: iterate
@@ -42,7 +53,7 @@ module nonsmooth_absolute_sum
 contains
 
    subroutine lay_out(self, memory, n, pieces, rows, bounded)
-      class(absolute_sum_solver), intent(inout) :: self
+      class(held_pieces), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n, pieces, rows
       logical, intent(in) :: bounded
@@ -63,37 +74,42 @@ contains
    end subroutine lay_out
 
    !> It starts from the pieces that were held at the last solution. Anything else may have changed.
-   subroutine solve(self, problem, slopes, settings)
-      class(absolute_sum_solver), intent(inout) :: self
+   subroutine descend(self, problem, slopes, settings, most_steps, plan)
+      class(held_pieces), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: slopes(:, :)  !! (pieces, 2): below 0, and above
       type(qp_settings), intent(in) :: settings
-      integer, parameter :: steps_per_variable = 40, spare_steps = 100
+      integer, intent(in) :: most_steps
+      type(descent_plan), intent(inout) :: plan
       type(iterate) :: at
       logical :: arrived, released
       integer :: step
 
       call pose(self, problem)
-      call find_start(self, problem, slopes, settings, at)
-      do step = 1, steps_per_variable*size(at%d) + spare_steps
+      call find_start(self, problem, slopes, settings, plan, at)
+      do step = 1, most_steps
+         if (is_interrupted(problem%pieces)) self%qp%s%status = qp_failed
          if (has_failed(self)) return
-         call solve_inner(self, problem, slopes, qp_settings(tolerance=settings%tolerance), at)
+         call solve_inner(self, problem, slopes, qp_settings(tolerance=settings%tolerance), &
+                          plan, at)
          if (has_failed(self)) return
-         call search(self, problem, slopes, at, arrived)
+         call search(self, problem, slopes, plan, at, arrived)
          if (.not. arrived) cycle
          call release(self, slopes, released)
          if (.not. released) exit
       end do
-      if (step > steps_per_variable*size(at%d) + spare_steps) self%qp%s%status = qp_inexact
+      plan%is_done = step <= most_steps
+      plan%error = error_of_held(self, problem, at)
+      if (.not. plan%is_done) self%qp%s%status = qp_inexact
       call copy(at%d, self%qp%direction)
       call copy(at%pull, self%qp%aggregate)
       call weigh_held(self)
       self%weights = min(max(self%weights, slopes(:, 1)), slopes(:, 2))
       self%qp%s%level = total(slopes, self%levels)
-   end subroutine solve
+   end subroutine descend
 
    pure logical function has_failed(self)
-      type(absolute_sum_solver), intent(in) :: self
+      class(held_pieces), intent(in) :: self
 
       has_failed = self%qp%s%status == qp_failed .or. self%qp%s%status == qp_infeasible
    end function has_failed
@@ -105,7 +121,7 @@ contains
    end function total
 
    subroutine pose(self, problem)
-      type(absolute_sum_solver), intent(inout) :: self
+      type(held_pieces), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       integer :: slot
 
@@ -127,7 +143,7 @@ contains
 
    !> Make a slot's row that of the piece which it holds.
    subroutine fill(self, problem, slot)
-      type(absolute_sum_solver), intent(inout) :: self
+      type(held_pieces), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       integer, intent(in) :: slot
 
@@ -142,66 +158,102 @@ contains
       end associate
    end subroutine fill
 
-   !> Where the held pieces are 0 again, unless that is nowhere or d = 0 is feasible and lower.
-   subroutine find_start(self, problem, slopes, settings, at)
-      type(absolute_sum_solver), intent(inout) :: self
+   !> Where the held pieces are 0 again, unless that is nowhere or the plan's start is lower.
+   subroutine find_start(self, problem, slopes, settings, plan, at)
+      type(held_pieces), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: slopes(:, :)
       type(qp_settings), intent(in) :: settings
+      type(descent_plan), intent(in) :: plan
       type(iterate), intent(out) :: at
-      logical :: is_warm
-      integer :: slot
+      logical :: is_warm, is_feasible
+      integer :: slot, found
 
       associate (n => size(self%held), m => problem%pieces, qp => self%qp)
          allocate (at%d(n), at%pull(n), source=0.0_wp)
          allocate (at%ahead(m), at%keys(m), at%jumps(m), at%labels(m))
-         is_warm = any(self%held > 0)
+         self%levels = problem%values
+         is_feasible = settings%x_is_feasible
+         if (allocated(plan%start)) then
+            at%d(:) = plan%start
+            at%pull(:) = plan%pull
+            call multiply_transposed(problem%gradients, at%d, self%levels)
+            self%levels = self%levels + problem%values
+            is_feasible = problem%region%is_whole_space()
+         end if
+         is_warm = any(self%held > 0) .or. plan%keeps_held
          if (is_warm) then
-            call solve_inner(self, problem, slopes, qp_settings(x_is_feasible=.false.), at)
+            call solve_inner(self, problem, slopes, qp_settings(x_is_feasible=.false.), plan, at)
             is_warm = .not. has_failed(self)
          end if
-         if (is_warm .and. settings%x_is_feasible) then
-            is_warm = total(slopes, at%ahead) - dot(qp%aggregate, qp%direction)/2 &
-                      <= total(slopes, problem%values)*(1 + sqrt(eps))
+         if (is_warm .and. .not. plan%keeps_held) then
+            if (settings%x_is_feasible .or. allocated(plan%start)) then
+               is_warm = height(qp%direction, qp%aggregate, at%ahead) &
+                         <= height(at%d, at%pull, self%levels) &
+                         + sqrt(eps)*total(slopes, self%levels)
+            end if
          end if
          if (.not. is_warm) then
             self%held = 0
             do slot = 1, n
                call fill(self, problem, slot)
             end do
-            self%sides = sign(1.0_wp, problem%values)
-            self%levels = problem%values
+            self%sides = sign(1.0_wp, self%levels)
             qp%s%status = qp_inexact
-            if (settings%x_is_feasible) return
-            call solve_inner(self, problem, 0*slopes, settings, at)  ! the nearest feasible point
+            if (is_feasible) return
+            call solve_for(self, problem, at%pull, settings, at)  ! the nearest feasible point
          end if
          at%d(:) = qp%direction
          at%pull(:) = qp%aggregate
+         call list_kinks(self, problem, slopes, plan, at, found)
+         self%sides(at%labels(:found)) = -self%sides(at%labels(:found))
          self%levels = at%ahead
-         where (self%sides /= 0 .and. self%levels /= 0) self%sides = sign(1.0_wp, self%levels)
       end associate
+   contains
+      pure real(wp) function height(d, pull, levels)
+         real(wp), contiguous, intent(in) :: d(:), pull(:), levels(:)
+
+         height = total(slopes, levels) - dot(pull, d)/2
+         if (allocated(plan%linear)) height = height + dot(plan%linear, d)
+      end function height
    end subroutine find_start
 
-   !> The QP for the present sides. Its piece is replaced by way of a second one, since without any
-   !! piece it would have to factorize anew.
-   subroutine solve_inner(self, problem, slopes, settings, at)
-      type(absolute_sum_solver), intent(inout) :: self
+   !> The QP for the present sides.
+   subroutine solve_inner(self, problem, slopes, settings, plan, at)
+      type(held_pieces), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: slopes(:, :)
+      type(qp_settings), intent(in) :: settings
+      type(descent_plan), intent(in) :: plan
+      type(iterate), intent(inout) :: at
+      real(wp) :: gradient(size(at%d))
+
+      self%weights = abs(self%sides)*merge(slopes(:, 2), slopes(:, 1), self%sides > 0)
+      call multiply(problem%gradients, self%weights, gradient)
+      if (allocated(plan%linear)) gradient = gradient + plan%linear
+      call solve_for(self, problem, gradient, settings, at)
+   end subroutine solve_inner
+
+   !> The QP whose piece has this gradient. The last piece is replaced by way of a second one, since
+   !! without any piece the QP would have to factorize anew.
+   subroutine solve_for(self, problem, gradient, settings, at)
+      type(held_pieces), intent(inout) :: self
+      type(qp_problem), intent(in) :: problem
+      real(wp), intent(in) :: gradient(:)
       type(qp_settings), intent(in) :: settings
       type(iterate), intent(inout) :: at
       integer :: old, new
 
-      self%weights = abs(self%sides)*merge(slopes(:, 2), slopes(:, 1), self%sides > 0)
       associate (inner => self%inner, qp => self%qp)
          old = maxloc(inner%sides, 1)
          new = 3 - old
-         call multiply(problem%gradients, self%weights, inner%gradients(:, new))
+         inner%gradients(:, new) = gradient
          call piece_changed(qp, new)
          inner%sides(new) = upper_side
          inner%values = 0
          if (qp%s%factor_is_current) then
-            inner%values(old) = -4*sum(abs(inner%gradients)*spread(abs(qp%direction), 2, 2))
+            inner%values(old) = -4*sum((abs(inner%gradients(:, 1)) + abs(inner%gradients(:, 2))) &
+                                       *abs(qp%direction))
             call solve_qp(qp, inner, settings)
          end if
          inner%sides(old) = no_side
@@ -209,13 +261,14 @@ contains
          call multiply_transposed(problem%gradients, qp%direction, at%ahead)
       end associate
       at%ahead = at%ahead + problem%values
-   end subroutine solve_inner
+   end subroutine solve_for
 
    !> Go to the least point on the way to the QP's solution. If it is a kink, hold that piece.
-   subroutine search(self, problem, slopes, at, arrived)
-      type(absolute_sum_solver), intent(inout) :: self
+   subroutine search(self, problem, slopes, plan, at, arrived)
+      type(held_pieces), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: slopes(:, :)
+      type(descent_plan), intent(in) :: plan
       type(iterate), intent(inout) :: at
       logical, intent(out) :: arrived  !! no kink was in the way
       real(wp) :: way(size(at%d)), curvature, fall, t
@@ -223,7 +276,7 @@ contains
 
       slot = findloc(self%held, 0, 1)
       found = 0
-      if (slot > 0) call list_kinks(self, problem, slopes, at, found)
+      if (slot > 0) call list_kinks(self, problem, slopes, plan, at, found)
       arrived = found == 0
       t = 1
       if (.not. arrived) then
@@ -251,41 +304,50 @@ contains
    end subroutine search
 
    !> The pieces that end on the wrong side by more than the error of the held ones and rounding.
-   subroutine list_kinks(self, problem, slopes, at, found)
-      type(absolute_sum_solver), intent(in) :: self
+   subroutine list_kinks(self, problem, slopes, plan, at, found)
+      type(held_pieces), intent(in) :: self
       type(qp_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: slopes(:, :)
+      type(descent_plan), intent(in) :: plan
       type(iterate), intent(inout) :: at
       integer, intent(out) :: found
-      real(wp) :: error, start
-      integer :: j, slot
+      real(wp) :: blur(size(at%d)), start
+      integer :: j
 
-      error = 4*eps
-      do slot = 1, size(self%held)
-         j = self%held(slot)
-         if (j > 0) error = max(error, 2*abs(at%ahead(j))/max(terms(j), tiny(eps)))
-      end do
-      error = min(error, sqrt(eps))
+      blur = error_of_held(self, problem, at)*abs(self%qp%direction)
+      if (allocated(plan%blur)) blur = blur + plan%blur
       found = 0
       do j = 1, problem%pieces
          if (self%sides(j)*at%ahead(j) >= 0 .or. slopes(j, 1) == slopes(j, 2)) cycle
-         if (abs(at%ahead(j)) <= error*terms(j)) cycle
+         if (abs(at%ahead(j)) <= sum(abs(problem%gradients(:, j))*blur)) cycle
          found = found + 1
          start = max(self%sides(j)*self%levels(j), 0.0_wp)
          at%labels(found) = j
          at%keys(found) = start/(start + abs(at%ahead(j)))
          at%jumps(found) = (slopes(j, 2) - slopes(j, 1))*(start + abs(at%ahead(j)))
       end do
-   contains
-      pure real(wp) function terms(piece)
-         integer, intent(in) :: piece
-
-         terms = sum(abs(problem%gradients(:, piece)*self%qp%direction))
-      end function terms
    end subroutine list_kinks
 
+   !> At the QP's solution, over the sizes of their terms.
+   pure real(wp) function error_of_held(self, problem, at) result(error)
+      type(held_pieces), intent(in) :: self
+      type(qp_problem), intent(in) :: problem
+      type(iterate), intent(in) :: at
+      real(wp) :: terms
+      integer :: j, slot
+
+      error = 4*eps
+      do slot = 1, size(self%held)
+         j = self%held(slot)
+         if (j == 0) cycle
+         terms = sum(abs(problem%gradients(:, j)*self%qp%direction))
+         error = max(error, 2*abs(at%ahead(j))/max(terms, tiny(eps)))
+      end do
+      error = min(error, sqrt(eps))
+   end function error_of_held
+
    subroutine weigh_held(self)
-      type(absolute_sum_solver), intent(inout) :: self
+      type(held_pieces), intent(inout) :: self
       integer :: slot
 
       do slot = 1, size(self%held)
@@ -296,7 +358,7 @@ contains
 
    !> Let go of the piece whose multiplier is furthest beyond its slopes, if one is.
    subroutine release(self, slopes, released)
-      type(absolute_sum_solver), intent(inout) :: self
+      type(held_pieces), intent(inout) :: self
       real(wp), contiguous, intent(in) :: slopes(:, :)
       logical, intent(out) :: released
       real(wp), parameter :: allowed = 1.0e-11_wp  !! share of that slope
@@ -322,4 +384,4 @@ contains
       self%inner%region%row_upper(self%first_slot + chosen) = no_limit
    end subroutine release
 
-end module nonsmooth_absolute_sum
+end module nonsmooth_held_pieces
