@@ -68,7 +68,7 @@ def entries(run: Run) -> dict[str, Any]:
         "format": FORMAT,
         "settings": json.dumps(settings),
         "x0": run.x0,
-        **{name: _fact(name, state) for name in FACTS if name in state},
+        **{name: _fact(part, state) for name, part in FACTS.items() if part in state},
         "history": journal,
         "payload_slots": np.array(list(payloads), int),
         "payloads": np.array(list(payloads.values())),
@@ -127,12 +127,12 @@ def _rebuilt(settings: Settings, facts: Archive, hess: Any, given: Any) -> Run:
 def _take_facts(run: Run, facts: Archive) -> None:
     state = run.state
     run.apply(run.settings)
-    for name in FACTS:
-        if name in state and name in facts:
-            skip = bool(_store_of(name, state))  # a store may have another capacity
-            if facts.shape(name)[skip:] != state[name].shape[skip:]:
+    for name, part in FACTS.items():
+        if part in state and name in facts:
+            skip = bool(_store_of(part, state))  # a store may have another capacity
+            if facts.shape(name)[skip:] != state[part].shape[skip:]:
                 raise damaged(facts.name, f"{name} has the shape {facts.shape(name)}")
-            facts.copy(name, state[name])
+            facts.copy(name, state[part])
     for store in STORES:
         count = min(int(state[f"{store}_count"]), state[f"{store}_values"].size)
         state[f"{store}_count"], state[f"{store}_best"] = count, 0

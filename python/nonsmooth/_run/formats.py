@@ -1,7 +1,7 @@
 """The formats of a checkpoint, and the steps from each to the next.
 
-docs/long-runs.md describes the present one. A format is fixed once it is released, and has a file
-in tests/data.
+docs/reference/checkpoint-format.md describes the present one. A format is fixed once it is
+released, and has files in tests/data.
 """
 
 import json
@@ -19,8 +19,8 @@ Settings = dict[str, Any]
 _OF_A_STORE = "count best points subgradients values spreads errors weights owners sources stamps"
 STORES = ("cut", "con")
 
-# The parts of the state that mean the same to every build. One that a file lacks keeps its default.
-FACTS = [
+# The entries that mean the same to every build. These names are released, and never change.
+_STORED = [
     *"""
     tol max_evaluations max_iterations status evaluations iterations stationarity
     first_x first_f first_slope best_x best_f best_violation best_source best_constraints reach
@@ -33,6 +33,9 @@ FACTS = [
     """.split(),  # noqa: SIM905
     *(f"{store}_{name}" for store in STORES for name in _OF_A_STORE.split()),
 ]
+# Each with the part of the state that it holds. If a file lacks it, that part keeps its default.
+# A part that is renamed gets its new name here.
+FACTS = {name: name for name in _STORED}
 
 
 def _from_format_1(settings: Settings, facts: Archive) -> None:
