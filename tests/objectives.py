@@ -1,6 +1,7 @@
 """Small objectives with known minima, and ways to run them, for several test files."""
 
 import numpy as np
+import seeds  # noqa: F401 (a test's subprocess must draw what the test draws)
 from scipy.optimize import linprog
 
 import nonsmooth
