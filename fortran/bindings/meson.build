@@ -20,7 +20,21 @@ f2py_runtime = static_library(
   dependencies: py.dependency(),
   pic: true,
 )
-f2py = [py, '-m', 'numpy.f2py', '--quiet', '@INPUT@', '--build-dir', '@OUTDIR@']
+f2py = [py, files('generate.py'), '@INPUT@', '@OUTDIR@']
+
+# See guard.c. It needs a linker that can wrap symbols, and knows gfortran's arrays.
+guard = []
+if is_gfortran and host_machine.system() == 'linux'
+  wrapped = ['malloc', 'calloc', 'realloc', 'free']
+  foreach routine : ['internal_pack', 'matmul_r8', 'pack', 'reshape_r8', 'spread', 'spread_scalar']
+    wrapped += '_gfortran_' + routine
+  endforeach
+  guard = declare_dependency(
+    sources: 'guard.c',
+    compile_args: '-DWRAPS_MALLOC',
+    link_args: '-Wl,--wrap=' + ',--wrap='.join(wrapped),
+  )
+endif
 
 # Only the extension module starts threads, so the static libraries need none.
 has_pthreads = host_machine.system() != 'windows'
@@ -34,7 +48,7 @@ foreach name : ['driver', 'probe', 'regression']
     name == 'probe' ? [] : 'signals.c',
     name == 'driver' ? ['term_entry.f90', 'threads.c'] : [],
     c_args: f2py_flags + ['-w'] + (has_pthreads ? ['-DHAS_PTHREADS'] : []),
-    dependencies: threads,
+    dependencies: [guard, threads],
     link_with: [core, f2py_runtime],
     link_language: 'fortran',
     subdir: 'nonsmooth',
@@ -51,6 +65,7 @@ py.extension_module(
   ),
   'classic_entry.f90',
   c_args: f2py_flags + ['-w'],
+  dependencies: guard,
   link_with: [classic, core, f2py_runtime],
   link_language: 'fortran',
   subdir: 'nonsmooth',

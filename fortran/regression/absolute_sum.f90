@@ -121,7 +121,7 @@ contains
       if (.not. error < 1) return
       largest = maxval(abs(problem%x/fit%units) + abs(x))
       perturbation = 0
-      if (count(abs(screen%r) < tie_rounding*largest*fit%lengths .or. screen%r == 0) > 2*size(x)) then
+      if (count(abs(screen%r) <= tie_rounding*largest*fit%lengths) > 2*size(x)) then
          perturbation = coarse_perturbation*screen%small_distance(fit%regression_problem, largest)
       end if
       self%sides = sign(1.0_wp, screen%r)
@@ -153,7 +153,7 @@ contains
       solved = .true.
    end subroutine solve_by_working_sets
 
-   !> The lower of d = 0 and the last solution, or if that is far out of balance a sample's solution.
+   !> The lower of d = 0 and the last solution, or if that is out of balance a sample's solution.
    subroutine find_start(self, problem, slopes, settings, fit, r, x, error)
       type(absolute_sum_solver), intent(inout) :: self
       type(qp_problem), intent(in) :: problem

@@ -13,8 +13,16 @@ _BLOCK = 2**20  # elements of a dense block of rows
 _DEPENDENT = 1e-13  # the least singular value, or for a sparse matrix its square, over the largest
 
 
+def _triangle(rows: Array, sizes: Array) -> Array:
+    """R of the QR factors of `rows / sizes`, by blocks that stay in the cache."""
+    triangle, step = rows[:0], max(_BLOCK // 32 // sizes.size, 4 * sizes.size)
+    for first in range(0, len(rows), step):
+        triangle = np.linalg.qr(np.vstack([triangle, rows[first : first + step] / sizes]), mode="r")
+    return triangle
+
+
 class Design:
-    """A matrix A, dense or sparse, as `rows = A @ back`. Dense `rows` are orthonormal.
+    """A matrix A, dense or sparse, as `rows = A @ back`. Dense `rows` are about orthonormal.
 
     Only the rows of positive weight are kept, and their weights have the mean 1.
     """
@@ -38,7 +46,7 @@ class Design:
         self.rows: Any
         self.back = np.diag(1 / sizes)
         if self.is_dense:
-            self.rows, triangle = np.linalg.qr(rows / sizes)
+            triangle = _triangle(rows, sizes)
             spectrum = np.linalg.svd(triangle / np.linalg.norm(triangle, axis=0), compute_uv=False)
         else:
             self.rows = rows.multiply(1 / sizes).tocsr()
@@ -46,7 +54,8 @@ class Design:
             spectrum = np.linalg.eigvalsh(gram / np.sqrt(np.outer(*[gram.diagonal()] * 2)))
         self.has_full_rank = bool(spectrum.min() > _DEPENDENT * spectrum.max())
         if self.is_dense and self.has_full_rank:
-            self.back = self.back @ np.linalg.inv(triangle)
+            inverse = np.linalg.inv(triangle)
+            self.rows, self.back = rows / sizes @ inverse, self.back @ inverse
 
     @property
     def effective_rows(self) -> float:

@@ -15,6 +15,7 @@ from .._core.status import Status
 
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
 _POLL = 0.05  # seconds between looks at Ctrl-C
+_FIXED_BYTES, _BYTES_PER_ENTRY = 2**25, 64  # HiGHS needs at least so much
 
 
 class Vertex(NamedTuple):
@@ -35,6 +36,8 @@ class BoxedProgram:
         seconds = deadline - time.monotonic()
         if seconds <= 0 or most_steps <= 0:
             return Vertex(Status.BUDGET_SPENT, 0, None, None)
+        # Short of memory, a thread or a library's own C++ may hang or abort. NumPy raises.
+        np.empty(_FIXED_BYTES + _BYTES_PER_ENTRY * (self._rows.nnz + 4 * costs.size), np.byte)
         solve = self._by_highspy if find_spec("highspy") else self._by_scipy
         return solve(costs, most_steps, seconds)
 
