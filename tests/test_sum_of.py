@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from nonsmooth import minimize, sum_of
 
@@ -128,3 +130,30 @@ def test_a_fault_in_a_part_is_named_or_passed_on():
         sum_of([Block(0), lambda x: 1 / 0], pool)(X0)
     with pytest.raises(ValueError, match="parts is empty"):
         sum_of([])
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.csr_array])
+def test_parts_may_write_into_the_same_arrays(serial, kind):
+    value, slope, signs = np.zeros(()), kind(np.ones((1, 3))), np.zeros(8)
+
+    def reusing(block, x):
+        value[...], (slope.data if sparse.issparse(slope) else slope)[:], signs[:] = block(x)
+        return value, slope, {"signs": signs}
+
+    result = minimize(sum_of([partial(reusing, block) for block in blocks()]), X0, jac=True)
+    assert_allclose(result.x, serial.x)
+    assert_allclose([each["signs"] for each in result.primal], serial.primal)
+
+
+def test_threads_that_write_into_the_same_array_are_told():
+    slope, turns = np.zeros(1), [threading.Event(), threading.Event()]
+
+    def part(k, x):
+        turns[k].set()
+        turns[1 - k].wait(5)
+        time.sleep(0.2 * k)
+        slope[:] = k
+        return 0.0, slope
+
+    with ThreadPoolExecutor(2) as pool, pytest.raises(ValueError, match="the same array"):
+        sum_of([partial(part, 0), partial(part, 1)], pool)([0.0])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from ._core.checks import Function, function, optional_executor
+from ._core.workers import Workers
 from ._problem.sums import SumOfArrays, SumOfParts
 
 
@@ -17,7 +18,8 @@ def sum_of(parts: Iterable[Function] | Function, executor: object = None) -> Fun
     parts : iterable of callable, or callable
         Each part returns f, or ``(f, g)``, or ``(f, g, payload)``, and g may be a sparse vector.
         The sum's payload is the list of theirs. Where a part is infinite, it may return a
-        `FeasibilityCut`.
+        `FeasibilityCut`. A part that has no answer, as after a timeout, may return None. It is
+        asked again if the point could be the best so far.
 
         Or one function for all m terms, which returns ``(values, subgradients)`` or
         ``(values, subgradients, payloads)``. `subgradients` has the shape (m, n), and may be
@@ -25,7 +27,8 @@ def sum_of(parts: Iterable[Function] | Function, executor: object = None) -> Fun
         may hold a `FeasibilityCut` for each term that is infinite.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Evaluates the parts side by side, in batches if they are many. A worker receives a part,
-        with its data, once. The iterates do not depend on the executor.
+        with its data, once, and again if those have changed by the next run or direct call.
+        The iterates do not depend on the executor.
 
     Returns
     -------
@@ -58,4 +61,4 @@ def sum_of(parts: Iterable[Function] | Function, executor: object = None) -> Fun
         raise ValueError("parts is empty")
     for k, term in enumerate(terms):
         function(f"parts[{k}]", term)
-    return SumOfParts(terms, executor)
+    return SumOfParts(Workers(terms, executor))

@@ -99,7 +99,9 @@ contains
             return
          end if
          call take_in(state, run, found)
-         if (run%failures > 0 .or. found%is_absurd) then
+         if (state%is_partial /= 0 .and. .not. found%is_absurd) then
+            run%failures = 0
+         else if (run%failures > 0 .or. found%is_absurd) then
             state%metric%scale = state%metric%scale*0.1_wp**min(max(run%failures, 1), 3)
             state%s%steps%has_failed = .true.
          else if (.not. found%limits_domain) then

@@ -6,7 +6,7 @@ module nonsmooth_term_proposal
    use nonsmooth_key_solve, only: qp_too_large, solve_by_key_cuts
    use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_polyhedron, only: row_tolerance
-   use nonsmooth_qp, only: qp_failed
+   use nonsmooth_qp_types, only: qp_failed, qp_infeasible
    use nonsmooth_status, only: infeasible, need_subproblem, need_value, running, stalled
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, &
@@ -178,7 +178,15 @@ contains
 
       is_sound = .true.
       advice = has_ended
-      if (solution%status == qp_failed) return
+      if (any(solution%status == [qp_failed, qp_infeasible])) then
+         if (self%cuts%centre == 0) then
+            if (solution%status == qp_infeasible) call run%finish(infeasible)
+         else if (self%is_delegated /= 0) then  ! the centre is feasible, so it is badly scaled
+            call self%s%finale%draw_back(self%metric%scale)
+            advice = solve_again
+         end if
+         return
+      end if
       call step_to(self, run)
       moves = any(run%x /= self%centre)
       if (self%cuts%centre == 0) then

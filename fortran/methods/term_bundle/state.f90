@@ -35,6 +35,8 @@ module nonsmooth_term_state
       !> The order of the factor from which the caller solves the subproblems; 0: it cannot.
       integer, pointer :: most_working => null()
       integer, pointer :: is_delegated => null()
+      !> 1: some terms are missing from the evaluation, but the others show that it is not the best.
+      integer, pointer :: is_partial => null()
       real(wp), pointer :: precision => null()  !! of the values' type, if that is coarser than ours
       ! For the caller's solver, which leaves its status, and the end of the step in run%x.
       real(wp), pointer :: qp_scale => null()  !! H over the metric's diagonal
@@ -59,6 +61,7 @@ contains
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%most_working, "most_working")
       call memory%take(self%is_delegated, "is_delegated")
+      call memory%take(self%is_partial, "is_partial")
       call memory%take(self%precision, "term_precision")
       call memory%take(self%qp_scale, "qp_scale")
       call memory%take(self%qp_decrease, "qp_decrease")

@@ -4,6 +4,7 @@
 !! enter, and lets the cuts and the metric change freely in between.
 module nonsmooth_key_solve
    use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_interruption, only: is_interrupted, was_interrupted
    use nonsmooth_kernels, only: all_finite, dot
    use nonsmooth_key_pricing, only: candidate, candidates
    use nonsmooth_key_steps, only: bring_in, form_direction, settle, step_space
@@ -39,7 +40,9 @@ contains
       do factors = 1, most_factors
          call solve_with_new_factor(problem, solution)
          if (solution%status /= qp_inexact) exit
+         if (was_interrupted()) exit
       end do
+      if (was_interrupted()) solution%status = qp_failed
    end subroutine solve_by_key_cuts
 
    subroutine solve_with_new_factor(problem, solution)
@@ -63,6 +66,7 @@ contains
       is_refined = .true.
       do round = 1, most_entries*size(s%entries)
          if (.not. all_finite(solution%direction) .or. s%has_cycled) exit
+         if (is_interrupted()) exit
          if (s%set%size >= problem%most_working) then
             solution%status = qp_too_large
             exit
@@ -125,6 +129,7 @@ contains
       real(wp) :: remainder
 
       if (weight == 0 .or. s%set%size == min(size(problem%x), problem%most_working)) return
+      if (is_interrupted(s%set%size)) return
       associate (set => s%set, w => s%space%coordinates)
          call set%describe(problem, item, sign(1.0_wp, weight), row)
          call set%project(problem, row, w)
@@ -168,6 +173,7 @@ contains
       moved = .false.
       credit = 4*(problem%slopes%starts(problem%cuts + 1) + 20.0_wp*(problem%cuts + s%list%count))
       do while (s%list%count > 0 .and. credit >= 0 .and. s%set%size < problem%most_working)
+         if (is_interrupted(size(d))) exit
          next = s%list%take_farthest()
          call s%set%describe(problem, next%item, next%sign, row)
          violation = row%normal%times(d) - row%label%limit

@@ -12,6 +12,7 @@ from .._core.checks import Array, finite, numbers, real, reals
 Indices = NDArray[np.integer[Any]]
 
 _DOUBLE = float(np.finfo(np.float64).eps)
+_COARSE = {"float32": 2.0**-23, "float16": 2.0**-10}
 
 
 class Rows(NamedTuple):
@@ -57,12 +58,27 @@ class Rows(NamedTuple):
     def row_of_each(self) -> Indices:
         return np.repeat(np.arange(self.starts.size - 1), np.diff(self.starts))
 
+    def times(self, x: Array) -> Array:
+        products = self.entries * x[self.columns]
+        return np.bincount(self.row_of_each(), products, self.starts.size - 1).astype(np.float64)
+
+    def only(self, chosen: NDArray[np.bool_]) -> "Rows":
+        lengths = np.diff(self.starts)
+        within = np.repeat(chosen, lengths)
+        starts = np.concatenate([[0], lengths[chosen].cumsum()])
+        return Rows(starts, self.columns[within], self.entries[within])
+
 
 def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocsr")
 
 
-def _sparse_vector(name: str, value: Any, n: int) -> tuple[Indices, Array]:
+def slope_of(name: str, value: Any, n: int) -> tuple[Indices, Array]:
+    """The columns and the entries of a vector that is dense or sparse, as copies."""
+    if not is_sparse(value):
+        is_plain = type(value) is np.ndarray and value.shape == (n,) and value.dtype == np.float64
+        dense = value if is_plain else reals(name, value, n)
+        return (columns := dense.nonzero()[0]), dense[columns]
     if value.shape not in ((n,), (1, n), (n, 1)):
         raise ValueError(f"{name} has shape {value.shape}, but must have {n} elements")
     if value.format == "csr" and value.shape[-1] == n:
@@ -70,7 +86,9 @@ def _sparse_vector(name: str, value: Any, n: int) -> tuple[Indices, Array]:
     else:
         value = value.tocoo()
         columns = value.col if value.shape[-1] == n else value.row
-    return columns, reals(name, value.data)
+    if columns.size and not 0 <= columns.min() <= columns.max() < n:
+        raise ValueError(f"{name} is a sparse vector with an index that is out of range")
+    return columns.copy(), reals(name, value.data)
 
 
 def _stacked(vectors: Sequence[Any], n: int, name: str) -> Array | Rows:
@@ -79,11 +97,7 @@ def _stacked(vectors: Sequence[Any], n: int, name: str) -> Array | Rows:
         return np.array(vectors, np.float64)
     columns, entries = [], []
     for k, g in enumerate(vectors):
-        if is_sparse(g):
-            where, values = _sparse_vector(name.format(k), g, n)
-        else:
-            dense = np.zeros(0) if g is None else reals(name.format(k), g, n)
-            values = dense[where := np.flatnonzero(dense)]
+        where, values = slope_of(name.format(k), np.zeros(n) if g is None else g, n)
         columns.append(where)
         entries.append(values)
     rows = np.repeat(np.arange(len(vectors)), [where.size for where in columns])
@@ -137,6 +151,7 @@ class Terms:
     feasibility_cuts: dict[int, FeasibilityCut]
     payload: Any = None
     precisions: Array | float = _DOUBLE  # of the types in which the values came
+    missing: Sequence[int] = ()  # the parts that have not answered; their values are NaN
 
     @classmethod
     def of_parts(cls, answers: Sequence[Sequence[Any]], n: int) -> "Terms":
@@ -230,8 +245,7 @@ def _precisions(given: Any) -> Array | float:
         return _DOUBLE
     if isinstance(given, tuple | list):
         return np.array([_DOUBLE if isinstance(v, float) else _precisions(v) for v in given])
-    is_single = str(getattr(given, "dtype", "")).endswith("float32")  # PyTorch's too
-    return float(np.finfo(np.float32).eps) if is_single else _DOUBLE
+    return _COARSE.get(str(getattr(given, "dtype", "")).removeprefix("torch."), _DOUBLE)
 
 
 def in_order(values: Array) -> float:

@@ -1,4 +1,4 @@
-"""The terms' cuts behind the certificate of a sum."""
+"""The cuts in a sum's bundle: all of them, and those behind its certificate."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array
-from .._problem.terms import Indices
+from .._problem.terms import Indices, Rows
+from .cuts import Cuts
 from .result import Record
+
+
+def cuts_of(bundle: Mapping[str, Any], groups: Indices, x: Array) -> Cuts:
+    """From the contents of a bundle, with their heights at x. They share its memory."""
+    count = int(bundle["count"])
+    starts, places = bundle["starts"][: count + 1], bundle["places"][:count]
+    slopes = Rows(starts, bundle["columns"][: starts[-1]] - 1, bundle["entries"][: starts[-1]])
+    rows, offsets = slopes.row_of_each(), np.vstack([x, x - bundle["points"]])
+    changes = np.bincount(rows, slopes.entries * offsets[places[rows], slopes.columns], count)
+    heights, weights = bundle["values"][:count] + changes, bundle["weights"][:count]
+    return Cuts(x, bundle["owners"][:count] - 1, heights, slopes, weights, groups)
 
 
 def term_cuts(bundle: Mapping[str, Any], weights: Array, groups: Indices) -> Record:

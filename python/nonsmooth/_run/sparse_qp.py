@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.checks import Array
+from .._core.interior_point import Outcome
 from .._problem.terms import Indices
 from .qp_solvers import ACCURACY, Region, minimize_quadratic
 
@@ -31,6 +32,7 @@ class Cuts(NamedTuple):
 class Solution(NamedTuple):
     """Multipliers are positive on an upper limit and negative on a lower one."""
 
+    outcome: Outcome
     point: Array
     weights: Array
     row_multipliers: Array
@@ -78,9 +80,13 @@ def solve(region: Region, cuts: Cuts, x: Array, diagonal: Array, decrease: float
         np.append((cuts.errors[others] - cuts.errors[keys[others]]) / decrease, high),
     )
     linear = np.append((1.0 * is_key) @ cuts.slopes * units / decrease, np.ones(leaders.size))
-    v, of_rows, of_bounds = minimize_quadratic(
+    outcome, v, of_rows, of_bounds = minimize_quadratic(
         np.repeat([1.0, 0.0], [n, leaders.size]), linear, scaled
     )
+    if not all(np.isfinite(part).all() for part in (v, of_rows, of_bounds)):
+        outcome = Outcome.UNFINISHED
+    if outcome not in (Outcome.SOLVED, Outcome.INEXACT):
+        return Solution(outcome, x, 0 * cuts.errors, 0 * values, 0 * x)
 
     weights = 1.0 * is_key
     weights[others], weights[leaders] = of_rows[: others.size], -of_bounds[n:]
@@ -94,6 +100,7 @@ def solve(region: Region, cuts: Cuts, x: Array, diagonal: Array, decrease: float
     at_lower, at_upper = -of_bounds > v[:n] - scaled.lower[:n], of_bounds > scaled.upper[:n] - v[:n]
     point[at_lower], point[at_upper] = region.lower[at_lower], region.upper[at_upper]
     return Solution(
+        outcome,
         corrected(point, region, units),
         weights,
         of_limits[is_limit.sum() :],
@@ -126,17 +133,45 @@ def corrected(x: Array, region: Region, units: Array) -> Array:
     return np.clip(x, region.lower, region.upper)
 
 
-def nearest_point(region: Region, x: Array) -> Array:
-    """If the region is empty, some point within the bounds."""
+def _misses(region: Region, x: Array, tolerance: float = _ROW_TOLERANCE) -> Array:
+    """By how much each row misses its limits; 0 within the tolerance."""
+    values = region.rows @ x
+    misses = abs(np.clip(values, region.row_lower, region.row_upper) - values)
+    return np.where(misses > tolerance * (abs(region.rows) @ abs(x)), misses, 0)
+
+
+def balancing_units(rows: Any) -> Array:
+    """Units of the variables in which each row's entries are alike, by Curtis and Reid (1972)."""
+    from scipy import sparse
+    from scipy.sparse.linalg import lsmr
+
+    (m, n), entries = rows.shape, sparse.coo_array(rows)
+    present = entries.data != 0
+    places = np.column_stack([entries.col, n + entries.row])[present].ravel()
+    starts = np.arange(0, places.size + 1, 2)
+    sums = sparse.csr_array((np.ones(places.size), places, starts), (starts.size - 1, n + m))
+    logarithms = lsmr(sums, -np.log(abs(entries.data[present])), maxiter=100)[0]
+    return np.asarray(np.exp(logarithms[:n]))
+
+
+def nearest_point(region: Region, x: Array) -> tuple[Outcome, Array]:
+    """If the rows defeat the solvers in the given units, the nearest in units that balance them.
+
+    Only in those is an empty region believed. The point lies within the bounds in any case.
+    """
     from scipy import sparse
 
     x = np.clip(x, region.lower, region.upper)
-    values = region.rows @ x
-    misses = abs(np.clip(values, region.row_lower, region.row_upper) - values)
-    if (misses <= _ROW_TOLERANCE * (abs(region.rows) @ abs(x))).all():
-        return x
-    lengths = np.sqrt(region.rows.multiply(region.rows).sum(1))
-    distance = np.divide(misses, lengths, out=0 * misses, where=lengths > 0).max() or 1.0
+    misses = _misses(region, x)
+    if not misses.any():
+        return Outcome.SOLVED, x
     nothing = Cuts(sparse.csr_array((0, x.size)), np.zeros(0), np.zeros(0, int))
-    point = solve(region, nothing, x, np.ones(x.size), distance**2).point
-    return point if np.isfinite(point).all() else x
+    for is_balanced in (False, True):
+        squares = balancing_units(region.rows) ** 2 if is_balanced else np.ones(x.size)
+        lengths = np.sqrt(region.rows.multiply(region.rows) @ squares)
+        distance = np.divide(misses, lengths, out=0 * misses, where=lengths > 0).max() or 1.0
+        found = solve(region, nothing, x, squares, distance**2)
+        if not _misses(region, found.point, 10 * _ROW_TOLERANCE).any():
+            return Outcome.SOLVED, found.point
+    is_empty = found.outcome is Outcome.INFEASIBLE
+    return Outcome.INFEASIBLE if is_empty else Outcome.UNFINISHED, found.point

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ from numpy.typing import ArrayLike
 from .. import _driver
 from .._core.bundle import PARTS, Bundle, BundleSizes
 from .._core.checks import Array, Function, real
+from .._core.interior_point import Outcome, solver_library
 from .._core.memory import require_room
 from .._core.methods import TERM_BUNDLE
 from .._core.state import Need, Sizes
+from .._core.status import Status
 from .._problem.constraints import Constraints
 from .._problem.stray_slopes import widths, without_stray_slopes
 from .._problem.terms import Indices, Rows, Terms, are_terms
+from .._result.cuts import Cuts
 from .._result.result import Result
-from .._result.term_cuts import term_cuts
+from .._result.term_cuts import cuts_of, term_cuts
 from .._result.term_payloads import TermPayloads
 from . import sparse_qp
 from .archive import Archive, damaged
@@ -26,7 +30,9 @@ from .run import Run
 
 # Beyond this order of its factor, the active-set method is slower than the sparse solver.
 _MOST_WORKING_ROWS = 1200
-_QP_SOLVED, _QP_FAILED = 0, 3  # as in fortran/subproblem/range_space/types.f90
+# As in fortran/subproblem/range_space/types.f90.
+_QP_STATUSES = {Outcome.SOLVED: 0, Outcome.INEXACT: 0, Outcome.INFEASIBLE: 2}
+_QP_FAILED = 3
 _AGGREGATE = -1  # as in fortran/run/cuts.f90
 _SIZED_PARTS = ("centre_values", "values", "entries", "users")  # give the rest of BundleSizes
 
@@ -35,6 +41,11 @@ _MODELS_PER_VARIABLE = 20
 _LEAST_MODELS = 1000
 _MOST_ENTRIES = 2_000_000  # in the cuts of one evaluation, unless there are few models
 _FEW_MODELS = 100
+
+_NO_START = (
+    "Stalled: the sparse solvers found neither a feasible point nor a proof that there is none."
+    " Scale the variables and the constraints, or start from a feasible point."
+)
 
 
 def _model_count(terms: Terms) -> int:
@@ -61,6 +72,7 @@ class TermRun(Run):
         self.bundle = Bundle(BundleSizes(self.x.size, 0))
         self.groups: Indices = np.zeros(0, int)
         self.term_payloads = TermPayloads(self.payloads)
+        self.cuts_refuted = False  # those of a warm start
         self._flat: Array | None = None
         self._region: Region | None = None
         self.note_solvers()
@@ -68,6 +80,9 @@ class TermRun(Run):
     def note_solvers(self) -> None:
         is_large = self.x.size > _MOST_WORKING_ROWS
         has_solver = is_large and sparse_qp.is_installed()
+        if has_solver or self._is_sparse:  # one that is too old is refused before any evaluation
+            for name in filter(find_spec, ("piqp", "clarabel")):
+                solver_library(name)
         self.state["most_working"] = _MOST_WORKING_ROWS * has_solver
         self.state["is_delegated"] *= has_solver
 
@@ -82,9 +97,18 @@ class TermRun(Run):
         return sizes, start
 
     def begin(self) -> None:
+        outcome = Outcome.SOLVED
         if self._is_sparse:
-            self.x[:] = sparse_qp.nearest_point(self._sparse_region(), self.x)
+            outcome, self.x[:] = sparse_qp.nearest_point(self._sparse_region(), self.x)
         super().begin()
+        if outcome is Outcome.UNFINISHED and self.state["status"] == Status.INFEASIBLE:
+            self.state["status"] = Status.STALLED
+
+    def _message(self, status: Status) -> str:
+        is_delegated = self._is_sparse or self.state["is_delegated"]
+        if status == Status.STALLED and is_delegated and not self.bundle["centre"]:
+            return _NO_START
+        return super()._message(status)
 
     def tell(self, f: Any, g: Any = None, payload: Any = None) -> None:
         """`f` may be the `Terms` themselves. A plain value is a sum of one term."""
@@ -111,11 +135,29 @@ class TermRun(Run):
             self._add_rows(slopes, values, np.arange(1, values.size + 1))
         self._add_rows(Rows.of_dense(normals), -limits, 0)
         self._flat = flat
+        self.state["is_partial"] = bool(f.missing) and not self.needs_the_rest(f)
         self.state["term_precision"] = precision = f.coarse_precision()
         self.state["trial_error"] = f.rounding() if is_finite and precision else 0
         if is_finite and not (self.state["best_source"] and f.f > self.state["best_f"]):
             self.state["sampled_noise"] = f.rounding()
         super().tell(f.f, f.subgradient(), flat if is_finite else None)
+
+    def cuts(self) -> Cuts:
+        """Those of the bundle, with their heights at the best point."""
+        return cuts_of(self.bundle.contents(), self.groups, self.state["best_x"].copy())
+
+    def needs_the_rest(self, terms: Terms) -> bool:
+        """Whether x could be the best point, by the models of the terms that are missing."""
+        if terms.feasibility_cuts:
+            return False
+        if not self.bundle["centre"] or terms.values.size != self.groups.size:
+            return True
+        cuts, values = self.cuts(), np.bincount(self.groups, terms.values)
+        models = np.full(values.size + 1, -np.inf)  # the last is for the feasibility cuts
+        np.maximum.at(models, cuts.owners, cuts.heights_at(self.x))
+        silent = self.groups[terms.missing]
+        values[silent] = models[silent]
+        return not values.sum() > self.state["best_f"] + self.state["limits"][0]
 
     @cached_property
     def _widths(self) -> Array:
@@ -197,9 +239,8 @@ class TermRun(Run):
             state["qp_scale"] * state["term_diagonal"],
             float(state["qp_decrease"]),
         )
-        is_finite = all(np.isfinite(part).all() for part in found)
-        state["qp_status"] = _QP_SOLVED if is_finite else _QP_FAILED
-        if is_finite:
+        state["qp_status"] = _QP_STATUSES.get(found.outcome, _QP_FAILED)
+        if not state["qp_status"]:
             self.x[:], held["weights"][:] = found.point, found.weights
             state["qp_row_multipliers"] = found.row_multipliers
             state["qp_bound_multipliers"] = found.bound_multipliers[
