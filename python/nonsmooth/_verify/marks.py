@@ -2,6 +2,8 @@
 
 from enum import Enum
 
+from nonsmooth import problems
+
 from .published import Row, Table
 from .rerun import Outcome
 
@@ -39,6 +41,15 @@ def _is_explained_by_rounding(row: Row, ours: Outcome) -> bool:
     return low - margin <= ours.f <= high + margin
 
 
+def _is_nearer_the_minimum(row: Row, ours: Outcome) -> bool:
+    """Lower than the published value, but not below the best that is known."""
+    best = problems.get(row.problem, row.n, published=True).best
+    has_converged = ours.iterm is not None and 1 <= ours.iterm <= 4
+    if best is None or row.outcomes or not has_converged:
+        return False
+    return best - _PRINTED_PRECISION * max(1.0, abs(best)) <= ours.f <= row.f
+
+
 def mark(table: Table, row: Row, ours: Outcome) -> Mark:
     """Judge a result. A row that is not exact must be one that is known to vary."""
     if _is_exact(row, ours):
@@ -46,9 +57,11 @@ def mark(table: Table, row: Row, ours: Outcome) -> Mark:
     if row.stable:
         return Mark.WRONG
     if row.f_range:
-        return Mark.ROUNDING if _is_explained_by_rounding(row, ours) else Mark.WRONG
+        agrees = _is_explained_by_rounding(row, ours) or _is_nearer_the_minimum(row, ours)
+        return Mark.ROUNDING if agrees else Mark.WRONG
     if table.routine == "centres":
         agrees = ours.f <= row.f
     else:
         agrees = _is_near(row, ours, _VMC_TOLERANCE if table.routine == "vmc" else _UNKNOWN_SPREAD)
+        agrees = agrees or _is_nearer_the_minimum(row, ours)
     return Mark.APPROXIMATE if agrees else Mark.WRONG
