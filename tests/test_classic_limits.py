@@ -135,6 +135,25 @@ def test_pmin_extrapolates_up_to_the_first_limit(edition):
     assert min(pmin_trials(edition, *unbounded, [2], [0], [4], [-2])) == pytest.approx(-2, 1e-11)
 
 
+@pytest.mark.parametrize("start", [-3 + 1e-9, -3 - 1e-9])
+def test_pmin_extrapolates_within_a_box_with_the_counts_of_algorithm_811(start):
+    """From -3 itself the third trial would tie with its centre, and rounding would decide."""
+    pieces = (lambda y: (y + 1.5) ** 2, lambda y: 1.25 - y)
+    slopes = (lambda y: 2 * y + 3, lambda y: -1.0)
+    fun, der = (lambda k, x: pieces[k - 1](x[0])), (lambda k, x: [slopes[k - 1](x[0])])
+    result = toms811.pmins(fun, der, 2, [start], [3], [-50], [50], iext=-1)
+    assert (result.stat.nit, result.stat.nfv) == (7, 10)
+    assert result.f == pytest.approx(3.25 - np.sqrt(3))
+
+
+@pytest.mark.parametrize("mex", [0, 1])
+def test_of_two_limits_with_equal_multipliers_pvar_releases_the_first(mex):
+    fun, box = Linear(np.array([-2.0, 2.0])), ([1, 2], [0, 0], [0, 0])
+    result = toms811.pvarl(fun, [-1, 1], *box, [2], [0], [2], [[1, -3]], mex=mex)
+    assert list(fun.visits) == [(0, 0), (2, 0)]
+    assert (result.f, result.iterm) == (-5, 4)
+
+
 def test_a_result_that_was_pickled_without_marks_opens():
     result = classic.pbunu(lambda x: (x @ x, 2 * x), [1.0])
     del vars(result)["ix"], vars(result)["ic"]

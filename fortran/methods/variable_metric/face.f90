@@ -24,7 +24,8 @@ module nonsmooth_face
       !> The lower triangle of H, and while its order is `short` the upper one too.
       real(wp), pointer, contiguous :: metric(:, :) => null()
       real(wp), pointer, contiguous :: basis(:, :) => null()
-      !> The members come after position `order`; with bounds alone, the free variables before them.
+      !> The members come after position `order`, the newest first. With bounds alone, the free
+      !! variables come before them.
       integer, pointer, contiguous :: items(:) => null()
       !> For each item from -n on: +1 if held at its lower limit, -1 at its upper one, else 0.
       integer, pointer, contiguous :: sides(:) => null()
@@ -224,6 +225,7 @@ contains
    end subroutine add
 
    !> Let go the inequality whose multiplier for g is worst, if it is off by more than `threshold`.
+   !! Of equals, the one that has been held longest goes.
    subroutine release(self, g, threshold, released)
       class(face), intent(inout) :: self
       real(wp), contiguous, intent(in) :: g(:)
@@ -234,7 +236,7 @@ contains
 
       worst = threshold
       leaving = 0
-      do k = self%order + 1, self%n
+      do k = self%n, self%order + 1, -1
          call get_limits(self, self%items(k), lower, upper)
          if (lower == upper) cycle
          if (self%region%rows > 0) then
@@ -252,7 +254,7 @@ contains
       last = self%order + 1
       item = self%items(leaving)
       if (self%region%rows > 0) call free_column(self, leaving)
-      self%items(leaving) = self%items(last)
+      self%items(last + 1:leaving) = self%items(last:leaving - 1)
       self%items(last) = item
       self%sides(self%n + 1 + item) = 0
       self%metric(last, :last - 1) = 0
@@ -328,7 +330,9 @@ contains
 
       associate (z => self%basis, column => self%work, last => self%order + 1)
          column(:) = z(:, leaving)/norm(z(:, leaving))
-         z(:, leaving) = z(:, last)
+         do k = leaving, last + 1, -1
+            z(:, k) = z(:, k - 1)
+         end do
          z(:, last) = column
          do k = last + 1, self%n
             call add_scaled(-dot(column, z(:, k)), column, z(:, k))
