@@ -20,6 +20,7 @@ START = (1, -0.1)
 # .ci/platforms names another compiler, the libraries that it has built, and what runs its programs.
 COMPILER = os.environ.get("TEST_F77", "gfortran").split()
 RUNNER = os.environ.get("TEST_F77_RUNNER", "").split()
+TRAPS = ["-ffpe-trap=overflow,zero,invalid"] if COMPILER == ["gfortran"] else []
 
 # The documented lengths of the arrays, for two variables, one constraint, and five cuts or three
 # pieces. Where editions differ, they are the shortest.
@@ -76,9 +77,9 @@ def libraries(edition):
     return subprocess.check_output(command, text=True).split()
 
 
-def run(folder, edition, *sources):
+def run(folder, edition, *sources, flags=TRAPS):
     program = folder / "program.exe"
-    subprocess.check_call([*COMPILER, "-o", program, *sources, *libraries(edition)])
+    subprocess.check_call([*COMPILER, *flags, "-o", program, *sources, *libraries(edition)])
     return subprocess.run([*RUNNER, program], capture_output=True, text=True, check=True)
 
 
@@ -115,10 +116,11 @@ def guarded_call(edition, name, **given):
 def test_every_routine_stays_within_its_documented_arrays(tmp_path, edition, user_routines):
     """Each program defines only the routines that it needs, and never HES."""
     names = [n for n in EDITIONS[edition] if n.startswith("PMIN") == (user_routines == "fun_der.f")]
-    statements = [*(f"CALL T{name}" for name in names), "END"]
+    statements = [*(f"CALL T{name}" for name in names), "STOP", "END"]
     statements += [s for name in names for s in guarded_call(edition, name)]
     (tmp_path / "main.f").write_text(fixed_form(statements))
     output = run(tmp_path, edition, tmp_path / "main.f", SOURCES / "cb2.f", SOURCES / user_routines)
+    assert "floating-point" not in output.stderr  # STOP lists the exceptions that are signalling
     results = [line.split() for line in output.stdout.splitlines()]
     assert [name for name, _, _ in results] == names
     for name, iterm, f in results:
@@ -129,7 +131,7 @@ def test_every_routine_stays_within_its_documented_arrays(tmp_path, edition, use
 def test_a_missing_user_routine_is_named(tmp_path):
     statements = ["CALL TPBUNU", "END", *guarded_call("report", "PBUNU")]
     (tmp_path / "main.f").write_text(fixed_form(statements))
-    output = run(tmp_path, "report", tmp_path / "main.f")
+    output = run(tmp_path, "report", tmp_path / "main.f", flags=[])  # its stand-in returns NaN
     assert "does not define FUNDER" in output.stderr
     assert int(output.stdout.split()[1]) < 0
 
@@ -231,5 +233,6 @@ def test_the_solvers_have_no_static_state():
     listing = subprocess.check_output(["nm", *libraries("toms811")], text=True)
     writable = set(re.findall(r"^[0-9a-f]+ [bBC] ([^.]\S*)", listing, re.MULTILINE))
     unexpected = {name for name in writable if not re.search("kept_state|__def_init|^chosen", name)}
-    set_only_by_python = {"ask", "interrupted", "last_asked", "shared"}  # Ctrl-C, and the threads
+    # Ctrl-C, the limit on time, and the threads.
+    set_only_by_python = {"ask", "interrupted", "last_asked", "deadline", "shared"}
     assert unexpected - set_only_by_python == {"stat_"}

@@ -1,10 +1,12 @@
 """Each published row gives the same bits through the compiled Fortran 77 driver as from Python.
 
 An edition's static library is linked with data/routes.c, which passes FUNDER, HES, FUN and DER on
-to the Python definition of the problem.
+to the Python definition of the problem. No floating-point exception may be left signalling. With
+TEST_TRAPS=1 the first overflow, division by zero or invalid operation ends the process instead.
 """
 
 import ctypes
+import os
 import shlex
 import subprocess
 import sys
@@ -21,6 +23,7 @@ from nonsmooth._verify.rerun import classic_arguments, run_classic
 TABLES = [load_table(name) for name in TABLE_NAMES if name.startswith("t")]
 STAT = ("ndecf", "nres", "nred", "nrem", "nadd", "nit", "nfv", "nfg", "nfh")
 GUARD, GUARD_LENGTH = -777, 8
+TRAPS = int(os.environ.get("TEST_TRAPS", "0"))
 
 # The arguments that follow X, or in the L drivers the constraints.
 TAILS = {
@@ -118,7 +121,9 @@ def library_of(tmp_path_factory):
         path = tmp_path_factory.mktemp(edition) / "drivers.so"
         routes = Path(__file__).parent / "data" / "routes.c"
         subprocess.check_call(["gfortran", "-shared", "-fPIC", "-o", path, routes, *drivers, *libs])
-        return ctypes.CDLL(path)
+        library = ctypes.CDLL(path)
+        library.watched.restype = ctypes.c_char_p
+        return library
 
     return link
 
@@ -141,7 +146,8 @@ def test_a_row_is_the_same_from_fortran_77(table, row, library_of):
     rooms = {name: guarded(name, values[name]) for name in argument_names(table)}
     arrays = {name: room[GUARD_LENGTH:-GUARD_LENGTH] for name, room in rooms.items()}
 
-    library[f"{table.routine}_"](*(ctypes.c_void_p(array.ctypes.data) for array in arrays.values()))
+    addresses = (ctypes.c_void_p * 24)(*(array.ctypes.data for array in arrays.values()))
+    assert library.watched(library[f"{table.routine}_"], addresses, TRAPS) == b""
 
     expected = run_classic(table, row)
     assert_array_equal(arrays["x"], expected.x)

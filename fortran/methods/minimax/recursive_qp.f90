@@ -3,10 +3,10 @@
 !!
 !! The caller poses the problem at the centre, searches along the direction, and says when to stop.
 module nonsmooth_recursive_qp
-   use nonsmooth_kinds, only: wp
+   use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
    use nonsmooth_factored_bfgs, only: update_metric, update_rules
-   use nonsmooth_kernels, only: add_scaled, all_finite, copy
+   use nonsmooth_kernels, only: add_scaled, copy
    use nonsmooth_metric, only: factored_metric
    use nonsmooth_qp, only: qp_problem, qp_settings, qp_solver, lower_side, metric_changed, &
                            solve_qp, upper_side
@@ -112,7 +112,7 @@ contains
       real(wp), contiguous, intent(in) :: pieces(:)
       integer, intent(in) :: sides
 
-      if (.not. all_finite(pieces)) then
+      if (.not. all(is_finite(pieces))) then  ! the square of a wild trial's value would overflow
          f = sum(abs(pieces))
       else if (sides == upper_side) then
          f = maxval(pieces)

@@ -439,14 +439,15 @@ contains
       logical, intent(in) :: spare_pieces
       integer, intent(out) :: blocker
       real(wp), intent(out) :: step
-      real(wp) :: size_of_t
+      real(wp) :: size_of_t, cap
       integer :: r
 
       blocker = 0
       step = huge(step)
+      cap = sqrt(step)  ! stands for step in products, which must not overflow
       do r = 1, k
          ! Most rows fail this test, which needs no division.
-         if (.not. max(u(r), 0.0_wp) < step*t(r)) cycle
+         if (.not. max(u(r), 0.0_wp) < cap*t(r)) cycle
          size_of_t = t(r)
          if (.not. settings%published) then
             size_of_t = size_of_t*(qp%lengths(r) + flag(qp, qp%items(r))*sqrt(qp%s%eta))
@@ -460,6 +461,7 @@ contains
          if (max(u(r), 0.0_wp)/t(r) < step) then
             blocker = r
             step = max(u(r), 0.0_wp)/t(r)
+            cap = step
          end if
       end do
    end subroutine find_blocker
