@@ -12,15 +12,16 @@ module nonsmooth_driver
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
    use nonsmooth_nearest_point, only: move_to_nearest_point
+   use nonsmooth_outcomes, only: probing, refuted, verified
    use nonsmooth_policy, only: affords_proof, full_bundle
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
                                not_finite, running, stalled, success, unbounded
-   use nonsmooth_stopping_test, only: final_verdict, inquire_into_noise, is_blind, is_crawling, &
-                                      is_inquiring, is_verifying, lay_out_test, look_for_proof, &
-                                      observe, rests_at_zero, show_limits, tested_run, &
-                                      undo_verdict, verify
-   use nonsmooth_verification, only: probing, refuted, verified
+   use nonsmooth_stopping_test, only: final_verdict, gather_evidence, inquire_into_noise, &
+   is_blind, &
+                                      is_crawling, is_inquiring, is_verifying, lay_out_test, &
+                                      look_for_proof, observe, probes_aside, rests_at_zero, &
+                                      show_limits, tested_run, undo_verdict
    implicit none
    private
    public :: attach, set_defaults, advance, conclude, reopen
@@ -63,6 +64,7 @@ contains
    subroutine advance(run, solver)
       type(tested_run), intent(inout) :: run
       class(method), intent(inout) :: solver
+      logical :: finite
 
       call forget_interruption()
       run%cuts%merges = 0
@@ -73,9 +75,14 @@ contains
          return
       end if
 
-      if (is_inquiring(run)) then
-         call take_aside(run)
-         call go_on_inquiring(run)
+      if (probes_aside(run)) then
+         call take_aside(run, finite)
+         if (is_inquiring(run)) then
+            call go_on_inquiring(run)
+         else
+            run%iterations = run%iterations + 1
+            call go_on_verifying(run, finite)
+         end if
       else
          call take_step(run, solver)
       end if
@@ -107,7 +114,7 @@ contains
          call run%finish(unbounded)
       else if (is_probe) then
          run%iterations = run%iterations + 1
-         call go_on_verifying(run)
+         call go_on_verifying(run, run%failures == 0)
       else if (run%failures >= most_failures) then
          call run%finish(not_finite)
       else
@@ -119,9 +126,20 @@ contains
       if (was_interrupted()) then
          call start_again(run)
       else if (.not. is_probe) then
-         call oversee(run)
+         call end_excursion(run)
+         if (run%started /= 0) call oversee(run)
       end if
    end subroutine take_step
+
+   !> A method that was started beside a saddle goes back there if it has ended no lower.
+   subroutine end_excursion(run)
+      type(tested_run), intent(inout) :: run
+      logical :: is_back
+
+      if (run%kept_source == 0 .or. any(run%status == [running, unbounded])) return
+      call run%take_best_back(is_back)
+      if (is_back) call start_again(run)
+   end subroutine end_excursion
 
    !> From the best point, with the cuts that the run has.
    subroutine start_again(run)
@@ -153,6 +171,10 @@ contains
       logical :: passed
 
       if (run%best_violation > 0 .or. run%cuts%count == 0) return
+      if (run%kept_source > 0) then
+         if (.not. run%best_f < run%kept_f - run%limits%error) return
+         run%kept_source = 0
+      end if
       if (run%status == running .and. is_blind(run)) call run%finish(stalled)
       if (run%status == running .and. affords_proof(run%sizes%n)) then
          call look_for_proof(run, passed)
@@ -162,15 +184,15 @@ contains
       if (all(run%status /= [running, success, stalled])) return
       if (run%failures > 0 .and. run%status /= success) return
       call inquire_into_noise(run, passed)
-      if (run%status == running .or. .not. affords_proof(run%sizes%n)) return
-      call go_on_verifying(run)
+      if (run%status /= running) call go_on_verifying(run, .true.)
    end subroutine oversee
 
-   subroutine go_on_verifying(run)
+   subroutine go_on_verifying(run, finite)
       type(tested_run), intent(inout) :: run
+      logical, intent(in) :: finite  !! the answer to a probe
       integer :: outcome
 
-      call verify(run, outcome)
+      call gather_evidence(run, finite, outcome)
       run%status = running
       run%request = run%full_request()
       run%cuts%next = 0
@@ -241,9 +263,15 @@ contains
    !> Complete the certificate of a run that has ended. The test alone grants success.
    subroutine conclude(run)
       type(tested_run), intent(inout) :: run
-      logical :: passed
+      logical :: passed, is_back
 
       passed = .false.
+      call run%take_best_back(is_back)
+      if (is_back) then  ! should the run be reopened
+         run%x = run%best_x
+         run%withdrawn = run%full_request()
+         run%started = 0
+      end if
       if (run%cuts%count > 0 .and. is_finite(run%best_f)) call final_verdict(run, passed)
       if (passed .and. any(run%status == [success, stalled, budget_spent])) then
          run%status = success

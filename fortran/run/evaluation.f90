@@ -41,8 +41,7 @@ contains
       else if (asked(run, need_value + need_pieces)) then
          run%evaluations = run%evaluations + 1
          call keep_if_best(run, answer%is_best)
-         call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
-                              run%stationarity, run%x)
+         call write_line(run)
       else
          answer%is_best = all(run%x == run%best_x)
       end if
@@ -70,16 +69,31 @@ contains
    end subroutine note_edge
 
    !> Count a value that the method has not asked for. The cuts and the best point stay.
-   subroutine take_aside(run)
+   subroutine take_aside(run, finite)
       class(run_state), intent(inout) :: run
+      logical, intent(out) :: finite
 
       run%cuts%newest = 0
+      finite = .false.
       if (is_withheld(run)) return
       if (asked(run, need_pieces)) run%f = combined_value(run)
+      finite = answer_is_finite(run)
+      if (finite .and. asked(run, need_jacobian)) call take_combined_gradient(run)
       run%evaluations = run%evaluations + 1
-      call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
-                           run%stationarity, run%x)
+      call write_line(run)
    end subroutine take_aside
+
+   subroutine write_line(run)
+      class(run_state), intent(inout) :: run
+
+      if (run%kept_source > 0 .and. (run%best_violation > 0 &
+                                     .or. .not. run%best_f < run%kept_f)) then
+         call run%journal%add(run%evaluations, run%f, run%kept_f, 0.0_wp, run%stationarity, run%x)
+      else
+         call run%journal%add(run%evaluations, run%f, run%best_f, run%best_violation, &
+                              run%stationarity, run%x)
+      end if
+   end subroutine write_line
 
    !> Store the trial's cuts of the constraints that it violates, or that have a multiplier.
    subroutine keep_constraint_cuts(run)

@@ -1,7 +1,7 @@
 !> What counts as satisfying a nonlinear constraint, and how violations compare.
 module nonsmooth_feasibility
    use nonsmooth_kinds, only: wp, eps, is_finite
-   use nonsmooth_kernels, only: all_finite, columns_finite
+   use nonsmooth_kernels, only: add_scaled, all_finite, columns_finite
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_run, only: run_state
    implicit none
@@ -9,6 +9,7 @@ module nonsmooth_feasibility
    public :: excess_of, nearer_side, limit_of, violation_of, penalty_of
    public :: terms_at_trial, rounding_at_trial, unit_at_trial, note_violated_sides, is_barrier
    public :: is_outside, multipliers_are_sound, noise_from_constraints, constraint_forces
+   public :: active_normals, get_active_normal, add_constraint_slopes
    public :: slack_at_trial, violation_at_trial, adopt_slacks, choose_units, constraints_are_finite
 
    !> A constraint holds if it is violated by at most this share of the terms in its value...
@@ -260,5 +261,48 @@ contains
          end do
       end associate
    end function constraint_forces
+
+   !> How many rows and cuts of constraints `get_active_normal` numbers; 0 if none has a multiplier.
+   pure integer function active_normals(run) result(normals)
+      class(run_state), intent(in) :: run
+
+      normals = run%region%rows + run%constraint_cuts%count
+      if (all(run%row_multipliers == 0) .and. all(run%constraint_cuts%weights == 0)) normals = 0
+   end function active_normals
+
+   !> The normal of a row, or after those, of a constraint's cut, if it has a multiplier.
+   subroutine get_active_normal(run, j, normal, is_active)
+      class(run_state), intent(in) :: run
+      integer, intent(in) :: j
+      real(wp), contiguous, intent(out) :: normal(:)
+      logical, intent(out) :: is_active
+
+      if (j <= run%region%rows) then
+         is_active = run%row_multipliers(j) /= 0
+         if (is_active) call run%region%get_row(j, normal)
+      else
+         is_active = run%constraint_cuts%weights(j - run%region%rows) /= 0
+         if (is_active) normal = run%constraint_cuts%subgradients(:, j - run%region%rows)
+      end if
+   end subroutine get_active_normal
+
+   !> From a subgradient of f at the trial point to one of the Lagrangian, less its linear terms.
+   pure subroutine add_constraint_slopes(run, g)
+      class(run_state), intent(in) :: run
+      real(wp), contiguous, intent(inout) :: g(:)
+      real(wp) :: multipliers(run%sizes%nonlinear)
+      integer :: j
+
+      multipliers = 0
+      associate (cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            if (cuts%weights(j) == 0) cycle
+            multipliers(cuts%owners(j)) = multipliers(cuts%owners(j)) + cuts%weights(j)
+         end do
+      end associate
+      do j = 1, size(multipliers)
+         if (multipliers(j) /= 0) call add_scaled(multipliers(j), run%constraint_jacobian(:, j), g)
+      end do
+   end subroutine add_constraint_slopes
 
 end module nonsmooth_feasibility

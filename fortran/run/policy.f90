@@ -3,12 +3,9 @@ module nonsmooth_policy
    use nonsmooth_kinds, only: wp
    implicit none
    private
-   public :: affords_proof, imbalance_limit, full_bundle, largeness
+   public :: affords_proof, affords_moments, search_directions, full_bundle, largeness
    public :: most_dense_order, most_square_order
 
-   !> A proof takes up to n + 1 cuts and O(n**3) work. It is asked in full up to the first number of
-   !! variables, and ever less up to the second.
-   integer, parameter :: balanced_variables(2) = [64, 256]
    !> What only many variables need fades in between these numbers of them.
    integer, parameter :: many_variables(2) = [100, 300]
    integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix: 200 MB
@@ -16,24 +13,28 @@ module nonsmooth_policy
 
 contains
 
-   !> A claim of success is verified by probes, until the subgradients cancel.
+   !> A claim of success is verified by probes until the subgradients cancel, which takes up to n +
+   !! 1 cuts and O(n**3) work for each probe. With more variables, valleys are searched for instead.
    pure logical function affords_proof(n)
       integer, intent(in) :: n
 
-      affords_proof = n < balanced_variables(2)
+      affords_proof = n <= many_variables(1)
    end function affords_proof
 
-   !> The share of the weighted subgradients that may be left in a variable. 1 asks nothing.
-   pure real(wp) function imbalance_limit(n) result(limit)
+   !> That search can be completed, by the moments of the subgradients.
+   pure logical function affords_moments(n)
       integer, intent(in) :: n
-      real(wp), parameter :: least_imbalance = 1.0e-12_wp  !! it allows for the QP's rounding
 
-      limit = 1
-      if (.not. affords_proof(n)) return
-      associate (ends => real(balanced_variables, wp))
-         limit = least_imbalance**min(log(ends(2)/n)/log(ends(2)/ends(1)), 1.0_wp)
-      end associate
-   end function imbalance_limit
+      affords_moments = .not. affords_proof(n) .and. n <= most_square_order
+   end function affords_moments
+
+   !> The vectors that it keeps.
+   pure integer function search_directions(n) result(directions)
+      integer, intent(in) :: n
+      integer, parameter :: most_words = 2000000
+
+      directions = merge(0, min(max(most_words/n, 4), many_variables(2)), affords_proof(n))
+   end function search_directions
 
    !> Slots for the n + 1 cuts that may have weight, and for some that may come back.
    pure integer function full_bundle(n) result(slots)

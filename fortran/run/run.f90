@@ -34,7 +34,7 @@ module nonsmooth_run
       !! test looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
-      logical :: shows_slopes = .false.  !! of the terms of a sum, from which the test whitens
+      logical :: is_lean = .false.  !! it is chosen to need O(n) memory, and so must the test
       logical :: whitens = .false.  !! it can go on in the variables that the test has whitened
       logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
       logical :: finds_domain = .false.  !! it can start where f is not finite
@@ -95,6 +95,10 @@ module nonsmooth_run
       integer, pointer :: best_source => null()  !! the evaluation that found it; 0: none yet
       real(wp), pointer, contiguous :: best_pieces(:) => null(), best_constraints(:) => null()
       real(wp), pointer, contiguous :: reach(:) => null()  !! the largest abs(best_x) so far
+      !> The best point while it is set aside, as x, pieces and constraints in a row: see `saddle`.
+      real(wp), pointer, contiguous :: kept(:) => null()
+      real(wp), pointer :: kept_f => null()
+      integer, pointer :: kept_source => null()  !! 0: none is
       !> How far each nonlinear constraint may be violated at a point that counts as feasible, and
       !! the unit in which greater violations are compared: see `nonsmooth_feasibility`.
       real(wp), pointer, contiguous :: constraint_slack(:) => null(), constraint_unit(:) => null()
@@ -106,7 +110,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
    contains
       procedure, non_overridable :: lay_out, finish, full_request
-      procedure, non_overridable :: adopt_weights
+      procedure, non_overridable :: adopt_weights, set_best_aside, take_best_back
    end type run_state
 
 contains
@@ -163,6 +167,9 @@ contains
          call memory%take(self%best_x, n, "best_x")
          call memory%take(self%best_pieces, pieces, "best_pieces")
          call memory%take(self%best_constraints, nonlinear, "best_constraints")
+         call memory%take(self%kept, n + pieces + nonlinear, "kept")
+         call memory%take(self%kept_f, "kept_f")
+         call memory%take(self%kept_source, "kept_source")
          call memory%take(self%reach, n, "reach")
          call memory%take(self%constraint_slack, nonlinear, "constraint_slack")
          call memory%take(self%constraint_unit, nonlinear, "constraint_unit")
@@ -186,6 +193,43 @@ contains
       self%row_multipliers = row_multipliers(:self%region%rows)
       call self%cuts%stamp_weighted(self%evaluations)
    end subroutine adopt_weights
+
+   !> The next point becomes the best, whatever its value, and the cuts are forgotten.
+   subroutine set_best_aside(self)
+      class(run_state), intent(inout) :: self
+
+      self%kept = [self%best_x, self%best_pieces, self%best_constraints]
+      self%kept_f = self%best_f
+      self%kept_source = self%best_source
+      self%best_x = self%x
+      self%cuts%count = 0
+      self%cuts%best = 0
+      self%cuts%weights = 0
+      self%constraint_cuts%count = 0
+      self%constraint_cuts%weights = 0
+   end subroutine set_best_aside
+
+   !> Unless the best point since then is lower.
+   subroutine take_best_back(self, is_back)
+      class(run_state), intent(inout) :: self
+      logical, intent(out) :: is_back
+
+      is_back = self%kept_source > 0
+      if (is_back) is_back = self%best_violation > 0 .or. .not. self%best_f < self%kept_f &
+                             .or. self%best_source == self%kept_source
+      if (is_back) then
+         associate (n => self%sizes%n, last_piece => self%sizes%n + self%sizes%pieces)
+            self%best_x = self%kept(:n)
+            self%best_pieces = self%kept(n + 1:last_piece)
+            self%best_constraints = self%kept(last_piece + 1:)
+         end associate
+         self%best_f = self%kept_f
+         self%best_violation = 0
+         self%best_source = self%kept_source
+         self%cuts%best = 0
+      end if
+      self%kept_source = 0
+   end subroutine take_best_back
 
    !> The request for all values and first derivatives.
    pure integer function full_request(self) result(request)

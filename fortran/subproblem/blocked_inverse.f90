@@ -18,7 +18,7 @@ module nonsmooth_blocked_inverse
    use nonsmooth_triangle, only: make_zero, triangle
    implicit none
    private
-   public :: blocked_inverse, first_terms
+   public :: blocked_inverse
 
    integer, parameter :: term_words = 10000000  !! for the terms, where there is none
    integer, parameter :: first_term_words = 8000000  !! before there is one
@@ -50,25 +50,15 @@ module nonsmooth_blocked_inverse
 
 contains
 
-   !> That there is room for before a dense base begins.
-   pure integer function first_terms(n)
-      integer, intent(in) :: n
-
-      first_terms = min(n/3, first_term_words/n)
-   end function first_terms
-
-   subroutine lay_out(self, memory, n, least_words, most_in)
+   subroutine lay_out(self, memory, n, least_words)
       class(blocked_inverse), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
       integer, intent(in) :: least_words  !! of the dense base, if the caller has another use for it
-      !> The caller takes out all but so many variables, before the terms first fill their room.
-      integer, intent(in), optional :: most_in
       integer :: order, terms
 
       order = merge(tiled(n), 0, n <= most_dense_order)
-      if (present(most_in)) order = tiled(min(n, most_in))
-      terms = max(merge(first_terms(n), term_words/n, order > 0), least_terms)
+      terms = max(merge(min(n/3, first_term_words/n), term_words/n, order > 0), least_terms)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%variables, n)
       call memory%take(self%place, n)

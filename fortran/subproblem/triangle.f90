@@ -14,6 +14,7 @@ module nonsmooth_triangle
       real(wp), pointer, contiguous :: words(:) => null()
    contains
       procedure, non_overridable :: at, column, get_row, set_row, factorize, solve_transposed
+      procedure, non_overridable :: add_outers
    end type triangle
 
 contains
@@ -70,6 +71,17 @@ contains
       self%words(first:first + size(row) - i) = row(i:)
    end subroutine set_row
 
+   !> Add v v' for each column v, to as much of the matrix as they are long.
+   subroutine add_outers(self, columns)
+      class(triangle), intent(inout) :: self
+      real(wp), contiguous, intent(in) :: columns(:, :)
+      real(wp) :: ones(size(columns, 2))
+
+      ones = 1
+      if (size(columns) == 0) return
+      call add_weighted_outers(size(columns, 1), columns, ones, self%words, self%room)
+   end subroutine add_outers
+
    !> A matrix of zeros, of order n.
    subroutine make_zero(n, words, a)
       integer, intent(in) :: n
@@ -98,7 +110,7 @@ contains
          do j = 1, size(a, 2)
             rows(j, :k) = a(first:first + k - 1, j)
          end do
-         call add_weighted_outers(size(a, 2), rows, spread(1.0_wp, 1, k), words, gram%room)
+         call gram%add_outers(rows(:, :k))
       end do
    end subroutine form_gram
 

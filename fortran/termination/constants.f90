@@ -9,6 +9,8 @@ module nonsmooth_termination_constants
    !> The cuts' error over tol times the size of f. Cuts from all around cannot be as near as the
    !! best point is to the minimum. From 1 to 100.
    real(wp), parameter :: error_allowance = 50
+   !> But from this relative accuracy on, tol means what it says.
+   real(wp), parameter :: loose_accuracy = 1.0e-4_wp
    !> The same over the rounding errors or the noise of f, each of which enters an error twice.
    real(wp), parameter :: noise_allowance = 3
    !> The rounding error of f over its value and its terms.
@@ -27,16 +29,20 @@ module nonsmooth_termination_constants
    !! be this many times less exact.
    real(wp), parameter :: zero_credit = 1.0e3_wp
 
+   !> The subgradients cancel if this share of them is left. It allows for the QP's rounding.
+   real(wp), parameter :: least_imbalance = 1.0e-12_wp
    !> The constraints' terms in the residual count by this share, which covers only their rounding.
    real(wp), parameter :: force_share = 1.0e-2_wp
 
-   !> A variable is in a valley if the others' slopes
-   !! explain all but this share of the mean square of its own.
+   !> A variable is in a valley if the others' slopes explain all but this share of its own's
+   !! square.
    real(wp), parameter :: flat_pivot = 1.0e-4_wp
    !> The residual along valleys may be this share of the subgradients' usual size along them.
    real(wp), parameter :: most_valley_slope = 1.0e-2_wp
-   !> A variable is in no kink if its slope swings from cut to cut by this share of the average.
-   real(wp), parameter :: steady_share = 0.1_wp
+   !> The search by probes ends when this share of the usual slopes is left of the residual.
+   real(wp), parameter :: hidden_slope = 1.0e-8_wp
+   !> Directions in which the slopes differ by less than this share cancel nothing in it.
+   real(wp), parameter :: search_ridge = 3.0e-5_wp
 
    !> Noise may be this many times as large as was proved. A cut further above f shows concavity.
    real(wp), parameter :: noise_spread = 10

@@ -11,7 +11,8 @@ module nonsmooth_scales
    use nonsmooth_policy, only: affords_proof
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: coarse_accuracy, error_allowance, least_resolution, &
-                                              most_noise, noise_allowance, noise_spread, &
+                                              loose_accuracy, most_noise, noise_allowance, &
+                                              noise_spread, &
                                               plain_concavity, real_gain, rounding_share, &
                                               zero_credit, zero_share, zero_unit_share
    implicit none
@@ -64,7 +65,7 @@ module nonsmooth_scales
    contains
       procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
       procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit, set_extent
-      procedure, non_overridable :: note_noise, note_probe, trusts_far_cuts
+      procedure, non_overridable :: note_noise, note_probe, trusts_far_cuts, has_fallen_to_zero
    end type scales
 
 contains
@@ -140,6 +141,15 @@ contains
                .and. self%s%probed_f - run%best_f <= real_gain*self%limits(error_measure)
       trusts = (trusts .or. run%stated_convex /= 0) .and. self%nonconvex == 0
    end function trusts_far_cuts
+
+   !> From a height, and to so many digits that it is no chance.
+   pure logical function has_fallen_to_zero(self, run) result(has_fallen)
+      class(scales), intent(in) :: self
+      class(run_state), intent(in) :: run
+
+      has_fallen = self%s%is_zero .and. run%first_f > self%limits(error_measure) &
+                   .and. run%first_f > zero_credit*abs(run%best_f)
+   end function has_fallen_to_zero
 
    subroutine note_value(self, f, first_f)
       class(scales), intent(inout) :: self
@@ -276,11 +286,16 @@ contains
             s%relative = max(run%tol, min(self%tolerance/self%f_scale, coarsest))
          end if
 
-         errors = errors*[error_allowance, 1.0_wp, spread(noise_allowance, 1, 4)]
+         errors(by_tol) = errors(by_tol)*min(error_allowance, max(loose_accuracy/run%tol, 1.0_wp))
+         errors(by_rounding:) = noise_allowance*errors(by_rounding:)
          self%limited_by = maxloc(errors, 1) - 1
          self%limits(error_measure) = max(maxval(errors), self%tolerance)
          self%limits(slope_measure) = sqrt(max(self%tolerance, run%tol*self%f_scale)) &
                                       *sqrt(max(self%f_scale, least_resolution*self%rounding))/3
+         ! A run that has hardly moved has a tiny unit of f, and rounding would excuse any slope.
+         if (self%limited_by == by_rounding .and. .not. s%is_zero) then
+            self%limits(slope_measure) = min(self%limits(slope_measure), coarsest*self%f_scale)
+         end if
          self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)
       end associate
    end subroutine choose_limits

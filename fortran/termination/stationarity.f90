@@ -1,41 +1,61 @@
-!> The one test behind `success`: weighted cuts from near the best point cancel.
+!> The one test behind `success`: weighted cuts from near the best point cancel. That is Goldstein
+!! stationarity, and for a convex f their aggregate is an epsilon-subgradient.
 !!
 !! It uses the points, the values and the subgradients, and nothing of a method's metric.
 module nonsmooth_stationarity
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
    use nonsmooth_concavity, only: compare_all_cuts
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_feasibility, only: constraint_forces, limit_of, multipliers_are_sound
-   use nonsmooth_kernels, only: add_scaled, largest_offset
-   use nonsmooth_policy, only: affords_proof, imbalance_limit
+   use nonsmooth_kernels, only: add_scaled, largest_offset, multiply
+   use nonsmooth_moments, only: subgradient_moments
+   use nonsmooth_policy, only: affords_moments, affords_proof
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales, slope_measure
-   use nonsmooth_termination_constants, only: force_share, zero_credit
-   use nonsmooth_valley, only: valley_watch
+   use nonsmooth_termination_constants, only: force_share, least_imbalance, most_valley_slope, &
+                                              zero_credit
    implicit none
    private
-   public :: stationarity_test, cut_error, constraint_error, cut_radius
+   public :: stationarity_test, cut_error, constraint_error, cut_radius, find_free, get_residual
+   public :: no_evidence
+
+   !> What stands behind a success, beyond the three measures. Python has the same numbers.
+   integer, parameter :: no_evidence = 0, by_stationarity = 1, by_checks = 2, by_proof = 3
+
+   type :: test_scalars
+      integer :: searched  !! the best point, by its source, around which no valley was found
+      integer :: search_evidence
+      logical :: has_valley  !! by the last test
+   end type test_scalars
 
    !> The outcome of the last test.
    type :: stationarity_test
+      type(test_scalars), pointer :: s => null()
       real(wp), pointer, contiguous :: measures(:) => null()
       !> The largest share of a variable's weighted slopes that is left in the residual.
       real(wp), pointer :: imbalance => null(), most_imbalance => null()
-      type(valley_watch) :: valleys
+      integer, pointer :: evidence => null()  !! of the last test in full
+      type(subgradient_moments) :: moments
    contains
-      procedure, non_overridable :: lay_out, apply
+      procedure, non_overridable :: lay_out, apply, is_in_valley, note_search
    end type stationarity_test
 
 contains
 
-   subroutine lay_out(self, memory)
+   subroutine lay_out(self, memory, run)
       class(stationarity_test), intent(inout) :: self
       type(arena), intent(inout) :: memory
+      class(run_state), intent(in) :: run
 
       call memory%take(self%measures, 3, "measures")
       call memory%take(self%imbalance, "imbalance")
       call memory%take(self%most_imbalance, "imbalance_limit")
+      call memory%take(self%evidence, "evidence")
+      call c_f_pointer(memory%record(storage_size(self%s)), self%s)
+      call self%moments%lay_out(memory, run%sizes%n, &
+                                affords_moments(run%sizes%n) .and. .not. run%needs%is_lean)
    end subroutine lay_out
 
    !> How far a cut of f misses it at the best point, or may do so.
@@ -81,7 +101,7 @@ contains
       class(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
       type(scales), intent(inout) :: scale
-      logical, intent(in) :: in_full  !! the imbalance too
+      logical, intent(in) :: in_full  !! the imbalance and the moments too
       logical, intent(out) :: passed
       real(wp), allocatable :: residual(:)  ! the Lagrangian's subgradient
       real(wp) :: heights(run%cuts%count), distances(run%cuts%count)
@@ -106,17 +126,8 @@ contains
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps) &
                   .and. scale%is_blind == 0 .and. .not. scale%s%has_run_away
-         if (in_full) call weigh_imbalance(self, run, scale, residual)
-         if (in_full) passed = passed .and. self%imbalance <= self%most_imbalance
-         if (in_full .and. passed .and. self%most_imbalance < 1) then
-            passed = multipliers_are_sound(run, scale%x_scale, scale%limits(slope_measure))
-         end if
-         self%valleys%s%is_seen = .false.
-         if (in_full .and. passed .and. self%most_imbalance > imbalance_limit(1) &
-             .and. scale%limited_by < by_zero .and. scale%least_error == 0) then
-            call self%valleys%examine(run, residual)
-            passed = .not. self%valleys%s%is_seen
-         end if
+         self%s%has_valley = .false.
+         if (in_full) call weigh_evidence(self, run, scale, residual, passed)
          ! Far cuts count only for a convex f.
          if (run%needs%watches_concavity .or. .not. passed) return
          if (radius > scale%radius_limit(.true.)) call compare_all_cuts(scale, run)
@@ -124,30 +135,121 @@ contains
       end associate
    end subroutine apply
 
-   !> A small slope may run down a long valley that no axis follows. Only slopes that cancel
-   !! to their last digits exclude that, whatever the variables are.
-   subroutine weigh_imbalance(self, run, scale, residual)
+   !> A small slope may run down a long valley that no axis follows. Slopes that cancel to their
+   !! last digits exclude that, whatever the variables are. With many variables a search may stand
+   !! in for them. While that is missing the test passes without evidence, which is not yet a
+   !! success.
+   subroutine weigh_evidence(self, run, scale, residual, passed)
       type(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
       real(wp), intent(in) :: residual(:)
+      logical, intent(inout) :: passed
       real(wp), allocatable :: slopes(:)
-      integer :: j
+      logical, allocatable :: is_free(:)
+      real(wp) :: limit
 
       allocate (slopes(run%sizes%n))
-      slopes(:) = scale%f_scale/scale%x_scale
+      call get_slopes(run, scale, 1.0_wp, slopes)
       if (affords_proof(run%sizes%n)) slopes(:) = slopes + force_share*constraint_forces(run)
-      do j = 1, run%cuts%count
-         if (run%cuts%weights(j) == 0) cycle
-         slopes(:) = slopes + run%cuts%weights(j)*abs(run%cuts%subgradients(:, j))
-      end do
       self%imbalance = min(maxval(abs(residual)/max(slopes, tiny(eps))), 1.0_wp)
-      self%most_imbalance = imbalance_limit(run%sizes%n)
+      limit = least_imbalance
       ! Where f is 0 all along a ray, each cut falls along it by as much as its own value.
       if (scale%limited_by == by_zero .and. run%first_f > zero_credit*scale%tolerance) then
-         self%most_imbalance = min(zero_credit*self%most_imbalance, sqrt(self%most_imbalance))
+         limit = zero_credit*limit
       end if
-   end subroutine weigh_imbalance
+      self%most_imbalance = merge(limit, 1.0_wp, affords_proof(run%sizes%n))
+      passed = passed .and. self%imbalance <= self%most_imbalance
+      if (passed) passed = multipliers_are_sound(run, scale%x_scale, scale%limits(slope_measure))
+
+      self%evidence = no_evidence
+      if (.not. passed) return
+      if (self%imbalance > limit .and. self%s%searched /= run%best_source &
+          .and. .not. scale%has_fallen_to_zero(run)) then
+         call find_free(run, is_free)
+         if (self%moments%lack(run, is_free) <= 0) then
+            self%s%has_valley = self%is_in_valley(run, scale, residual, is_free)
+            if (.not. self%s%has_valley) call self%note_search(run, is_complete=.true.)
+            passed = .not. (self%s%has_valley .and. run%needs%whitens)
+         end if
+      end if
+      if (self%s%searched == run%best_source) self%evidence = self%s%search_evidence
+      if (self%imbalance <= limit) self%evidence = by_proof
+   end subroutine weigh_evidence
+
+   !> The variables that no bound holds.
+   pure subroutine find_free(run, is_free)
+      class(run_state), intent(in) :: run
+      logical, allocatable, intent(out) :: is_free(:)
+
+      allocate (is_free(run%sizes%n), source=.true.)
+      if (run%region%bounded) then
+         is_free(:) = run%bound_multipliers == 0 .and. run%region%lower < run%region%upper
+      end if
+   end subroutine find_free
+
+   !> By the moments, which must lack nothing. What a valley holds is about the square of its slope.
+   logical function is_in_valley(self, run, scale, residual, counts)
+      class(stationarity_test), intent(in) :: self
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+      real(wp), intent(in) :: residual(:)
+      logical, intent(in) :: counts(:)
+
+      is_in_valley = self%moments%flat_slope(run, residual, counts) &
+                     > max(most_valley_slope, sqrt(scale%s%relative))
+   end function is_in_valley
+
+   !> No valley was found around the best point.
+   subroutine note_search(self, run, is_complete)
+      class(stationarity_test), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      logical, intent(in) :: is_complete
+
+      self%s%searched = run%best_source
+      self%s%search_evidence = merge(by_checks, by_stationarity, &
+                                     is_complete .and. self%moments%is_kept)
+   end subroutine note_search
+
+   !> The weighted sizes of each variable's slopes, plus the slope that changes f by a share of its
+   !! unit over the variable's.
+   pure subroutine get_slopes(run, scale, share, slopes)
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+      real(wp), intent(in) :: share
+      real(wp), intent(out) :: slopes(:)
+      integer :: j
+
+      slopes = share*scale%f_scale/scale%x_scale
+      do j = 1, run%cuts%count
+         if (run%cuts%weights(j) == 0) cycle
+         slopes = slopes + run%cuts%weights(j)*abs(run%cuts%subgradients(:, j))
+      end do
+   end subroutine get_slopes
+
+   !> Of the weights and multipliers that the run holds.
+   subroutine get_residual(run, scale, residual, aggregate, slopes)
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+      real(wp), contiguous, intent(out) :: residual(:)
+      real(wp), contiguous, intent(out) :: aggregate(:)  !! that without the bounds and rows
+      real(wp), intent(out) :: slopes(:)  !! the usual size of each variable's
+      integer :: j
+
+      call get_slopes(run, scale, 1.0_wp/run%sizes%n, slopes)
+      call multiply(run%cuts%subgradients(:, :run%cuts%count), run%cuts%weights(:run%cuts%count), &
+                    aggregate)
+      associate (cuts => run%constraint_cuts)
+         do j = 1, cuts%count
+            if (cuts%weights(j) == 0) cycle
+            call add_scaled(cuts%weights(j), cuts%subgradients(:, j), aggregate)
+            slopes = slopes + abs(cuts%weights(j)*cuts%subgradients(:, j))
+         end do
+      end associate
+      residual = aggregate
+      if (run%region%bounded) residual = residual + run%bound_multipliers
+      call run%region%add_rows(run%row_multipliers, residual)
+   end subroutine get_residual
 
    subroutine add_region(self, run, residual)
       type(stationarity_test), intent(inout) :: self

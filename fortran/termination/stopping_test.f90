@@ -10,23 +10,27 @@ module nonsmooth_stopping_test
    use nonsmooth_concavity, only: compare_heights, compare_with_cut
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_evaluation, only: evaluation
+   use nonsmooth_feasibility, only: add_constraint_slopes
    use nonsmooth_noise, only: noise_inquiry
+   use nonsmooth_outcomes, only: probing, refuted, undecided, verified
    use nonsmooth_policy, only: affords_proof
    use nonsmooth_run, only: run_state
+   use nonsmooth_saddle, only: saddle_check
    use nonsmooth_scales, only: by_noise, error_measure, radius_measure, scales, slope_measure
    use nonsmooth_slow_progress, only: slow_progress_test
    use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
-   use nonsmooth_stationarity, only: cut_radius, stationarity_test
+   use nonsmooth_stationarity, only: cut_radius, find_free, no_evidence, stationarity_test
+   use nonsmooth_status, only: need_constraint_jacobian
    use nonsmooth_termination_constants, only: noise_allowance
-   use nonsmooth_verification, only: probing, refuted, seek_proof, undecided, verification, &
-                                     verified
+   use nonsmooth_valley_search, only: valley_search
+   use nonsmooth_verification, only: seek_proof, verification
    implicit none
    private
    public :: tested_run, verdict
    ! For the driver.
-   public :: lay_out_test, show_limits, observe, is_verifying, verify, final_verdict
-   public :: is_blind, is_crawling
+   public :: lay_out_test, show_limits, observe, is_verifying, gather_evidence, final_verdict
+   public :: is_blind, is_crawling, probes_aside
    public :: is_inquiring, inquire_into_noise, rests_at_zero, look_for_proof, undo_verdict
 
    !> What the test asks just now. It is the method's own copy.
@@ -38,6 +42,7 @@ module nonsmooth_stopping_test
       real(wp) :: slope  !! for sum(abs(residual)*x_scale)
       logical :: is_nonconvex  !! a cut has been seen to lie above f
       logical :: is_noisy  !! noise or finite differences set the tolerance
+      logical :: is_in_valley  !! the method has been started again, so that it can `whiten`
       logical :: trusts_far_cuts  !! they count as near ones: see `report_probe`
    end type test_limits
 
@@ -53,6 +58,8 @@ module nonsmooth_stopping_test
       type(progress), pointer :: progress => null()
       type(scales), private :: scale
       type(stationarity_test), private :: test
+      type(valley_search), private :: search
+      type(saddle_check), private :: saddle
       type(snapshot), private :: untested
       type(noise_inquiry), private :: inquiry
       type(slow_progress_test), pointer, private :: speed => null()
@@ -63,7 +70,6 @@ module nonsmooth_stopping_test
       ! What it reports.
       procedure, non_overridable :: report_step, report_prediction, report_heights, report_probe
       procedure, non_overridable :: report_subgradient, report_slope, report_centre
-      procedure, non_overridable :: report_axis_kinks
       ! What it asks.
       procedure, non_overridable :: may_stop, seek_certificate, whiten
    end type tested_run
@@ -75,8 +81,9 @@ contains
       type(arena), intent(inout) :: memory
 
       call run%scale%lay_out(memory, run%sizes%n)
-      call run%test%lay_out(memory)
-      call run%test%valleys%lay_out(memory, run%sizes%n, run%needs%whitens)
+      call run%test%lay_out(memory, run)
+      call run%search%lay_out(memory, run%sizes%n)
+      call run%saddle%lay_out(memory)
       call run%untested%lay_out(memory, run)
       call run%inquiry%lay_out(memory, run%sizes%n)
       call c_f_pointer(memory%record(storage_size(run%progress)), run%progress)
@@ -97,6 +104,8 @@ contains
          limits%radius = scale%limits(radius_measure)
          limits%is_nonconvex = scale%nonconvex /= 0
          limits%is_noisy = scale%limited_by >= by_noise .and. affords_proof(run%sizes%n)
+         limits%is_in_valley = run%search%s%has_alarmed .and. run%started == 0 &
+                               .and. run%best_f == run%search%s%alarm_f
          limits%trusts_far_cuts = scale%trusts_far_cuts(run)
       end associate
    end subroutine show_limits
@@ -118,7 +127,7 @@ contains
          else if (is_near) then
             call run%scale%note_subgradient(run%g, run%best_x)
          end if
-         if (is_near .and. .not. run%needs%shows_slopes) call run%report_slope(run%g)
+         if (is_near .and. run%test%moments%is_kept) call note_moments(run)
       end if
       if (run%failures > 0) call run%speed%note_failure()
       is_due = run%sizes%n <= many .or. mod(run%evaluations, period) == 0
@@ -130,6 +139,15 @@ contains
       if (is_finite(run%best_f)) call run%scale%choose_limits(run, run%best_f)
       call show_limits(run)
    end subroutine observe
+
+   subroutine note_moments(run)
+      type(tested_run), intent(inout) :: run
+      real(wp), allocatable :: g(:)
+
+      allocate (g, source=run%g)
+      if (iand(run%request, need_constraint_jacobian) /= 0) call add_constraint_slopes(run, g)
+      call run%report_slope(g)
+   end subroutine note_moments
 
    !> f has counted as 0 for some steps. That is reason enough for the verification.
    pure logical function rests_at_zero(run)
@@ -154,6 +172,13 @@ contains
 
       is_crawling = run%speed%is_crawling
    end function is_crawling
+
+   !> The probe that has been asked for is not for the method's eyes.
+   pure logical function probes_aside(run)
+      type(tested_run), intent(in) :: run
+
+      probes_aside = is_inquiring(run) .or. run%search%s%is_active .or. run%saddle%s%is_active
+   end function probes_aside
 
    pure logical function is_inquiring(run)
       type(tested_run), intent(in) :: run
@@ -181,7 +206,34 @@ contains
       is_verifying = run%ending%is_active
    end function is_verifying
 
-   !> Begin the verification, or take its last probe and go on. The outcomes are its own.
+   !> After a method has ended, or after a probe: gather the evidence that a success needs. That is
+   !! a proof or a search for valleys, and then the check for saddles.
+   subroutine gather_evidence(run, is_finite, outcome)
+      type(tested_run), intent(inout) :: run
+      logical, intent(in) :: is_finite  !! the answer to a probe
+      integer, intent(out) :: outcome
+      logical :: passed
+
+      if (run%saddle%s%is_active) then
+         call run%saddle%take_probe(run, run%scale, is_finite, outcome)
+      else if (run%search%s%is_active) then
+         call run%search%take_probe(run, run%scale, run%test, is_finite, outcome)
+      else if (affords_proof(run%sizes%n)) then
+         call verify(run, outcome)
+      else
+         call test_best_weights(run, passed)
+         outcome = merge(verified, undecided, passed)
+         if (run%test%s%has_valley .or. (passed .and. run%test%evidence == no_evidence)) then
+            call run%search%begin(run, run%scale, run%test, outcome)
+         end if
+      end if
+      if (outcome == verified) then
+         if (run%saddle%is_due(run, run%scale)) call run%saddle%begin(run, run%scale, outcome)
+      end if
+      run%progress = progress()
+   end subroutine gather_evidence
+
+   !> Begin the verification, or take its last probe and go on.
    subroutine verify(run, outcome)
       type(tested_run), intent(inout) :: run
       integer, intent(out) :: outcome
@@ -203,7 +255,6 @@ contains
                                   merge(huge(run%f), run%limits%error, is_doubted))
          if (is_crawling(run)) call run%ending%begin(run, run%scale, run%test, outcome)
       end do
-      run%progress = progress()
    end subroutine verify
 
    !> Now and then, while a method that has all but arrived makes no progress, its cuts may pass the
@@ -226,18 +277,29 @@ contains
       if (.not. passed) call undo_verdict(run)
    end subroutine look_for_proof
 
-   !> The whole test, on the best weights that the stored cuts have.
+   !> A check that has not run has not passed.
    subroutine final_verdict(run, passed)
       type(tested_run), intent(inout) :: run
       logical, intent(out) :: passed
 
       call run%untested%take(run, run%scale)
+      call test_best_weights(run, passed)
+      if (passed) then
+         passed = run%test%evidence /= no_evidence .and. .not. run%saddle%is_due(run, run%scale)
+      end if
+   end subroutine final_verdict
+
+   !> The test in full, on the best weights that the stored cuts have.
+   subroutine test_best_weights(run, passed)
+      type(tested_run), intent(inout) :: run
+      logical, intent(out) :: passed
+
       call run%scale%choose_limits(run, run%best_f)
       call run%test%apply(run, run%scale, .true., passed)
       if (passed .or. (run%needs%weighs_cuts .and. run%ending%probes == 0)) return
       call run%seek_certificate(passed)
       call run%test%apply(run, run%scale, .true., passed)
-   end subroutine final_verdict
+   end subroutine test_best_weights
 
    !> The run is to go on.
    subroutine undo_verdict(run)
@@ -332,12 +394,15 @@ contains
       call show_limits(run)
    end subroutine report_probe
 
-   !> The root of a metric in which there is no such valley, if the subgradients show one yet.
+   !> The root of a metric without the valley that the moments have shown; otherwise unallocated.
    subroutine whiten(run, root)
       class(tested_run), intent(in) :: run
       real(wp), allocatable, intent(out) :: root(:, :)
+      logical, allocatable :: is_free(:)
 
-      call run%test%valleys%whiten(run, root)
+      call find_free(run, is_free)
+      if (run%test%moments%lack(run, is_free) > 0 .and. .not. run%limits%is_in_valley) return
+      call run%test%moments%whiten(run, is_free, root)
    end subroutine whiten
 
    !> A subgradient of f, or of one term of a sum. Those show a valley long before n of f's own do.
@@ -345,16 +410,8 @@ contains
       class(tested_run), intent(inout) :: run
       real(wp), contiguous, intent(in) :: g(:)
 
-      call run%test%valleys%note(g, run%scale%largest_slopes)
+      if (run%test%moments%is_kept) call run%test%moments%note(g, run%scale%largest_slopes)
    end subroutine report_slope
-
-   !> The method has learned many kinks along the axes at once. Valleys among the other variables
-   !! are then looked for even before n subgradients have come.
-   subroutine report_axis_kinks(run)
-      class(tested_run), intent(inout) :: run
-
-      run%test%valleys%s%has_axis_kinks = .true.
-   end subroutine report_axis_kinks
 
    !> A further subgradient at the best point.
    subroutine report_subgradient(run, g)
@@ -400,7 +457,7 @@ contains
          shares%radius = measures(radius_measure)/limits%radius
       end associate
       if (is_full) shares%is_balanced = run%test%imbalance <= run%test%most_imbalance
-      shares%is_in_valley = run%test%valleys%s%is_seen
+      shares%is_in_valley = run%test%s%has_valley
    end subroutine may_stop
 
    !> For a method whose own weights prove nothing: choose those that come nearest to passing, and

@@ -2,6 +2,5 @@ core_sources += files(
   'final_phase.f90',
   'history.f90',
   'method.f90',
-  'perturb.f90',
   'units.f90',
 )

@@ -52,7 +52,7 @@ contains
       type(run_sizes), intent(in) :: sizes
       type(method_needs), intent(out) :: needs
 
-      needs = method_needs(cuts=default_slots, weighs_cuts=.true.)
+      needs = method_needs(cuts=default_slots, weighs_cuts=.true., is_lean=.true.)
       if (sizes%n > cached_variables) needs%cuts = default_slots/2
       if (sizes%bundle_size > 0) needs%cuts = max(sizes%bundle_size, fewest_slots)
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)

@@ -22,7 +22,6 @@ module nonsmooth_metric_axes
       integer :: changes  !! since the survey began
       integer :: former  !! the slot of the trial before
       real(wp) :: discord  !! summed over those
-      real(wp) :: stretches  !! so far, by their strengths
    end type survey_scalars
 
    type :: axis_survey
@@ -30,7 +29,7 @@ module nonsmooth_metric_axes
       type(survey_scalars), pointer :: s => null()
       real(wp), pointer, contiguous :: shares(:) => null()  !! of each variable in those lengths
    contains
-      procedure, non_overridable :: lay_out, note, conclude, has_mattered
+      procedure, non_overridable :: lay_out, note, conclude
    end type axis_survey
 
 contains
@@ -111,22 +110,13 @@ contains
       strength = self%weight*min(2*(1 - self%s%discord/self%s%changes/most_discord), 1.0_wp)
       mean = sum(self%shares)/max(count(self%shares /= 0), 1)
       if (strength > 0 .and. mean > 0 .and. is_finite(mean)) then
-         self%s%stretches = self%s%stretches + strength
          allocate (factors(size(self%shares)), source=1.0_wp)
          where (self%shares /= 0)
             factors = exp(strength*axis_rate*(1 - min(abs(self%shares)/mean, most_share)))
          end where
       end if
-      self%s = survey_scalars(0, self%s%former, 0, self%s%stretches)
+      self%s = survey_scalars(0, self%s%former, 0)
       self%shares = 0
    end subroutine conclude
-
-   pure logical function has_mattered(self)
-      class(axis_survey), intent(in) :: self
-      real(wp), parameter :: several = 5
-
-      has_mattered = self%weight > 0
-      if (has_mattered) has_mattered = self%s%stretches >= several
-   end function has_mattered
 
 end module nonsmooth_metric_axes

@@ -161,7 +161,6 @@ contains
       logical :: has_stalled
 
       call run%report_step(merit)
-      if (self%model%survey%has_mattered()) call run%report_axis_kinks()
       call self%s%final%follow_step(run)
       if (self%pace%weight > 0 .and. run%progress%gain > 0) self%s%final%locality_penalty = 0
       if (self%pace%weight > 0 .and. run%limits%trusts_far_cuts) self%s%final%locality_penalty = 0

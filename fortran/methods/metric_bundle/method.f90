@@ -8,7 +8,7 @@ module nonsmooth_metric_bundle
    use nonsmooth_history, only: progress_log
    use nonsmooth_metric_learning, only: adapt, discard_cut, is_absurd, note_concavity, step_back, &
                                         subtract_aggregate, watch_progress
-   use nonsmooth_metric_proposal, only: propose
+   use nonsmooth_metric_proposal, only: leave_valley, propose
    use nonsmooth_metric_state, only: begin_metric, bundle_state, lay_out_with
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_stopping_test, only: tested_run
@@ -65,10 +65,12 @@ contains
    subroutine start(self, run)
       class(metric_bundle), intent(inout) :: self
       type(tested_run), intent(inout) :: run
+      logical :: has_left
 
       call self%model%pose(run)
       call self%pace%note(run)
       call begin_metric(self, run, run%f, run%g)
+      if (run%limits%is_in_valley) call leave_valley(self, run, has_left)
       call propose(self, run)
    end subroutine start
 

@@ -13,7 +13,7 @@ module nonsmooth_metric_proposal
    implicit none
    private
    public :: propose, set_levels, solve_within_max_step, publish_weights, predicts_little
-   public :: end_or_probe, make_room
+   public :: end_or_probe, make_room, leave_valley
 
 contains
 
@@ -83,7 +83,6 @@ contains
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       logical, intent(out) :: is_reshaped  !! the metric, so that the step is void
-      real(wp), allocatable :: root(:, :)
       logical :: passed, is_flat
 
       is_reshaped = .false.
@@ -98,12 +97,7 @@ contains
          end if
          call publish_weights(self, run)
          if (s%search%has_valley .and. s%origin /= whitened) then
-            call run%whiten(root)
-            is_reshaped = allocated(root)
-            if (.not. is_reshaped) return
-            s%origin = whitened
-            model%scale = run%limits%slope
-            call model%adopt_root(run%cuts, root, s%f)
+            call leave_valley(self, run, is_reshaped)
          else if (run%limits%is_nonconvex .and. s%origin == learned &
                   .and. self%pace%is_ending(run)) then
             ! Only near cuts count, and a metric that is long where f is flat finds few of them.
@@ -119,6 +113,21 @@ contains
          end if
       end associate
    end subroutine seek_end
+
+   !> Go on in the variables that the subgradients' moments whiten, if there are any yet.
+   subroutine leave_valley(self, run, has_left)
+      class(bundle_state), intent(inout) :: self
+      type(tested_run), intent(in) :: run
+      logical, intent(out) :: has_left
+      real(wp), allocatable :: root(:, :)
+
+      call run%whiten(root)
+      has_left = allocated(root)
+      if (.not. has_left) return
+      self%s%origin = whitened
+      self%model%scale = run%limits%slope
+      call self%model%adopt_root(run%cuts, root, self%s%f)
+   end subroutine leave_valley
 
    subroutine end_or_probe(self, run, decided)
       class(bundle_state), intent(inout) :: self

@@ -12,7 +12,7 @@ module nonsmooth_metric_state
    use nonsmooth_metric_pace, only: pace
    use nonsmooth_metric_size_constants, only: bundle_words
    use nonsmooth_metric_step_size, only: step_record
-   use nonsmooth_policy, only: full_bundle, largeness, most_dense_order
+   use nonsmooth_policy, only: affords_moments, full_bundle, largeness, most_dense_order
    use nonsmooth_qp, only: metric_changed
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_stopping_test, only: tested_run
@@ -57,7 +57,7 @@ contains
 
       needs = method_needs(cuts=full_bundle(sizes%n), weighs_cuts=.true., &
                            watches_concavity=.true.)
-      needs%whitens = largeness(sizes%n) > 0 .and. sizes%nonlinear == 0
+      needs%whitens = affords_moments(sizes%n) .and. sizes%nonlinear == 0
       if (allocated(self%model)) then
          needs%cuts = min(needs%cuts, &
                           bundle_words(merge(1, 2, sizes%n <= most_dense_order))/sizes%n)

@@ -39,7 +39,6 @@ contains
 
       needs = method_needs(cuts=merge(full_bundle(sizes%n), fewest_cuts, affords_proof(sizes%n)), &
                            weighs_cuts=.true., watches_concavity=.true., finds_domain=.true.)
-      needs%shows_slopes = .true.
       needs%whitens = sizes%n <= most_dense_variables
       call self%state%lay_out(memory, sizes)
    end subroutine lay_out

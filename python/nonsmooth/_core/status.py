@@ -83,6 +83,13 @@ LIMITED_ACCURACY = {
         " accuracy to {accuracy:.1e}."
     ),
 }
+# As in fortran/termination/stationarity.f90.
+EVIDENCE = (None, "stationarity", "checks", "proof")
+WITHOUT_SEARCH = (
+    "Only stationarity was shown: no full search for flat valleys can be afforded at this size or"
+    " under this method. Centre the columns of your data, and drop those that are nearly collinear."
+)
+ON_A_PLATEAU = "f is constant around x, which may be a plateau and no minimum. Try another start."
 UNINFORMATIVE = (
     "The values of f near x cannot show a minimum: they do not change at all, or they jump with the"
     " last digits of x. Check that f depends on x, and that x has not grown out of bounds."

@@ -4,11 +4,14 @@ from .._core.state import State
 from .._core.status import (
     AT_THE_EDGE,
     EMPTY_POLYHEDRON,
+    EVIDENCE,
     LIMITED_ACCURACY,
     MAY_BE_AT_THE_EDGE,
     MESSAGES,
     NOT_FINITE_AT_START,
+    ON_A_PLATEAU,
     UNINFORMATIVE,
+    WITHOUT_SEARCH,
     Status,
 )
 
@@ -18,17 +21,41 @@ def accuracy(state: State) -> float:
     return float(state["limits"][0]) if state["status"] == Status.SUCCESS else float("inf")
 
 
+def evidence(state: State) -> str | None:
+    """What stands behind a success."""
+    return EVIDENCE[int(state["evidence"])] if state["status"] == Status.SUCCESS else None
+
+
 def noise(state: State) -> float:
     """The error of the values near the best point."""
     return float(max(state["noise"], state["rounding"]))
 
 
+def may_be_on_plateau(state: State) -> bool:
+    """Only a convex f is sure to be lowest where it is flat. Under constraints, a constant f is how
+    a feasible point is asked for."""
+    if not (state["is_flat"] and state["status"] == Status.SUCCESS):
+        return False
+    is_constant = not (state["largest_slopes"].any() or state.sizes.rows or state.sizes.nonlinear)
+    return bool(state["nonconvex"] or is_constant)
+
+
+def _of_success(state: State) -> str:
+    sentences = [MESSAGES[Status.SUCCESS]]
+    if state["limited_by"] and state["f_scale"]:
+        reason = LIMITED_ACCURACY[int(state["limited_by"])]
+        sentences.append(reason.format(accuracy=accuracy(state), noise=noise(state)))
+    if evidence(state) == "stationarity":
+        sentences.append(WITHOUT_SEARCH)
+    if may_be_on_plateau(state):
+        sentences.append(ON_A_PLATEAU)
+    return " ".join(sentences)
+
+
 def message(state: State) -> str:
     status = Status(int(state["status"]))
-    if status == Status.SUCCESS and state["limited_by"] and state["f_scale"]:
-        reason = LIMITED_ACCURACY[int(state["limited_by"])]
-        details = {"accuracy": accuracy(state), "noise": noise(state)}
-        return f"{MESSAGES[status]} {reason.format(**details)}"
+    if status == Status.SUCCESS:
+        return _of_success(state)
     if status == Status.INFEASIBLE and not state["best_source"]:
         return EMPTY_POLYHEDRON
     if status == Status.NOT_FINITE and not state["iterations"] and not state["started"]:

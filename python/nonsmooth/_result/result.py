@@ -46,6 +46,9 @@ class Result(Record):
         The method's estimate of the relative accuracy in f.
     accuracy : float
         After a success, how far `fun` may be above the minimum. Otherwise infinity.
+    evidence : {"proof", "checks", "stationarity"} or None
+        What stands behind a success: a certificate that alone bounds the gap of a convex f; a small
+        aggregate and a search that found no flat valley; or a small aggregate alone.
     noise : float
         The estimated error in the values of f near `x`, from rounding or from noise.
     multipliers
@@ -76,6 +79,11 @@ class Result(Record):
         """Parts of SciPy insist on an OptimizeResult, but SciPy is not ours to import."""
         scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeResult", None)
         return _with_base(type(self), scipys) if scipys else type(self)
+
+    def __missing__(self, name: str) -> Any:
+        if name == "evidence":  # results of earlier releases have none
+            return None
+        raise KeyError(name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (), vars(self) or None, None, iter(self.items())

@@ -11,13 +11,14 @@ from .._core.checks import Array, Function, matrix, point, real, reals
 from .._core.memory import require_room
 from .._core.methods import LIMITED_MEMORY, METRIC_BUNDLE, STAGED, Method, checked_options, choose
 from .._core.state import Need, Sizes, State
-from .._core.status import STALLED_WITH_FEW_CUTS, Status
+from .._core.status import ON_A_PLATEAU, STALLED_WITH_FEW_CUTS, Status
 from .._core.threads import thread_count
+from .._core.warn import warn
 from .._derivatives.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
 from .._problem.functions import VectorFunction
 from .._result.certificate import certificate, multipliers
-from .._result.message import accuracy, message, noise
+from .._result.message import accuracy, evidence, may_be_on_plateau, message, noise
 from .._result.primal import Payloads
 from .._result.result import Record, Result
 
@@ -204,6 +205,8 @@ class Run:
         state, lines = self.state, self.journal().T.copy()
         status, evaluations = Status(int(state["status"])), int(state["evaluations"])
         x = state["best_x"].copy()
+        if may_be_on_plateau(state):
+            warn(ON_A_PLATEAU)
         history = Record(
             nfev=lines[0].astype(int),
             fun=lines[1],
@@ -224,6 +227,7 @@ class Run:
             maxcv=largest_violation(state, x),
             stationarity=float(state["stationarity"]),
             accuracy=accuracy(state),
+            evidence=evidence(state),
             noise=noise(state),
             multipliers=multipliers(state, self.constraints),
             certificate=certificate(state),
