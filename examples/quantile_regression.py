@@ -1,33 +1,33 @@
-"""Quantiles of food expenditure against income in Engel's data, compared with an LP solver."""
+"""Quantiles of food expenditure against income in Engel's data, with their confidence bands."""
 
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import linprog
+import pandas as pd
 
 import nonsmooth
 
-income, food = np.loadtxt(Path(__file__).parent / "data" / "engel.csv", delimiter=",", unpack=True)
-A = np.column_stack([np.ones(len(income)), income])
-result = nonsmooth.quantile_regression(A, food, [0.1, 0.25, 0.5, 0.75, 0.9])
-assert result.success
+file = Path(__file__).parent / "data" / "engel.csv"
+engel = pd.read_csv(file, comment="#", names=["income", "food"]).assign(intercept=1.0)
+A = engel[["intercept", "income"]]
 
-_, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
-ax.plot(income, food, ".", color="0.55", ms=4)
-ends = np.array([income.min(), income.max()])
+deciles = nonsmooth.quantile_regression(A, engel.food, [0.1, 0.5, 0.9], cov="sandwich")
+print(deciles.summary())
 
-print("quantile  intercept   slope        loss  by the LP")
-for quantile, (intercept, slope), loss in zip(result.quantile, result.x, result.fun, strict=True):
-    # The dual linear program chooses the slope of the loss at each residual.
-    lp = linprog(-food, A_eq=A.T, b_eq=[0, 0], bounds=(quantile - 1, quantile))
-    print(f"{quantile:8} {intercept:10.2f} {slope:7.4f} {loss:11.3f} {-lp.fun:10.3f}")
-    np.testing.assert_allclose(loss, -lp.fun, rtol=1e-9)
+# Income raises the top decile of the spending more than the bottom one: the intervals are apart.
+slopes = deciles.conf_int()[:, 1]
+assert deciles.success and slopes[0, 1] < slopes[2, 0]
 
-    line = intercept + slope * ends
-    ax.plot(ends, line, color="#1f5fa8", lw=2 if quantile == 0.5 else 1)
-    ax.annotate(f" {quantile}", (ends[1], line[1]), va="center")
+_, axes = plt.subplot_mosaic("ab;ac", figsize=(8, 4.2), width_ratios=[3, 2], layout="constrained")
+ends = np.array([engel.income.min(), engel.income.max()])
+axes["a"].plot(engel.income, engel.food, ".", color="0.55", ms=4)
+for quantile, (intercept, slope) in zip(deciles.quantile, deciles.x, strict=True):
+    axes["a"].plot(ends, intercept + slope * ends, color="#1f5fa8")
+    axes["a"].annotate(f" {quantile}", (ends[1], intercept + slope * ends[1]), va="center")
+axes["a"].set(xlabel="household income", ylabel="food expenditure", xlim=(0, 5400))
+axes["a"].set_title("Quantile lines through Engel's data")
 
-ax.set(xlabel="household income", ylabel="food expenditure", xlim=(0, 5400))
-ax.set_title("Quantile lines through Engel's data")
+bands = nonsmooth.quantile_regression(A, engel.food, np.arange(1, 20) / 20, cov="sandwich")
+bands.plot(ax=[axes["b"], axes["c"]])
 plt.show()

@@ -50,3 +50,8 @@ def test_a_fit_that_is_cut_short_warns():
 def test_a_wrong_parameter_is_named(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         QuantileRegressor(**wrong).fit(X, Y)
+
+
+def test_masked_targets_are_refused():
+    with pytest.raises(ValueError, match="y has masked elements"):
+        QuantileRegressor().fit(np.eye(3), np.ma.masked_equal([1, 2, 3], 2))

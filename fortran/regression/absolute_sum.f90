@@ -123,6 +123,7 @@ contains
       perturbation = 0
       if (count(abs(screen%r) <= tie_rounding*largest*fit%lengths) > 2*size(x)) then
          perturbation = coarse_perturbation*screen%small_distance(fit%regression_problem, largest)
+         error = max(error, tiny(error))  ! the perturbation has moved the solution
       end if
       self%sides = sign(1.0_wp, screen%r)
       call screen%choose(fit%regression_problem, error, perturbation, x, rows)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._core.checks import Array, extra, unknown
 from ._core.methods import Real, Switch
+from ._core.sparse import sound
 from ._core.warn import warn
 from ._problem.regression import sizes_for_each
 from ._quantile_regression import quantile_regression
@@ -21,6 +22,13 @@ __all__ = ["QuantileRegressor"]
 
 _SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
 _SPARSE = ["csr", "csc", "coo"]
+
+
+def _whole(name: str, value: Any) -> Any:
+    """scikit-learn's validation drops a mask, and trusts the indices of a sparse matrix."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked elements; drop their rows")
+    return sound(name, value)
 
 
 def _with_intercept(X: Any) -> Any:
@@ -96,7 +104,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to the rows of `X`, dense or sparse, and the targets `y`."""
         quantile, alpha, first = self._checked_parameters()
-        X, y = validate_data(self, X, y, accept_sparse=_SPARSE, y_numeric=True)
+        X, y = validate_data(
+            self, _whole("X", X), _whole("y", y), accept_sparse=_SPARSE, y_numeric=True
+        )
         given = 1.0 if sample_weight is None else sample_weight
         weights = sizes_for_each("sample_weight", given, X.shape[0], "rows in X")
 
@@ -118,7 +128,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """The fitted quantile for each row of `X`."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
+        X = validate_data(self, _whole("X", X), accept_sparse=_SPARSE, reset=False)
         return np.asarray(X @ self.coef_ + self.intercept_)
 
     def __sklearn_tags__(self) -> Any:

@@ -17,7 +17,8 @@ def _triangle(rows: Array, sizes: Array) -> Array:
     """R of the QR factors of `rows / sizes`, by blocks that stay in the cache."""
     triangle, step = rows[:0], max(_BLOCK // 32 // sizes.size, 4 * sizes.size)
     for first in range(0, len(rows), step):
-        triangle = np.linalg.qr(np.vstack([triangle, rows[first : first + step] / sizes]), mode="r")
+        stack = np.vstack([triangle, rows[first : first + step] / sizes])
+        triangle = np.asarray(np.linalg.qr(stack, mode="r"))
     return triangle
 
 

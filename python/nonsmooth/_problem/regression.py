@@ -59,7 +59,8 @@ def checked_quantiles(value: Any) -> Array:
 
 def group_numbers(groups: Any) -> NDArray[np.intp]:
     """A number for each label, of whatever type."""
-    labels = np.asarray(groups.data if isinstance(groups, np.ma.MaskedArray) else groups)
+    # NumPy would turn a NaN in a list of strings into a string.
+    labels = np.asarray(groups, object if isinstance(groups, list | tuple) else None)
     if labels.ndim == 0:
         raise TypeError(f"groups must have a label for each row, not be {groups!r}")
     labels = flat("groups", labels, None)

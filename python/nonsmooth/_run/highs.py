@@ -3,6 +3,7 @@
 The package highspy can be interrupted and starts warm. Without it, SciPy's copy of HiGHS serves.
 """
 
+import mmap
 import time
 from importlib import import_module
 from importlib.util import find_spec
@@ -36,8 +37,7 @@ class BoxedProgram:
         seconds = deadline - time.monotonic()
         if seconds <= 0 or most_steps <= 0:
             return Vertex(Status.BUDGET_SPENT, 0, None, None)
-        # Short of memory, a thread or a library's own C++ may hang or abort. NumPy raises.
-        np.empty(_FIXED_BYTES + _BYTES_PER_ENTRY * (self._rows.nnz + 4 * costs.size), np.byte)
+        _require_room(_FIXED_BYTES + _BYTES_PER_ENTRY * (self._rows.nnz + 4 * costs.size))
         solve = self._by_highspy if find_spec("highspy") else self._by_scipy
         return solve(costs, most_steps, seconds)
 
@@ -99,6 +99,14 @@ class BoxedProgram:
             np.array(solution.col_value) if solution.value_valid else None,
             np.array(solution.row_dual) if len(solution.row_dual) == n else None,
         )
+
+
+def _require_room(size: int) -> None:
+    """Python waits for ever for a thread that has no memory to start with."""
+    try:
+        mmap.mmap(-1, size).close()
+    except OSError:
+        raise MemoryError(f"HiGHS needs at least {size / 1e6:,.0f} MB more") from None
 
 
 def _run_interruptibly(highs: Any) -> None:
