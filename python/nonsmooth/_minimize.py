@@ -1,31 +1,29 @@
-"""`minimize`: a loop on the `Solver`."""
+"""`minimize`: any function with kinks."""
 
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, function, point
-from ._core.methods import LOOP_OPTIONS, TERM_BUNDLE, Real, choose, merged_options
+from ._core.methods import TERM_BUNDLE, Method, choose, merged_options
 from ._core.status import Status
 from ._derivatives.autodiff import NAN_AT_KINK
-from ._derivatives.differences import OutOfBudget
-from ._problem.compiled import as_compiled
+from ._problem.compiled import Compiled, as_compiled
 from ._problem.constraints import Constraints
 from ._problem.functions import as_tuple
 from ._problem.objective import Objective
 from ._problem.sums import Sum
 from ._result.result import Result
-from ._run.choice import is_automatic, suits_terms
-from ._run.loop import solve, solve_compiled
+from ._run.choice import is_automatic, new_run, suits_terms, warn_of_idle_arguments
+from ._run.loop import Loop
 from ._run.run import Run
-from ._run.same_problem import require_same_problem
+from ._run.same_problem import value_of
+from ._run.steps import solve, solve_compiled
 from ._run.term_run import TermRun
 from ._run.watch import Watch
-from ._solver import Solver
 
 
 def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
@@ -39,22 +37,35 @@ def _hessian(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
     return lambda x: [hessp(x.copy(), column, *args) for column in np.eye(x.size)]
 
 
-def _resumed(
-    path: Any, method: Any, hess: Any, region: Constraints, options: Mapping[str, Any]
-) -> Solver:
-    solver = Solver._from_file(path, hess, region, options)
-    if (
-        method not in (None, "auto")
-        and choose(method, region.n, region.kinds) != solver._run.method
-    ):
-        raise ValueError(f"{path} is a run of {solver._run.method.name!r}, not of {method!r}")
-    return solver
+def _has_terms(objective: Objective) -> bool:
+    return isinstance(objective.fun, Sum) and objective.jac is True
 
 
-def _allow_for_differences(run: Run) -> None:
-    state = run.state
-    if "max_evaluations" not in run.settings:
-        state["max_evaluations"] *= min(1 + run.x.size // 2, 25)
+def _new_run(
+    objective: Objective,
+    start: Array,
+    method: Method | None,
+    region: Constraints,
+    options: Mapping[str, Any],
+    hessian: Function | None,
+) -> Run:
+    if method is None and _has_terms(objective) and suits_terms(region, options):
+        method = TERM_BUNDLE
+    run = new_run(start, method, region, options, hessian)
+    warn_of_idle_arguments(run)
+    if objective.by_differences and "max_evaluations" not in run.settings:
+        run.state["max_evaluations"] *= min(1 + start.size // 2, 25)
+    return run
+
+
+def _steps(objective: Objective, run: Run, watch: Watch) -> None:
+    fun = objective.fun
+    if isinstance(fun, Compiled):
+        solve_compiled(run, fun, watch)
+    elif isinstance(fun, Sum) and _has_terms(objective) and isinstance(run, TermRun):
+        solve(run, lambda x: (fun.terms(x, objective.args), None), watch)
+    else:
+        solve(run, objective.oracle(run.state), watch)
 
 
 def _offer_lowest(result: Result, lowest: tuple[float, Array] | None, run: Run) -> None:
@@ -115,6 +126,10 @@ def minimize(
 
     Other Parameters
     ----------------
+    target : float
+        End with TARGET_REACHED as soon as f is at or below it at a feasible point.
+    max_seconds : float
+        End with BUDGET_SPENT after this wall time. A call of `fun` is not cut short.
     checkpoint : path
         Save the run there every `checkpoint_seconds` (60), at its end, and if `fun` raises.
     resume : bool
@@ -145,60 +160,23 @@ def minimize(
     (True, array([1. , 1.5]))
     """
     given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
-    own: dict[str, Any] = {name: given.pop(name, usual) for name, usual in LOOP_OPTIONS.items()}
+    loop = Loop(given, callback, progress)
     compiled = as_compiled(fun)
     if compiled and (as_tuple(args) or jac not in (None, True)):
         raise ValueError("a compiled fun writes g itself, and takes neither jac nor args")
-    objective = Objective(compiled or fun, bool(compiled) or jac, args, executor=own["executor"])
+    objective = Objective(compiled or fun, bool(compiled) or jac, args, executor=loop.executor)
     start = point("x0", x0)
     region = Constraints(bounds, constraints, start.size, objective.library)
     region.confine(objective)
-    objective.use_relative_step(own["finite_diff_rel_step"], start.size)
-    has_terms = isinstance(fun, Sum) and objective.jac is True
+    objective.use_relative_step(loop.relative_step, start.size)
     hessian = _hessian(hess, hessp, objective.args)
 
-    path, period = own["checkpoint"], own["checkpoint_seconds"]
-    if path is None and own["resume"]:
-        raise ValueError("resume=True needs a checkpoint")
-    if path is not None:
-        path = Path(path).absolute()  # `fun` may change the working directory
-    if path is not None and path.exists():
-        if not own["resume"]:
-            raise FileExistsError(f"{path} exists; pass resume=True to go on from it, or delete it")
-        solver = _resumed(path, method, hessian, region, given)
-        require_same_problem(solver._run, objective, start)
-    else:
-        warm = {name: own[name] for name in ("warm_start", "reuse_cuts")}
-        if has_terms and is_automatic(method) and suits_terms(region, given):
-            method = TERM_BUNDLE.name
-        solver = Solver(start, method, hess=hessian, constraints=region, options=given, **warm)
-        if objective.by_differences:
-            _allow_for_differences(solver._run)
-
-    run, save = solver._run, None
-    if path is not None:
-        save, period = (
-            partial(solver.save, path),
-            Real(ends="[]").checked("checkpoint_seconds", period),
-        )
-    with Watch(run, callback, progress, save, period) as watch:
-        try:
-            if compiled:
-                solve_compiled(run, compiled, watch, each_step=callback is not None)
-            elif has_terms and isinstance(run, TermRun):
-                solve(run, lambda x: (fun.terms(x, objective.args), None), watch)
-            else:
-                solve(run, objective.oracle(run.state), watch)
-        except OutOfBudget:
-            run.state["evaluations"] = objective.calls
-            run.halt(Status.BUDGET_SPENT)
-
-    run.state.is_spent = True
-    result = solver.result
+    named = None if is_automatic(method) else choose(method, region.n, region.kinds)
+    run = loop.resumed(start, region, partial(value_of, objective), named, hessian)
+    run = run or loop.begun(_new_run(objective, start, named, region, loop.options, hessian))
+    result = loop.result_of(run, objective, partial(_steps, objective))
     if result.status == Status.BUDGET_SPENT:
         _offer_lowest(result, objective.lowest, run)
     if result.status == Status.NOT_FINITE and objective.nan_at_kink:
         result.message += NAN_AT_KINK
-    if own["disp"]:
-        print(result)
-    return result
+    return loop.present(result)

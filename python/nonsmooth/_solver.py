@@ -3,33 +3,25 @@
 from collections.abc import Mapping
 from io import BytesIO
 from os import PathLike
-from typing import IO, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, function, point, unknown
-from ._core.methods import PVAR, SHARED_OPTIONS, VMC, merged_options
+from ._core.methods import SHARED_OPTIONS, merged_options
 from ._core.state import Need
 from ._core.warn import warn
 from ._problem.constraints import Constraints
 from ._problem.terms import Terms, are_terms
 from ._result.result import Result
-from ._run.choice import new_run, with_terms
+from ._run import checkpoint
+from ._run.archive import Archive
+from ._run.choice import new_run, warn_of_idle_arguments, with_terms
+from ._run.limits import deadline_after, heed_limits
 from ._run.run import Run
 from ._run.term_run import TermRun
 from ._run.warm_start import warm_start as _warm_start
-
-
-def _warn_of_idle_arguments(run: Run) -> None:
-    name = run.method.name
-    if run.hess is not None and not run.method.uses_hessian:
-        warn(f"the Hessian has no effect: method {name!r} uses none, but 'pnew' does")
-    if "bundle_size" in run.settings and run.method in (PVAR, VMC):
-        warn(
-            f"bundle_size does not limit the cuts that method {name!r} keeps for its certificate;"
-            " it only counts the points from which step lengths are guessed"
-        )
 
 
 class Solver:
@@ -69,16 +61,12 @@ class Solver:
     ) -> None:
         if hess is not None:
             function("hess", hess)
-        if not isinstance(constraints, Constraints):  # whoever made them has checked x0
-            x0 = point("x0", x0)
-            constraints = Constraints(bounds, constraints, x0.size)
-        given = merged_options(options, more_options)
-        run = new_run(np.asarray(x0), method, constraints, given, hess)
-        _warn_of_idle_arguments(run)
-        if warm_start is not None:
-            _warm_start(run, warm_start, reuse_cuts)
-        elif reuse_cuts:
-            warn("reuse_cuts has no effect without warm_start")
+        given, start = merged_options(options, more_options), point("x0", x0)
+        deadline = deadline_after(given.pop("max_seconds", None))
+        run = new_run(start, method, Constraints(bounds, constraints, start.size), given, hess)
+        warn_of_idle_arguments(run)
+        _warm_start(run, warm_start, reuse_cuts)
+        run.deadline = deadline
         run.begin()
         self._adopt(run, may_tell=True)
 
@@ -125,13 +113,12 @@ class Solver:
             self._run = run
         else:
             run.tell(f, g, payload)
+        heed_limits(run)
         self._has_told = True
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An interrupted write leaves the earlier file as it was."""
-        from ._run import archive, checkpoint
-
-        archive.write(path, checkpoint.entries(self._run))
+        checkpoint.save(self._run, checkpoint.path_of("path", path))
 
     @classmethod
     def load(
@@ -147,28 +134,17 @@ class Solver:
         A file holds no functions: pass `hess` again, and all `constraints` if one is nonlinear.
         New values of `maxfev`, `maxiter` and `tol` take effect, also for a run that has ended.
         """
+        deadline = deadline_after(limits.pop("max_seconds", None))
         for name in limits.keys() - SHARED_OPTIONS.keys():
-            raise ValueError(unknown("option", name, SHARED_OPTIONS))
-        return cls._from_file(path, hess, constraints, limits)
-
-    @classmethod
-    def _from_file(
-        cls, path: Any, hess: Function | None, constraints: Any, options: Mapping[str, Any]
-    ) -> Self:
+            raise ValueError(unknown("option", name, [*SHARED_OPTIONS, "max_seconds"]))
         solver = cls.__new__(cls)
-        with open(path, "rb") as file:
-            solver._read(file, path, hess, constraints, options)
+        solver._adopt(*checkpoint.load(checkpoint.path_of("path", path), hess, constraints, limits))
+        solver._run.deadline = deadline
+        heed_limits(solver._run)
         return solver
-
-    def _read(self, file: IO[bytes], name: object, *given: Any) -> None:
-        from ._run import archive, checkpoint
-
-        self._adopt(*checkpoint.restore(archive.Archive(file, name), *given))
 
     def __getstate__(self) -> tuple[Any, ...]:
         """A copy or a pickle is a checkpoint, with the functions that the solver calls."""
-        from ._run import checkpoint
-
         run, file = self._run, BytesIO()
         np.savez(file, **checkpoint.entries(run))
         constraints = run.constraints if run.constraints.nonlinear else None
@@ -176,5 +152,7 @@ class Solver:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         data, hess, constraints, may_tell = state
-        self._read(BytesIO(data), "the pickle", hess, constraints, {})
+        self._adopt(
+            *checkpoint.restore(Archive(BytesIO(data), "the pickle"), hess, constraints, {})
+        )
         self._may_tell &= may_tell

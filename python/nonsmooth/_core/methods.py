@@ -132,14 +132,16 @@ SHARED_OPTIONS: Mapping[str, Option] = {
     "tol": _SHARE,
     "atol": Real(ends="[)"),
     "noise": Real(ends="[)", part="stated_noise", least=1e-300),
+    "target": Real(-inf, inf, "[]"),
     "maxiter": Count(0, "max_iterations"),
     "maxfev": Count(1, "max_evaluations"),
 }
 
-# What `minimize` takes for its loop, with the defaults.
+# What every solver takes for its loop, with the defaults.
 LOOP_OPTIONS: Mapping[str, Any] = {
     "executor": None,
     "finite_diff_rel_step": None,
+    "max_seconds": None,
     "checkpoint": None,
     "checkpoint_seconds": 60.0,
     "resume": False,
@@ -193,7 +195,7 @@ def checked_options(method: Method, given: Mapping[str, Any]) -> dict[str, float
         option = SHARED_OPTIONS.get(name) or method.options.get(name)
         if option is None:
             if name in LOOP_OPTIONS:
-                raise ValueError(f"{name} is an option of minimize only")
+                raise ValueError(f"{name} is an option of minimize, which this call does not take")
             owners = [repr(m.name) for m in METHODS.values() if name in m.options]
             raise ValueError(
                 f"method {method.name!r} has no option {name!r}, which is for {', '.join(owners)}"

@@ -13,7 +13,7 @@ class Status(IntEnum):
     STALLED
         1: there is no more progress, and the test has not passed.
     BUDGET_SPENT
-        2: `maxfev` or `maxiter` was reached.
+        2: `maxfev`, `maxiter` or `max_seconds` was reached.
     INFEASIBLE
         3: no feasible point was found.
     UNBOUNDED
@@ -22,6 +22,8 @@ class Status(IntEnum):
         5: NaN or infinity, which shorter steps did not avoid.
     STOPPED
         6: the callback raised StopIteration.
+    TARGET_REACHED
+        7: f is at or below `target`. It counts as success, but x need not be a minimum.
     RUNNING
         -1: a `Solver` has not ended.
 
@@ -42,6 +44,7 @@ class Status(IntEnum):
     UNBOUNDED = 4
     NOT_FINITE = 5
     STOPPED = 6
+    TARGET_REACHED = 7
 
 
 MESSAGES = {
@@ -70,7 +73,9 @@ MESSAGES = {
         " defined, and check the subgradient at kinks."
     ),
     Status.STOPPED: "The callback stopped the run; x is the best point so far.",
+    Status.TARGET_REACHED: "f has reached the target; x need not be a minimum.",
 }
+OUT_OF_TIME = "max_seconds ran out before the stationarity test passed; x is the best point so far."
 
 # By what sets the accuracy, as in fortran/termination/scales.f90. 0 stands for tol.
 LIMITED_ACCURACY = {

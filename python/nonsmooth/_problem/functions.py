@@ -21,6 +21,8 @@ class VectorFunction:
     """Values and their Jacobian, from `jac` in any of its forms. The last answer is remembered."""
 
     relative_step: Array | None = None
+    deadline = np.inf  # a time of `time.monotonic`, after which no differences are worth a call
+    target = -np.inf  # a value that ends the run, and so needs no derivative
     allows: Callable[[Array], bool] | None = None  # the points at which it may be called
 
     def __init__(

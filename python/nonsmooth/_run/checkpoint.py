@@ -4,9 +4,9 @@ The internal state means something only to the build that wrote it. Any other bu
 the plain facts that lie beside it.
 """
 
-import hashlib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -16,17 +16,20 @@ from typing import Any
 import numpy as np
 
 from .. import _driver
-from .._core.checks import Function
+from .._core.checks import Array, Function
 from .._core.methods import METHODS, SHARED_OPTIONS, STAGED, TERM_BUNDLE, checked_options
 from .._core.state import State
 from .._core.status import Status
 from .._core.warn import warn
 from .._problem.constraints import Constraints, Linear, sparse_rows
-from . import payload_keys
+from . import archive, payload_keys
 from .archive import Archive, damaged
 from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
 from .run import Run
 from .term_run import TermRun
+
+# A new run of the method with this name, from this point and with these options.
+Rebuild = Callable[[str, Array, Mapping[str, Any]], Run]
 
 _REGION = ("normals", "row_lower", "row_upper", "constraint_lower", "constraint_upper")
 _SPARSE_ROWS = ("row_starts", "row_columns", "row_entries")
@@ -34,6 +37,8 @@ _SPARSE_ROWS = ("row_starts", "row_columns", "row_entries")
 
 @cache
 def _build() -> str:
+    import hashlib  # it loads OpenSSL, which takes 4 MB of every process
+
     with Path(_driver.__file__).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -62,6 +67,7 @@ def entries(run: Run) -> dict[str, Any]:
         ],
         "payload": form,
         "automatic": run.is_automatic,
+        "late": run.is_late,
         "build": _build(),
     }
     return {
@@ -72,7 +78,7 @@ def entries(run: Run) -> dict[str, Any]:
         "history": journal,
         "payload_slots": np.array(list(payloads), int),
         "payloads": np.array(list(payloads.values())),
-        **(run.facts() if isinstance(run, TermRun) else {}),
+        **run.facts(),
         "state": state.memory,
     }
 
@@ -92,25 +98,40 @@ def _fits(region: Constraints, facts: Archive) -> bool:
     return same_bounds and facts.shape("best_x") == (region.n,)
 
 
-def _rebuilt(settings: Settings, facts: Archive, hess: Any, given: Any) -> Run:
-    method = (METHODS | {STAGED.name: STAGED})[settings["method"]]
+def _of_minimize(
+    settings: Settings, facts: Archive, hess: Any, given: Any, options: Mapping[str, Any]
+) -> Run:
+    method = (METHODS | {STAGED.name: STAGED}).get(name := settings["method"])
+    if method is None:
+        raise ValueError(
+            f"{facts.name} is a run of {name!r}; go on with it by the call that began it, with"
+            " resume=True"
+        )
     if hess is None and settings["hess"] and method.uses_hessian:
         raise ValueError("the run was started with hess; pass it again")
     if given is None:
         given = _stored_constraints(settings["constraints"], facts)
-    bounds = None
-    if not isinstance(given, Constraints) and facts.shape("lower") != (0,):
-        bounds = SimpleNamespace(lb=facts["lower"], ub=facts["upper"])
+    x, hess = facts["best_x"], hess if settings["hess"] else None
+    if not isinstance(given, Constraints):
+        has_bounds = facts.shape("lower") != (0,)
+        bounds = SimpleNamespace(lb=facts["lower"], ub=facts["upper"]) if has_bounds else None
+        given = Constraints(bounds, given, x.size)
+    if method is TERM_BUNDLE:
+        return TermRun(x, given, options, hess, "row_starts" in facts)
+    return Run(x, method, None, given, options, hess)
+
+
+def _rebuilt(
+    settings: Settings, facts: Archive, hess: Any, given: Any, rebuild: Rebuild | None
+) -> Run:
     if isinstance(given, Constraints) and not _fits(given, facts):
         raise ValueError("the size or the bounds differ from those of the checkpoint")
     size = settings["options"].get("bundle_size")
-    hess = hess if settings["hess"] else None
-    x, options = facts["best_x"], {"bundle_size": size} if size else {}
-    if method is TERM_BUNDLE:
-        region = given if isinstance(given, Constraints) else Constraints(bounds, given, x.size)
-        run: Run = TermRun(x, region, options, hess, "row_starts" in facts)
+    options = {"bundle_size": size} if size else {}
+    if rebuild is None:
+        run = _of_minimize(settings, facts, hess, given, options)
     else:
-        run = Run(x, method, bounds, given, options, hess)
+        run = rebuild(settings["method"], facts["best_x"], options)
     run.is_automatic = settings.get("automatic", False)
     parts = [name for name in _REGION + _SPARSE_ROWS if name in run.state]
     if not all(facts.equals(name, run.state[name]) for name in parts):
@@ -159,24 +180,25 @@ def restore(
     hess: Function | None,
     constraints: Constraints | Any,
     options: Mapping[str, Any],
+    rebuild: Rebuild | None = None,
 ) -> tuple[Run, bool]:
     """The run, and whether it still waits for the point at which it was saved."""
     settings = up_to_date(facts)
     for name in {"method", "options", "hess", "constraints", "payload", "build"} - set(settings):
         raise damaged(facts.name, f"its settings lack {name!r}")
-    run = _rebuilt(settings, facts, hess, constraints)
+    run = _rebuilt(settings, facts, hess, constraints, rebuild)
     state, changes = run.state, _new_limits(run, facts, options)
     status = Status(int(facts["status"]))
-    reopens = status == Status.STOPPED or (status != Status.RUNNING and bool(changes))
+    is_late = status == Status.BUDGET_SPENT and settings.get("late", False)
+    reopens = is_late or status == Status.STOPPED or (status != Status.RUNNING and bool(changes))
     exact = settings["build"] == _build() and facts.shape("state") == state.memory.shape
     # A run that was ended from outside or by its budget has its next request ready.
-    exact &= not reopens or status in (Status.BUDGET_SPENT, Status.STOPPED)
+    exact &= not reopens or status in (Status.BUDGET_SPENT, Status.STOPPED, Status.TARGET_REACHED)
     if exact:
         facts.copy("state", state.memory)
     else:
         _take_facts(run, facts)
-    if isinstance(run, TermRun):
-        run.take_facts(facts)
+    run.take_facts(facts)
     run.settings |= changes
     run.apply(changes)
     if exact:
@@ -185,3 +207,22 @@ def restore(
         state["status"] = Status.RUNNING
         run.begin()
     return run, exact
+
+
+def path_of(name: str, path: Any) -> Path:
+    """It is absolute, since `fun` may change the working directory."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(f"{name} must be the path of a file, not {path!r}")
+    if (found := Path(os.fsdecode(path)).absolute()).is_dir():
+        raise IsADirectoryError(f"{name} must be the path of a file, but {found} is a folder")
+    return found
+
+
+def save(run: Run, path: Path) -> None:
+    archive.write(path, entries(run))
+
+
+def load(path: Path, *given: Any) -> tuple[Run, bool]:
+    """As `restore`."""
+    with path.open("rb") as file:
+        return restore(Archive(file, path), *given)

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._core.checks import Array, Function
 from .._core.memory import TooLargeError
-from .._core.methods import SHARED_OPTIONS, TERM_BUNDLE, Method, choose
+from .._core.methods import PVAR, SHARED_OPTIONS, TERM_BUNDLE, VMC, Method, choose
 from .._core.state import Sizes
 from .._core.warn import warn
 from .._problem.constraints import Constraints
@@ -71,12 +71,23 @@ def new_run(
     return run
 
 
+def warn_of_idle_arguments(run: Run) -> None:
+    name = run.method.name
+    if run.hess is not None and not run.method.uses_hessian:
+        warn(f"the Hessian has no effect: method {name!r} uses none, but 'pnew' does")
+    if "bundle_size" in run.settings and run.method in (PVAR, VMC):
+        warn(
+            f"bundle_size does not limit the cuts that method {name!r} keeps for its certificate;"
+            " it only counts the points from which step lengths are guessed"
+        )
+
+
 def with_terms(run: Run) -> Run:
     """In its place a run that uses terms, if these are its first answer and its method is free."""
     if not run.is_automatic or run.state["evaluations"] or not suits_terms(run.constraints, {}):
         return run
     other = new_run(run.x0, TERM_BUNDLE, run.constraints, {}, run.hess)
-    other.settings = run.settings
+    other.settings, other.deadline = run.settings, run.deadline
     other.apply(run.settings)
     other.state["nonconvex"] = run.state["nonconvex"]
     other.x[:] = run.x

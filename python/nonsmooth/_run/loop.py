@@ -1,62 +1,103 @@
-"""The loop of `minimize`: ask, evaluate, tell."""
+"""The loop that every solver runs in, with its options: checkpoints, warm start, time, display."""
 
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from .. import _driver
-from .._core.state import Need, State
+from .._core.checks import Array, Function
+from .._core.methods import LOOP_OPTIONS, Method, Real, Switch
 from .._core.status import Status
-from .._problem.compiled import Compiled
-from .._problem.objective import Oracle
-from .._problem.unraisable import raising
+from .._derivatives.differences import OutOfBudget
+from .._problem.constraints import Constraints
+from .._problem.functions import VectorFunction
+from .._result.result import Result
+from . import checkpoint
+from .limits import deadline_after
 from .run import Run
+from .same_problem import require_same_problem
+from .warm_start import warm_start
 from .watch import Watch
 
-_SECONDS_WITHOUT_PYTHON = 0.05  # how long Ctrl-C may have to wait
 
+class Loop:
+    """One call of a solver. It goes through these methods in their order:
 
-def _tell(run: Run, answer: object) -> None:
-    if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
-        raise TypeError(
-            f"with jac=True, fun must return (f, g) or (f, g, payload), not {answer!r:.200}"
-        )
-    run.tell(*answer)
+        loop = Loop(given, callback, progress)
+        run = loop.resumed(...) or loop.begun(a new run with loop.options)
+        result = loop.result_of(run, function, steps)
+        return loop.present(result)
 
+    `options` are those that are left for the method.
+    """
 
-def solve(run: Run, oracle: Oracle, watch: Watch) -> None:
-    tell, is_idle = run.tell, watch.is_idle
-    copy_of_x = run.x.copy
-    while run.request:
-        answer = oracle(copy_of_x())
-        if type(answer) is tuple and len(answer) == 2:
-            tell(*answer)
-        else:
-            _tell(run, answer)
-        if not is_idle:
-            watch.look()
+    def __init__(self, given: Mapping[str, Any], callback: Function | None, progress: bool) -> None:
+        self.options = {name: value for name, value in given.items() if name not in LOOP_OPTIONS}
+        own = {**LOOP_OPTIONS, **{k: v for k, v in given.items() if v is not None}}
+        self.executor, self.relative_step = own["executor"], own["finite_diff_rel_step"]
+        self._deadline = deadline_after(own["max_seconds"])
+        self._callback, self._progress, self._prints = callback, progress, own["disp"]
+        self._warm = own["warm_start"], own["reuse_cuts"]
+        self._path, self._period = own["checkpoint"], 0.0
+        self._resumes = own["resume"] is not False and Switch().checked("resume", own["resume"])
+        if self._path is not None:
+            self._path = checkpoint.path_of("checkpoint", self._path)
+            self._period = Real(ends="[]").checked("checkpoint_seconds", own["checkpoint_seconds"])
+        elif self._resumes:
+            raise ValueError("resume=True needs a checkpoint")
 
+    def resumed(
+        self,
+        x0: Array,
+        region: Constraints,
+        value: Callable[[Run, Array], Any],
+        method: Method | None = None,
+        hess: Function | None = None,
+        rebuild: checkpoint.Rebuild | None = None,
+    ) -> Run | None:
+        """The run of the checkpoint, if there is one.
 
-def _run_compiled(state: State, addresses: NDArray[np.int64], seconds: float) -> None:
-    def hold() -> None:
-        """A function that has raised returns no value, so the driver must take none."""
-        state["status"], state["request"] = Status.STOPPED, 0
+        `value` gives f at a point, to show that the problem is the same. `method` is the one that
+        the user has named. `rebuild` makes a new run of a kind that `minimize` does not have.
+        """
+        path: Path | None = self._path
+        if path is None or not path.exists():
+            return None
+        if not self._resumes:
+            raise FileExistsError(f"{path} exists; pass resume=True to go on from it, or delete it")
+        run = checkpoint.load(path, hess, region, self.options, rebuild)[0]
+        if method not in (None, run.method):
+            raise ValueError(f"{path} is a run of {run.method.name!r}, not of {method.name!r}")
+        require_same_problem(run, partial(value, run), x0)
+        return run
 
-    with raising(hold) as errors:
-        _driver.run_compiled(state.memory, addresses, seconds)
-        if errors:
-            state["status"], state["request"] = Status.RUNNING, Need.VALUE
+    def begun(self, run: Run) -> Run:
+        warm_start(run, *self._warm)
+        run.begin()
+        return run
 
+    def result_of(
+        self, run: Run, function: VectorFunction, steps: Callable[[Run, Watch], None]
+    ) -> Result:
+        """`steps` answers the run's requests until there is none.
 
-def solve_compiled(run: Run, fun: Compiled, watch: Watch, each_step: bool) -> None:
-    """Fortran calls the function itself, unless a request needs one of Python's too."""
-    addresses = np.array(fun.addresses, np.uint64).view(np.int64)
-    seconds = 0.0 if each_step else _SECONDS_WITHOUT_PYTHON
-    while run.request:
-        run.empty_journal()
-        if run.request == Need.VALUE and type(run) is Run and not run.keeps_feasible:
-            _run_compiled(run.state, addresses, seconds)
-            run.request = int(run.state["request"])
-            run.serve()
-        else:
-            run.tell(*fun(run.x.copy()))
-        watch.look()
+        After each step it calls `watch.look`, which may end the run.
+        """
+        run.deadline = function.deadline = self._deadline
+        if not run.constraints.nonlinear:
+            function.target = run.settings.get("target", function.target)
+        save = None if self._path is None else partial(checkpoint.save, run, self._path)
+        with Watch(run, self._callback, self._progress, save, self._period) as watch:
+            try:
+                steps(run, watch)
+            except OutOfBudget:
+                run.state["evaluations"] = function.calls
+                run.halt(Status.BUDGET_SPENT)
+                watch.look()
+        run.state.is_spent = True
+        return run.result()
+
+    def present(self, result: Result) -> Result:
+        if self._prints:
+            print(result)
+        return result

@@ -1,6 +1,7 @@
 """A run of any method: its state, the requests that it answers itself, and its result."""
 
 from collections.abc import Mapping
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._core.checks import Array, Function, matrix, point, real, reals
 from .._core.memory import require_room
 from .._core.methods import LIMITED_MEMORY, METRIC_BUNDLE, STAGED, Method, checked_options, choose
 from .._core.state import Need, Sizes, State
-from .._core.status import ON_A_PLATEAU, STALLED_WITH_FEW_CUTS, Status
+from .._core.status import ON_A_PLATEAU, OUT_OF_TIME, STALLED_WITH_FEW_CUTS, Status
 from .._core.threads import thread_count
 from .._core.warn import warn
 from .._derivatives.autodiff import NAN_AT_KINK
@@ -21,9 +22,11 @@ from .._result.certificate import certificate, multipliers
 from .._result.message import accuracy, evidence, may_be_on_plateau, message, noise
 from .._result.primal import Payloads
 from .._result.result import Record, Result
+from .archive import Archive
 
 _VALUE = int(Need.VALUE)
 _FLOAT = np.dtype(np.float64)
+_NOT_IN_THE_STATE = ("bundle_size", "target")  # of the settings
 _JOURNAL_PERIOD = 256  # evaluations; the journal holds twice as many
 
 _driver.watch_signals()
@@ -31,6 +34,9 @@ _driver.watch_signals()
 
 class Run:
     """After `begin`, `request` holds the bits that the driver waits for, at the point `x`."""
+
+    deadline = inf  # a time of `time.monotonic`
+    is_late = False  # it was the deadline that ended the run
 
     def __init__(
         self,
@@ -97,7 +103,7 @@ class Run:
 
     def apply(self, settings: Mapping[str, float]) -> None:
         for name, value in settings.items():
-            if name != "bundle_size":
+            if name not in _NOT_IN_THE_STATE:
                 self.state[name] = value
 
     def begin(self) -> None:
@@ -192,7 +198,16 @@ class Run:
             self.journals = [np.concatenate(self.journals)]
         return self.journals[0]
 
+    def facts(self) -> dict[str, Any]:
+        """What a kind of run holds outside its state, as entries of a checkpoint."""
+        return {}
+
+    def take_facts(self, facts: Archive) -> None:
+        """Read those entries back. The state has been restored."""
+
     def _message(self, status: Status) -> str:
+        if status == Status.BUDGET_SPENT and self.is_late:
+            return OUT_OF_TIME
         has_cause = self.state["at_edge"] or self.state["is_blind"]
         if status == Status.STALLED and self.stage is LIMITED_MEMORY and not has_cause:
             return STALLED_WITH_FEW_CUTS
@@ -217,7 +232,7 @@ class Run:
         result = Result(
             x=x,
             fun=float(state["best_f"]) if state["best_source"] else np.nan,
-            success=status == Status.SUCCESS,
+            success=status in (Status.SUCCESS, Status.TARGET_REACHED),
             status=status,
             message=self._message(status),
             method=self.stage.name,

@@ -14,7 +14,7 @@ _ROUNDING = 1e3 * float(np.finfo(float).eps)  # another machine may add in anoth
 _DEVIATIONS = 100  # of a noisy value; wide, since two calls give a poor estimate of one
 
 
-def _value(run: Run, objective: Objective, x: Array) -> Array:
+def value_of(objective: Objective, run: Run, x: Array) -> Array:
     if objective.jac is not True:
         objective.forget()
         return objective.values(x)
@@ -39,7 +39,7 @@ def _require_same(name: str, evaluate: Callable[[], Array], stored: Array, allow
         )
 
 
-def require_same_problem(run: Run, objective: Objective, x0: Array) -> None:
+def require_same_problem(run: Run, value: Callable[[Array], Any], x0: Array) -> None:
     """It costs a call of each function, which is not counted and changes no iterate."""
     state = run.state
     x, f = state["best_x"].copy(), state["best_f"].reshape(1)
@@ -47,7 +47,7 @@ def require_same_problem(run: Run, objective: Objective, x0: Array) -> None:
         first = np.nan_to_num(abs(state["first_f"]), posinf=0)
         noise = max(float(state[name]) for name in ("stated_noise", "noise", "rounding"))
         allowed = state["tol"] * abs(f) + state["atol"] + _ROUNDING * first + _DEVIATIONS * noise
-        _require_same("fun", lambda: _value(run, objective, x), f, allowed)
+        _require_same("fun", lambda: np.asarray(value(x)), f, allowed)
         for c in run.constraints.nonlinear:
 
             def evaluate(function: Any = c.function) -> Array:

@@ -24,8 +24,12 @@ def _tempered(root: Array, slopes: Array) -> Array | float:
     return np.asarray(lengths[:, None] * axes / slopes)
 
 
-def warm_start(run: Run, earlier: Result, reuse_cuts: bool) -> None:
+def warm_start(run: Run, earlier: Result | None, reuse_cuts: bool) -> None:
     """The metric's shape carries over, and if f is the same, the cuts of the certificate."""
+    if earlier is None:
+        if reuse_cuts:
+            warn("reuse_cuts has no effect without warm_start")
+        return
     if not isinstance(earlier, Result):
         raise TypeError(f"warm_start must be a nonsmooth.Result, not {type(earlier).__name__}")
     if earlier.x.size != run.x.size:

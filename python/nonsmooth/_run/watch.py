@@ -1,14 +1,16 @@
-"""What happens between the iterations of a run: the callback, the progress bar, checkpoints."""
+"""What happens between the iterations of a run: limits, callback, progress bar and checkpoints."""
 
 import inspect
 import time
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 from .._core.checks import Function, extra, function
 from .._core.status import Status
 from .._core.warn import warn
 from .._result.result import Record
+from .limits import has_goal, heed_limits
 from .run import Run
 
 
@@ -42,12 +44,16 @@ class Watch:
         if progress:
             tqdm = extra("tqdm.auto", "progress=True", "progress").tqdm
             self._bar = tqdm(desc=run.method.name, unit=" evaluations")
-        self.is_idle = callback is None and save is None and not progress
+        self._has_limits = has_goal(run) or run.deadline < inf
+        self.needs_each_step = callback is not None or has_goal(run)
+        self.is_idle = callback is None and save is None and not (progress or self._has_limits)
 
     def __enter__(self) -> "Watch":
         if self._save is not None and not self._run.state["evaluations"]:
             self._save()  # a path that cannot be written shows before any work is done
             self._next_save = time.monotonic() + self._period
+        elif self._has_limits and self._run.state["evaluations"]:
+            heed_limits(self._run)  # a resumed run may be there already
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
@@ -73,6 +79,8 @@ class Watch:
         self._next_save = time.monotonic() + self._period
 
     def look(self) -> None:
+        if self._has_limits:
+            heed_limits(self._run)
         if self._bar is not None:
             self._show()
         if self._save is not None and time.monotonic() >= self._next_save:

@@ -1,0 +1,39 @@
+"""The endings that the user asks for beside the stopping test: a target, and a time limit."""
+
+import time
+from math import inf, nan
+from typing import TYPE_CHECKING, Any
+
+from .._core.methods import Real
+from .._core.status import Status
+
+if TYPE_CHECKING:
+    from .run import Run
+
+
+def deadline_after(max_seconds: Any) -> float:
+    """A time of `time.monotonic`."""
+    if max_seconds is None:
+        return inf
+    return time.monotonic() + Real(ends="(]").checked("max_seconds", max_seconds)
+
+
+def has_goal(run: "Run") -> bool:
+    """It must be looked at after every evaluation."""
+    return "target" in run.settings
+
+
+def _best_feasible(run: "Run") -> float:
+    state = run.state
+    return float(state["best_f"]) if state["best_source"] and not state["best_violation"] else nan
+
+
+def heed_limits(run: "Run") -> None:
+    """After a step. A target that is reached goes before any other ending of that step."""
+    state = run.state
+    if has_goal(run) and _best_feasible(run) <= run.settings["target"]:
+        run.halt(Status.TARGET_REACHED)
+        state["status"] = Status.TARGET_REACHED
+    if time.monotonic() >= run.deadline:
+        run.is_late = bool(run.request or state["evaluations"] < state["max_evaluations"])
+        run.halt(Status.BUDGET_SPENT)
