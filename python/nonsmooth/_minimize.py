@@ -63,7 +63,7 @@ def _steps(objective: Objective, run: Run, watch: Watch) -> None:
     if isinstance(fun, Compiled):
         solve_compiled(run, fun, watch)
     elif isinstance(fun, Sum) and _has_terms(objective) and isinstance(run, TermRun):
-        solve(run, lambda x: (fun.terms(x, objective.args), None), watch)
+        solve(run, lambda x: (fun.terms(x, objective.args, run.needs_the_rest), None), watch)
     else:
         solve(run, objective.oracle(run.state), watch)
 
@@ -161,6 +161,8 @@ def minimize(
     """
     given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
     loop = Loop(given, callback, progress)
+    if isinstance(fun, Sum):
+        fun = fun.for_one_run()
     compiled = as_compiled(fun)
     if compiled and (as_tuple(args) or jac not in (None, True)):
         raise ValueError("a compiled fun writes g itself, and takes neither jac nor args")
