@@ -249,6 +249,7 @@ def chain(x):
 
 def test_the_iterates_are_the_same_for_any_number_of_threads(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr("nonsmooth._core.cgroups.cpu_quota", lambda: np.inf)
     results = []
     for threads in "1", "3":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
@@ -271,6 +272,7 @@ def test_the_blocked_metric_solves_with_narrower_kernels(level):
 
 def test_threads_follow_the_environment_and_are_off_in_workers(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr("nonsmooth._core.cgroups.cpu_quota", lambda: np.inf)
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
         monkeypatch.delenv(name, raising=False)
     assert thread_count() == 4

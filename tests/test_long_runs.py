@@ -1,5 +1,6 @@
 """A run of days is not lost to its own safety net, nor mixed up with another."""
 
+import contextlib
 import datetime
 import decimal
 import errno
@@ -15,6 +16,8 @@ from objectives import METHODS, Recorded, l1_fit, value_of
 from scipy.optimize import NonlinearConstraint
 
 from nonsmooth import Solver, _driver, minimize, problems
+from nonsmooth._core import cgroups
+from nonsmooth._core.threads import thread_count
 
 FIT = l1_fit(30, 5)[0]
 X0 = np.zeros(5)
@@ -246,3 +249,72 @@ def test_resuming_needs_no_more_memory_than_the_run(path, other_build, monkeypat
     if other_build:
         monkeypatch.setattr("nonsmooth._run.checkpoint._build", lambda: "another")
     assert peak(maxfev=30, resume=True) <= 1.05 * unbroken
+
+
+@pytest.mark.parametrize("exits", [False, True])
+def test_a_signal_handler_may_save_during_a_step(path, monkeypatch, exits):
+    def finished(solver):
+        while not solver.done:
+            solver.tell(*FIT(solver.ask()))
+        return solver.result
+
+    def handled(memory):
+        if solver.result.nfev == 7:
+            solver.save(path)
+            at_once.write_bytes(path.read_bytes())
+        request = step(memory)
+        if exits and solver.result.nfev == 8:
+            raise SystemExit
+        return request
+
+    whole, solver, step = finished(Solver(X0)), Solver(X0), _driver.step
+    at_once = path.with_name("killed.npz")
+    with monkeypatch.context() as patch, contextlib.suppress(SystemExit):
+        patch.setattr(_driver, "step", handled)
+        finished(solver)
+    assert_array_equal(finished(Solver.load(path)).history.fun, whole.history.fun)
+    rescued = finished(Solver.load(at_once))
+    assert_array_equal(rescued.history.fun[:7], whole.history.fun[:7])
+    assert rescued.success and rescued.fun == pytest.approx(whole.fun)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and folders that can be synced")
+def test_a_save_keeps_the_mode_and_syncs_the_folder(path, monkeypatch):
+    synced = []
+    Solver(X0).save(path)
+    path.chmod(0o600)
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append(os.fstat(file).st_ino))
+    Solver(X0).save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert synced == [path.stat().st_ino, path.parent.stat().st_ino]
+
+
+def test_a_checkpoint_leaves_out_memory_that_was_never_written(run, path):
+    def fun(x):
+        return abs(x - 1) @ np.arange(1.0, 3001), np.sign(x - 1) * np.arange(1.0, 3001)
+
+    run(fun, np.zeros(3000), maxfev=3)
+    assert path.stat().st_size < 3e6
+    whole = minimize(fun, np.zeros(3000), jac=True, maxfev=6)
+    assert_array_equal(run(fun, np.zeros(3000), maxfev=6).history.fun, whole.history.fun)
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "threads"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "3000", "cpu/cpu.cfs_period_us": "1000"}, 3),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"}, 8),
+    ],
+)
+def test_threads_stay_within_the_quota_of_a_container(tmp_path, monkeypatch, own, files, threads):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "_OWN", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "cpu_quota", cgroups.cpu_quota.__wrapped__)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "8")
+    assert thread_count() == threads

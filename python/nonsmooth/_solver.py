@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from io import BytesIO
 from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, function, point, unknown
@@ -16,7 +16,7 @@ from ._problem.constraints import Constraints
 from ._problem.terms import Terms, are_terms
 from ._result.result import Result
 from ._run import checkpoint
-from ._run.archive import Archive
+from ._run.archive import Archive, pack
 from ._run.choice import new_run, warn_of_idle_arguments, with_terms
 from ._run.limits import deadline_after, heed_limits
 from ._run.run import Run
@@ -72,6 +72,7 @@ class Solver:
 
     def _adopt(self, run: Run, may_tell: bool) -> None:
         self._run, self._may_tell, self._has_told = run, may_tell, False
+        self._late_saves: list[Path] | None = None  # a list while a step is under way
         run.serve()
 
     @property
@@ -105,6 +106,16 @@ class Solver:
             raise RuntimeError("ask before you tell" if self._run.request else "the run has ended")
         if self._has_told:
             warn("a second tell without an ask: it is taken for the next point, not for the last")
+        self._late_saves = []
+        try:
+            self._take(f, g, payload)
+            self._has_told = True
+        finally:
+            paths, self._late_saves = self._late_saves, None
+            for path in paths:
+                self.save(path)
+
+    def _take(self, f: Any, g: Any, payload: Any) -> None:
         run = self._run
         if are_terms(f, g) and not isinstance(run, TermRun):
             terms = Terms.of_arrays(f, g, payload, run.x.size)
@@ -114,11 +125,17 @@ class Solver:
         else:
             run.tell(f, g, payload)
         heed_limits(run)
-        self._has_told = True
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a checkpoint. An interrupted write leaves the earlier file as it was."""
-        checkpoint.save(self._run, checkpoint.path_of("path", path))
+        """Write a checkpoint. An interrupted write leaves the earlier file as it was.
+
+        A signal handler may call this during `tell`. The best point and the history are then
+        written at once, and the whole run when `tell` returns or raises.
+        """
+        target, late = checkpoint.path_of("path", path), self._late_saves
+        if late is not None:
+            late.append(target)
+        checkpoint.save(self._run, target, in_a_step=late is not None)
 
     @classmethod
     def load(
@@ -146,7 +163,7 @@ class Solver:
     def __getstate__(self) -> tuple[Any, ...]:
         """A copy or a pickle is a checkpoint, with the functions that the solver calls."""
         run, file = self._run, BytesIO()
-        np.savez(file, **checkpoint.entries(run))
+        pack(file, checkpoint.entries(run))
         constraints = run.constraints if run.constraints.nonlinear else None
         return file.getvalue(), run.hess, constraints, self._may_tell
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ._core.checks import Array, Function, point, real, reals
 from ._core.methods import Real
 from ._derivatives.differences import EPS, Differences, irregular
-from ._problem.constraints import convert_bounds
+from ._problem.bounds import read_bounds
 from ._problem.functions import as_tuple
 
 _MOST_COMPONENTS = 200  # beyond this many, a sample of them is checked
@@ -130,7 +130,7 @@ def check_subgradient(
         g = jac(y.copy(), *extra) if callable(jac) else fun(y.copy(), *extra)[1]
         return reals("the subgradient", g, y.size)
 
-    region = Differences(list, *(convert_bounds(bounds, centre.size) or (-np.inf, np.inf)))
+    region = Differences(list, *(read_bounds(bounds, centre.size)[0] or (-np.inf, np.inf)))
     centre = np.clip(centre, region.lower, region.upper)
     if not np.isfinite(value(centre)):
         return SubgradientCheck(False, "f is not finite at x.", centre)

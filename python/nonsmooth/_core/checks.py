@@ -2,12 +2,14 @@
 
 import importlib
 from collections.abc import Callable, Iterable
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .sparse import sound
 from .warn import warn
 
 Array = NDArray[np.float64]
@@ -16,13 +18,39 @@ Function = Callable[..., Any]
 LARGEST_INTEGER = int(np.iinfo(np.intc).max)
 
 
+def _has_mask(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and hasattr(value, "mask")
+
+
+def unmasked(value: Any) -> Any:
+    """NaN in place of masked entries, also in a list of arrays. NumPy would drop the mask."""
+    if isinstance(value, tuple | list):
+        is_flat = not value or isinstance(value[0], float | int)
+        return value if is_flat else [unmasked(item) for item in value]
+    if not _has_mask(value):
+        return value
+    is_number = value.dtype.kind in "biufO"
+    return (
+        np.where(value.mask, np.nan, value.data) if is_number and value.mask.any() else value.data
+    )
+
+
+def _is_real(item: object) -> bool:
+    return isinstance(item, Real | np.bool_) or type(item).__name__ == "Decimal"
+
+
 def numbers(name: str, value: ArrayLike, kinds: str, wanted: str) -> NDArray[Any]:
+    """The one reading of numbers. A masked entry is NaN, and objects that are real are floats."""
     try:
-        array = np.asarray(value)
-    except ValueError as error:
+        array = value if type(value) is np.ndarray else np.asarray(unmasked(value))
+        if array.dtype.kind == "O" and "f" in kinds and all(map(_is_real, array.flat)):
+            array = array.astype(np.float64)
+    except (OverflowError, ValueError) as error:
         raise ValueError(f"{name} is not a regular array: {error}") from None
+    except (RuntimeError, TypeError) as error:  # as from a tensor on a GPU, or with a graph
+        raise TypeError(f"{name} cannot be read as an array: {error}") from error
     if array.size and array.dtype.kind not in kinds:
-        came = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
+        came = f"{value!r:.200}" if array.ndim == 0 else f"an array of {array.dtype}"
         raise TypeError(f"{name} must be {wanted}, not {came}")
     return array
 
@@ -75,7 +103,8 @@ def function(name: str, value: Any) -> None:
 
 def matrix(name: str, value: Any, shape: tuple[int, int]) -> NDArray[Any]:
     """A dense matrix, not copied. It may come sparse, or flat if it has one row or column."""
-    array = numbers(name, value.toarray() if hasattr(value, "toarray") else value, "iuf", "real")
+    dense = sound(name, value).toarray() if hasattr(value, "toarray") else value
+    array = numbers(name, dense, "iuf", "real")
     if array.shape == shape:
         return array
     if 1 not in shape or array.size != shape[0] * shape[1]:

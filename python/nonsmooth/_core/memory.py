@@ -2,44 +2,24 @@
 
 import os
 from contextlib import suppress
-from math import inf
-from pathlib import Path
 
+from . import cgroups
 from .checks import LARGEST_INTEGER
 from .methods import LIMITED_MEMORY, METHODS, PBUN, Method, Takes
 from .state import Sizes
 
 _SURELY_FITS = 2**26  # bytes; asking the system costs more than a small solve
-_CGROUPS = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 class TooLargeError(MemoryError, ValueError):
     """The problem is too large for the method."""
 
 
-def _cgroup_limits() -> list[int]:
-    """The memory limits of this process's control groups and their ancestors, versions 1 and 2."""
-    limits = []
-    for line in _OWN_CGROUPS.read_text().splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            with suppress(OSError, ValueError):  # no such file, or "max"
-                limits.append(int((_CGROUPS / controllers / folder / name).read_text()))
-    return limits
-
-
 def _memory_limit() -> float:
     """The most bytes that this process can hold."""
-    limits = [inf]
+    limits = [cgroups.memory_limit()]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.extend(_cgroup_limits())
     with suppress(ImportError):
         import resource
 

@@ -4,6 +4,8 @@ import os
 import sys
 import threading
 
+from . import cgroups
+
 # The first of these that holds a number counts. OpenMP's may list one for each level of nesting.
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -30,4 +32,5 @@ def thread_count() -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     wanted = next(filter(None, map(_stated, _VARIABLES)), _MOST_BY_DEFAULT)
-    return min(wanted, cores or 1)
+    # A thread beyond the quota would have the others throttled while they wait for it.
+    return max(int(min(wanted, cores or 1, cgroups.cpu_quota())), 1)

@@ -9,8 +9,10 @@ import numpy as np
 from .. import _driver
 from .._core.checks import Array, finite, function, matrix, numbers, unknown
 from .._core.methods import LIMITED_MEMORY, Takes
+from .._core.sparse import sound
 from .._core.state import Need, Sizes, State
 from .._core.warn import warn
+from .bounds import limits_of, read_bounds, warn_of_other_reading
 from .constraint_function import ConstraintFunction
 from .domain import Domain, Limits
 from .extension import Extension
@@ -19,29 +21,6 @@ from .terms import Rows, is_sparse
 
 _DICT_KEYS = ("type", "fun", "jac", "args")
 _DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
-
-
-def _side(name: str, value: Any, missing: float) -> Array:
-    array = np.asarray(value)
-    if array.dtype == object:
-        array = np.array([missing if item is None else item for item in array.flat])
-    return numbers(name, array, "iuf", "real").astype(np.float64, copy=False).reshape(-1)
-
-
-def _limits(name: str, lower: Any, upper: Any, count: int) -> Limits:
-    sides = _side(name, lower, -np.inf), _side(name, upper, np.inf)
-    for side in sides:
-        if side.size not in (1, count):
-            raise ValueError(f"{name} has {side.size} limits on a side, but must have {count}")
-    lower, upper = (side if side.size == count else np.full(count, side[0]) for side in sides)
-    wrong = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
-    if wrong.any():
-        i = int(wrong.argmax())
-        raise ValueError(
-            f"{name}: at index {i} no value lies between the lower limit {lower[i]} and the upper"
-            f" limit {upper[i]}"
-        )
-    return lower, upper
 
 
 def _kept_limits(name: str, given: Any, limits: Limits) -> Limits | None:
@@ -54,25 +33,6 @@ def _kept_limits(name: str, given: Any, limits: Limits) -> Limits | None:
             f"{name}.keep_feasible has {flags.size} elements, but there are {limits[0].size} rows"
         )
     return np.where(flags.ravel(), limits[0], -np.inf), np.where(flags.ravel(), limits[1], np.inf)
-
-
-def convert_bounds(bounds: Any, n: int) -> Limits | None:
-    """None if no variable has a bound."""
-    if bounds is None:
-        return None
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = _limits("bounds", bounds.lb, bounds.ub, n)
-    else:
-        wanted = f"bounds must be a Bounds object or {n} (lower, upper) pairs"
-        if not isinstance(bounds, Iterable) or isinstance(bounds, str | Mapping):
-            raise TypeError(f"{wanted}, not {bounds!r}")
-        pairs = bounds if isinstance(bounds, np.ndarray) else np.array(list(bounds), object)
-        if pairs.size == 0:
-            return None
-        if pairs.shape not in ((n, 2), (1, 2), (2,)) or np.ndim(pairs.flat[0]):
-            raise ValueError(f"{wanted}, but has shape {pairs.shape}")
-        lower, upper = _limits("bounds", pairs[..., 0], pairs[..., 1], n)
-    return (lower, upper) if lower.max() > -np.inf or upper.min() < np.inf else None
 
 
 @dataclass
@@ -97,7 +57,7 @@ class Constraints:
     def __init__(self, bounds: Any, constraints: Any, n: int, library: str | None = None) -> None:
         """`library` is the objective's for automatic differentiation, if it has one."""
         self.n, self.rows, self._library = n, 0, library
-        self.bounds = convert_bounds(bounds, n)
+        self.bounds, self._other_reading = read_bounds(bounds, n)
         self.domain = Domain(self.bounds)
         self.kinds = Takes.BOUNDS_ONLY
         self.linear: list[Linear] = []
@@ -141,7 +101,7 @@ class Constraints:
         )
 
     def _add_linear(self, name: str, normals: Any, lower: Any, upper: Any) -> Linear:
-        if not hasattr(normals, "toarray"):
+        if not hasattr(sound(f"{name}.A", normals), "toarray"):
             normals = np.atleast_2d(numbers(f"{name}.A", normals, "iuf", "real"))
         if normals.ndim != 2 or normals.shape[1] != self.n:
             raise ValueError(f"{name}.A has shape {normals.shape}, but x0 has {self.n} elements")
@@ -150,14 +110,14 @@ class Constraints:
         self.rows += count
         if count:
             self.kinds |= Takes.LINEAR_CONSTRAINTS
-        self.linear.append(Linear(name, normals, _limits(name, lower, upper, count), rows))
+        self.linear.append(Linear(name, normals, limits_of(name, lower, upper, count), rows))
         return self.linear[-1]
 
     def _add_nonlinear(
         self, name: str, fun: Any, jac: Any, args: Any, limits: tuple[Any, Any]
     ) -> Nonlinear:
         function(f"{name}.fun", fun)
-        lower, upper = _limits(name, *limits, max(map(np.size, limits)))
+        lower, upper = limits_of(name, *limits, max(map(np.size, limits)))
         if (lower == upper).any():
             self.kinds |= Takes.NONLINEAR_EQUALITIES
         if (lower < upper).any():
@@ -177,6 +137,10 @@ class Constraints:
         if not is_equality.all():
             limits = np.where(is_equality, -np.inf, lower), np.where(is_equality, np.inf, upper)
             self.domain.curved.append((constraint.name, constraint.function, limits))
+
+    def compare_with_start(self, x0: Array) -> None:
+        if self._other_reading is not None and self.bounds is not None:
+            warn_of_other_reading(self.bounds, self._other_reading, x0)
 
     def confine(self, function: VectorFunction) -> None:
         """Keep the extra points that its derivative needs within the bounds and the domain."""
@@ -201,7 +165,7 @@ class Constraints:
         total = 0
         for constraint in self.nonlinear:
             count = constraint.function.values(x).size
-            constraint.limits = _limits(constraint.name, *constraint.limits, count)
+            constraint.limits = limits_of(constraint.name, *constraint.limits, count)
             constraint.rows = slice(total, total + count)
             total += count
         for name, vector, (lower, _) in self.domain.curved:

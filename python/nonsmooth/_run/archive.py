@@ -2,17 +2,19 @@
 
 import glob
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import stat
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from math import prod
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 _BLOCK = 8192  # elements
+_PAGE = 512
 
 
 def write(path: str | os.PathLike[str], entries: Mapping[str, Any]) -> None:
@@ -26,12 +28,75 @@ def write(path: str | os.PathLike[str], entries: Mapping[str, Any]) -> None:
     draft = target.with_name(f".{target.name}.{os.urandom(4).hex()}.tmp")
     try:
         with draft.open("xb") as file:
-            np.savez(file, **entries)
+            _keep_access(target, draft)
+            pack(file, entries)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _keep_access(old: Path, new: Path) -> None:
+    with suppress(OSError):  # there is no old file, or the file system has no modes
+        facts = old.stat()
+        with suppress(AttributeError, OSError):
+            os.chown(new, -1, facts.st_gid)
+        new.chmod(stat.S_IMODE(facts.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """Until then, a power cut may undo the renaming."""
+    with suppress(OSError):  # Windows and some network file systems cannot
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class Spans(NamedTuple):
+    """A vector of which only some spans are stored, end to end. All the rest is zero."""
+
+    vector: NDArray[np.float64]
+    ends: NDArray[np.int64]  # a row (start, stop) for each
+
+    @classmethod
+    def nonzero(cls, vector: NDArray[np.float64]) -> "Spans":
+        bits, whole = vector.view(np.int64), vector.size // _PAGE * _PAGE
+        is_used = np.r_[False, bits[:whole].reshape(-1, _PAGE).any(1), bits[whole:].any(), False]
+        changes = np.flatnonzero(is_used[1:] != is_used[:-1])
+        return cls(vector, np.minimum(changes * _PAGE, vector.size).reshape(-1, 2))
+
+    def pieces(self) -> Iterator[NDArray[np.float64]]:
+        for start, stop in self.ends.tolist():
+            for first in range(start, stop, _BLOCK):
+                yield self.vector[first : min(first + _BLOCK, stop)]
+
+
+def _in_pieces(value: Any) -> tuple[tuple[int, ...], np.dtype[Any], Iterable[NDArray[Any]]]:
+    if isinstance(value, Spans):
+        return (int(np.diff(value.ends).sum()),), value.vector.dtype, value.pieces()
+    if isinstance(value, list) and value and isinstance(value[0], np.ndarray):
+        return (len(value), *value[0].shape), value[0].dtype, value
+    array = np.asarray(value)
+    flat = array.reshape(-1)
+    return array.shape, array.dtype, (flat[k : k + _BLOCK] for k in range(0, flat.size, _BLOCK))
+
+
+def pack(file: IO[bytes], entries: Mapping[str, Any]) -> None:
+    """As `numpy.savez`, but without a copy of an entry, which may be `Spans` or a list of rows."""
+    import zipfile
+
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, value in entries.items():
+            shape, dtype, pieces = _in_pieces(value)
+            header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array_header_1_0(stream, header)
+                for piece in pieces:
+                    stream.write(piece.tobytes())
 
 
 def damaged(name: object, cause: object) -> ValueError:
@@ -86,6 +151,19 @@ class Archive:
             # Pages that a run has never written take no memory, and must stay so.
             if mine.tobytes() != stored.tobytes():
                 mine[:] = stored
+
+    def copy_spans(self, name: str, into: Spans) -> None:
+        """Fill those spans, and clear the rest of their vector."""
+        starts, stops = into.ends.T
+        is_sound = (np.diff(np.r_[0, into.ends.ravel(), into.vector.size]) >= 0).all()
+        if not is_sound or self.shape(name) != ((stops - starts).sum(),):
+            raise damaged(self.name, f"{name} does not fit its spans")
+        for piece in Spans.nonzero(into.vector).pieces():
+            piece[:] = 0
+        with self._open(name) as stream:
+            _header(stream)
+            for piece in into.pieces():
+                piece[:] = np.frombuffer(stream.read(piece.nbytes))
 
     def equals(self, name: str, array: NDArray[Any]) -> bool:
         return self.shape(name) == array.shape and all(

@@ -23,7 +23,7 @@ from .._core.status import Status
 from .._core.warn import warn
 from .._problem.constraints import Constraints, Linear, sparse_rows
 from . import archive, payload_keys
-from .archive import Archive, damaged
+from .archive import Archive, Spans, damaged
 from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
 from .run import Run
 from .term_run import TermRun
@@ -77,10 +77,23 @@ def entries(run: Run) -> dict[str, Any]:
         **{name: _fact(part, state) for name, part in FACTS.items() if part in state},
         "history": journal,
         "payload_slots": np.array(list(payloads), int),
-        "payloads": np.array(list(payloads.values())),
+        "payloads": list(payloads.values()),
         **run.facts(),
-        "state": state.memory,
+        "state": (spans := Spans.nonzero(state.memory)),
+        "state_spans": spans.ends,
+        "state_size": state.memory.size,
     }
+
+
+def entries_in_a_step(run: Run) -> dict[str, Any]:
+    """The cuts and the metric may be half written, but the best point and the history are not."""
+    every = entries(run)
+    unsound = {*run.facts(), "metric_root", "state", "state_size", "state_spans"}
+    sound = {
+        k: v for k, v in every.items() if k not in unsound and not k.startswith(("cut_", "con_"))
+    }
+    nothing = {"payload_slots": np.zeros(0, int), "payloads": np.zeros(0)}
+    return sound | nothing | {"status": int(Status.RUNNING), "in_a_step": True}
 
 
 def _stored_constraints(layout: list[Any], facts: Archive) -> list[Any]:
@@ -191,14 +204,17 @@ def restore(
     status = Status(int(facts["status"]))
     is_late = status == Status.BUDGET_SPENT and settings.get("late", False)
     reopens = is_late or status == Status.STOPPED or (status != Status.RUNNING and bool(changes))
-    exact = settings["build"] == _build() and facts.shape("state") == state.memory.shape
+    exact = settings["build"] == _build() and "state_size" in facts
+    exact = exact and facts["state_size"] == state.memory.size
     # A run that was ended from outside or by its budget has its next request ready.
     exact &= not reopens or status in (Status.BUDGET_SPENT, Status.STOPPED, Status.TARGET_REACHED)
     if exact:
-        facts.copy("state", state.memory)
+        facts.copy_spans("state", Spans(state.memory, facts["state_spans"]))
+        state["journal_count"] = 0  # the history has those lines
     else:
         _take_facts(run, facts)
-    run.take_facts(facts)
+    if "in_a_step" not in facts:
+        run.take_facts(facts)
     run.settings |= changes
     run.apply(changes)
     if exact:
@@ -218,8 +234,8 @@ def path_of(name: str, path: Any) -> Path:
     return found
 
 
-def save(run: Run, path: Path) -> None:
-    archive.write(path, entries(run))
+def save(run: Run, path: Path, in_a_step: bool = False) -> None:
+    archive.write(path, entries_in_a_step(run) if in_a_step else entries(run))
 
 
 def load(path: Path, *given: Any) -> tuple[Run, bool]:

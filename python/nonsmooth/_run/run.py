@@ -53,6 +53,7 @@ class Run:
         else:
             start = point("x0", x0)
             constraints = Constraints(bounds, constraints, start.size)
+        constraints.compare_with_start(start)
         self.x0 = start
         self.constraints: Constraints = constraints
         self.method = choose(method, start.size, constraints.kinds)
@@ -193,10 +194,8 @@ class Run:
 
     def journal(self) -> Array:
         """All lines so far, as in fortran/run/journal.f90."""
-        self.empty_journal()
-        if len(self.journals) > 1:
-            self.journals = [np.concatenate(self.journals)]
-        return self.journals[0]
+        latest = self.state["journal"][: int(self.state["journal_count"])]
+        return np.concatenate([*self.journals, latest])
 
     def facts(self) -> dict[str, Any]:
         """What a kind of run holds outside its state, as entries of a checkpoint."""

@@ -9,7 +9,7 @@ from typing import Any
 from .._core.checks import Function, extra, function
 from .._core.status import Status
 from .._core.warn import warn
-from .._result.result import Record
+from .._result.result import Result
 from .limits import has_goal, heed_limits
 from .run import Run
 
@@ -103,7 +103,7 @@ class Watch:
                 callback(x)
                 return
             callback(
-                intermediate_result=Record(
+                intermediate_result=Result(
                     x=x,
                     fun=float(state["best_f"]),
                     nit=int(state["iterations"]),
