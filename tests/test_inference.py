@@ -212,7 +212,7 @@ def test_bad_arguments_are_named(given, message):
 def test_an_alpha_is_no_level_and_a_plain_fit_has_no_intervals():
     with pytest.raises(ValueError, match=r"For alpha=0\.05, pass 0\.95"):
         quantile_regression(A, B, cov="sandwich").conf_int(0.05)
-    with pytest.raises(ValueError, match="pass cov="):
+    with pytest.raises(ValueError, match="give a fit cov="):
         quantile_regression(A, B).summary()
 
 

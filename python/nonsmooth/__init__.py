@@ -9,7 +9,6 @@ from ._minimax import minimax
 from ._minimize import minimize
 from ._problem.terms import FeasibilityCut
 from ._quantile_regression import quantile_regression
-from ._result.fit import FitResult
 from ._result.result import Result
 from ._solver import Solver
 from ._subgradient import SubgradientCheck, check_subgradient
@@ -22,7 +21,6 @@ if _TYPE_CHECKING:
 
 __all__ = [
     "FeasibilityCut",
-    "FitResult",
     "Result",
     "Solver",
     "Status",

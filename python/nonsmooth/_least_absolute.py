@@ -12,7 +12,8 @@ from ._inference.errors import NO_SUCCESS, Errors
 from ._problem.combination import Summed
 from ._problem.regression import compare_labels, index_of
 from ._problem.smooth_pieces import SmoothPieces
-from ._result.fit import FitResult, name_coefficients
+from ._result.fit import name_coefficients
+from ._result.result import Result
 from ._run.pieces import solve_pieces
 
 
@@ -37,7 +38,7 @@ def least_absolute(
     rng: Any = None,
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
-) -> FitResult:
+) -> Result:
     """Minimize ``sum(weights * abs(fun(x)))`` for smooth residuals: a robust nonlinear fit.
 
     For residuals that are linear in x, `quantile_regression` is faster.
@@ -66,7 +67,7 @@ def least_absolute(
 
     Returns
     -------
-    FitResult
+    Result
         It also has `residuals`, their values at `x`, and `weights`, which combine their gradients
         to a stationary one.
 
@@ -89,11 +90,11 @@ def least_absolute(
     compare_labels(weights=index_of(weights), groups=index_of(groups))
     objective = Summed(quantile, 1.0 if weights is None else weights)
     pieces = SmoothPieces(fun, jac, args, executor, objective)
-    found, residuals = solve_pieces(
+    result, residuals = solve_pieces(
         LEAST_ABSOLUTE, pieces, x0, bounds, constraints, given, callback, progress
     )
-    result = FitResult(found, residuals=residuals, quantile=quantile)
-    vars(result).update(vars(found), _slopes=objective.both_slopes())  # for Result.plot
+    result.update(residuals=residuals, quantile=quantile)
+    vars(result)["_slopes"] = objective.both_slopes()  # for Result.plot
     name_coefficients(result, index_of(x0))
 
     def linearized() -> tuple[Array, Array]:

@@ -20,8 +20,8 @@ from ._problem.regression import (
     index_of,
     sizes_for_each,
 )
-from ._result.fit import FitResult, name_coefficients
-from ._result.result import Record
+from ._result.fit import name_coefficients
+from ._result.result import Record, Result
 from ._run.linear_fit import Fits, LinearFit
 
 _MESSAGES = {
@@ -37,12 +37,12 @@ _MESSAGES = {
 _PENALIZED = "the penalty l1 biases the coefficients"
 
 
-def _result(fits: Fits, extra: ExtraRows, quantiles: Array) -> FitResult:
+def _result(fits: Fits, extra: ExtraRows, quantiles: Array) -> Result:
     fits.statuses[~(np.isfinite(fits.x).all(axis=1) & np.isfinite(fits.losses))] = Status.NOT_FINITE
     status = Status(fits.statuses.max())
     each = slice(None) if quantiles.ndim else 0
     of_bounds, *of_constraints = (found[each] for found in extra.multipliers(fits.slopes))
-    return FitResult(
+    return Result(
         x=fits.x[each],
         fun=fits.losses if quantiles.ndim else float(fits.losses[0]),
         success=status == Status.SUCCESS,
@@ -70,7 +70,7 @@ def quantile_regression(
     cov: str | None = None,
     groups: Any = None,
     rng: Any = None,
-) -> FitResult:
+) -> Result:
     """Minimize ``sum(weights * rho(b - A @ x)) + sum(l1 * abs(x))``, exactly.
 
     Here ``rho(r) = r * (quantile - (r < 0))``. No intercept is added.
@@ -103,7 +103,7 @@ def quantile_regression(
 
     Returns
     -------
-    FitResult
+    Result
         With `x`, `fun`, `success`, `status`, `message`, `nit`, `maxcv`, `multipliers` and
         `quantile`. For a vector of quantiles, `x`, `fun` and the multipliers have one more axis, in
         front, and `success` means that every fit is optimal. With `cov` it also has `cov`,

@@ -1,4 +1,4 @@
-"""The result of a fit, with its intervals, its table and its picture."""
+"""The intervals, the table and the picture of a fit."""
 
 from itertools import chain
 from math import ceil, erfc, sqrt
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array, Function, extra, real
-from .result import Result
 
 _MOST_PANELS = 24
 _COLOUR = "#1f5fa8"
@@ -39,119 +38,71 @@ def _aligned(columns: list[list[str]]) -> list[str]:
     ]
 
 
-class FitResult(Result):
-    """The `Result` of `quantile_regression` or `least_absolute`.
-
-    With several quantiles, each attribute below has one more axis, in front.
-
-    Attributes
-    ----------
-    cov, stderr : ndarray
-        The covariance of `x`, and the roots of its diagonal. Only if the fit was given `cov`.
-    dof : ndarray
-        The degrees of freedom of each standard error, for Student's t.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import nonsmooth
-    >>> t = np.arange(200.0)
-    >>> A, b = np.c_[np.ones(200), t], 2 * t + 10 * np.sin(t**2)
-    >>> low, high = nonsmooth.quantile_regression(A, b, cov="sandwich").conf_int()[1]
-    >>> bool(1.9 < low < 2 < high < 2.1)
-    True
-    """
-
-    __module__ = "nonsmooth"
-
-    def _names(self) -> list[str]:
-        return vars(self).get("_names_given") or [f"x[{j}]" for j in range(np.shape(self.x)[-1])]
-
-    def conf_int(self, level: float = 0.95) -> Array:
-        """Confidence intervals, with a row of the lower and the upper end for each coefficient.
-
-        Parameters
-        ----------
-        level : float
-            The chance that an interval holds the true value: at least 0.5, and below 1.
-        """
-        level = real("level", level)
-        if not 0.5 <= level < 1:
-            hint = f" For alpha={level:g}, pass {1 - level:g}." if 0 < level < 0.5 else ""
-            raise ValueError(f"level is {level:g}, but must be at least 0.5 and below 1.{hint}")
-        if "stderr" not in self:
-            raise ValueError('the fit has no standard errors; pass cov="sandwich" or "bootstrap"')
-        half = self.stderr * _t_from_z(NormalDist().inv_cdf((1 + level) / 2), self.dof)
-        return np.stack([self.x - half, self.x + half], axis=-1)
-
-    def summary(self, level: float = 0.95) -> str:
-        """A table of the coefficients with their errors, for each quantile.
-
-        Parameters
-        ----------
-        level : float
-            As for `conf_int`.
-        """
-        ends = self.conf_int(level)
-        with np.errstate(all="ignore"):
-            t = self.x / self.stderr
-            p = np.vectorize(erfc)(_z_from_t(t, self.dof) / sqrt(2))
-        columns = {
-            "estimate": (self.x, ".6g"),
-            "std. error": (self.stderr, ".4g"),
-            "t": (t, ".2f"),
-            "dof": (self.dof, ".0f"),
-            "P>|t|": (p, ".3f"),
-            f"[{50 * (1 - level):g}%": (ends[..., 0], ".6g"),
-            f"{50 * (1 + level):g}%]": (ends[..., 1], ".6g"),
-        }
-        blocks = []
-        for k, quantile in enumerate(np.atleast_1d(self.quantile)):
-            title = "least absolute" if quantile is None else f"quantile {quantile:g}"
-            cells = [[title, *self._names()]]
-            for head, (values, form) in columns.items():
-                cells.append([head, *(format(v, form) for v in np.atleast_2d(values)[k])])
-            blocks.append(cells)
-        lines = _aligned([list(chain(*parts)) for parts in zip(*blocks, strict=True)])
-        size = len(lines) // len(blocks)
-        tables = ["\n".join(lines[first : first + size]) for first in range(0, len(lines), size)]
-        note = f"Standard errors: {vars(self)['_errors']}."
-        return _Text("\n\n".join([*tables, note if self.success else f"{note} {self.message}"]))
-
-    def plot(self, fun: Function | None = None, ax: Any = None) -> Any:
-        """Draw each coefficient against the quantile, with its 95% band if it has errors.
-
-        That is for `quantile_regression`, and returns an array of Matplotlib Axes. The result of
-        `least_absolute` draws its run, as `Result.plot` does.
-
-        Parameters
-        ----------
-        fun : callable, optional
-            Only for `least_absolute`.
-        ax : sequence of Axes, optional
-            One for each of the first coefficients. By default, a new figure with up to 24.
-        """
-        if "history" in self:
-            return super().plot(fun, ax)
-        if fun is not None:
-            raise ValueError("fun is for a run with a path, which quantile_regression has not")
-        names = self._names()
-        axes = _panels(len(names)) if ax is None else np.ravel(ax)
-        order = np.argsort(np.atleast_1d(self.quantile))
-        quantiles, x = np.atleast_1d(self.quantile)[order], np.atleast_2d(self.x)[order]
-        ends = self.conf_int().reshape(*x.shape, 2)[order] if "stderr" in self else None
-        for j, (name, panel) in enumerate(zip(names, axes, strict=False)):
-            panel.plot(quantiles, x[:, j], "o-", color=_COLOUR, ms=3)
-            if ends is not None and quantiles.size == 1:
-                panel.vlines(quantiles, *ends[:, j].T, color=_COLOUR)
-            elif ends is not None:
-                panel.fill_between(quantiles, *ends[:, j].T, color=_COLOUR, alpha=0.2, lw=0)
-            panel.set(title=name, xlabel="quantile", xlim=(0, 1))
-            panel.grid(alpha=0.3)
-        return axes
+def _names(result: Any) -> list[str]:
+    return vars(result).get("_names_given") or [f"x[{j}]" for j in range(np.shape(result.x)[-1])]
 
 
-def name_coefficients(result: FitResult, labels: Any) -> None:
+def conf_int(result: Any, level: float) -> Array:
+    level = real("level", level)
+    if not 0.5 <= level < 1:
+        hint = f" For alpha={level:g}, pass {1 - level:g}." if 0 < level < 0.5 else ""
+        raise ValueError(f"level is {level:g}, but must be at least 0.5 and below 1.{hint}")
+    if "stderr" not in result:
+        raise ValueError(
+            'the result has no standard errors; give a fit cov="sandwich" or "bootstrap"'
+        )
+    half = result.stderr * _t_from_z(NormalDist().inv_cdf((1 + level) / 2), result.dof)
+    return np.stack([result.x - half, result.x + half], axis=-1)
+
+
+def summary(result: Any, level: float) -> str:
+    ends = conf_int(result, level)
+    with np.errstate(all="ignore"):
+        t = result.x / result.stderr
+        p = np.vectorize(erfc)(_z_from_t(t, result.dof) / sqrt(2))
+    columns = {
+        "estimate": (result.x, ".6g"),
+        "std. error": (result.stderr, ".4g"),
+        "t": (t, ".2f"),
+        "dof": (result.dof, ".0f"),
+        "P>|t|": (p, ".3f"),
+        f"[{50 * (1 - level):g}%": (ends[..., 0], ".6g"),
+        f"{50 * (1 + level):g}%]": (ends[..., 1], ".6g"),
+    }
+    blocks = []
+    for k, quantile in enumerate(np.atleast_1d(result.quantile)):
+        title = "least absolute" if quantile is None else f"quantile {quantile:g}"
+        cells = [[title, *_names(result)]]
+        for head, (values, form) in columns.items():
+            cells.append([head, *(format(v, form) for v in np.atleast_2d(values)[k])])
+        blocks.append(cells)
+    lines = _aligned([list(chain(*parts)) for parts in zip(*blocks, strict=True)])
+    size = len(lines) // len(blocks)
+    tables = ["\n".join(lines[first : first + size]) for first in range(0, len(lines), size)]
+    note = f"Standard errors: {vars(result)['_errors']}."
+    return _Text("\n\n".join([*tables, note if result.success else f"{note} {result.message}"]))
+
+
+def plot_coefficients(result: Any, fun: Function | None, ax: Any) -> Any:
+    if fun is not None:
+        raise ValueError("fun is for a run with a path, which quantile_regression has not")
+    names = _names(result)
+    axes = _panels(len(names)) if ax is None else np.ravel(ax)
+    order = np.argsort(np.atleast_1d(result.quantile))
+    quantiles, x = np.atleast_1d(result.quantile)[order], np.atleast_2d(result.x)[order]
+    ends = conf_int(result, 0.95).reshape(*x.shape, 2)[order] if "stderr" in result else None
+    for j, (name, panel) in enumerate(zip(names, axes, strict=False)):
+        panel.plot(quantiles, x[:, j], "o-", color=_COLOUR, ms=3)
+        if ends is not None and quantiles.size == 1:
+            panel.vlines(quantiles, *ends[:, j].T, color=_COLOUR)
+        elif ends is not None:
+            panel.fill_between(quantiles, *ends[:, j].T, color=_COLOUR, alpha=0.2, lw=0)
+        panel.set(title=name, xlabel="quantile", xlim=(0, 1))
+        panel.grid(alpha=0.3)
+    return axes
+
+
+def name_coefficients(result: Any, labels: Any) -> None:
     if labels is not None:
         vars(result)["_names_given"] = list(map(str, labels))
 
@@ -163,6 +114,6 @@ def _panels(count: int) -> Any:
         )
     columns = min(count, 3 if count <= 9 else 4)
     rows = ceil(count / columns)
-    pyplot = extra("matplotlib.pyplot", "FitResult.plot", "plot")
+    pyplot = extra("matplotlib.pyplot", "Result.plot", "plot")
     figure = pyplot.figure(figsize=(3.2 * columns, 2.8 * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, j + 1) for j in range(count)])

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import Function
+from .._core.checks import Array, Function
+from . import fit
 from .plot import plot
 
 
@@ -63,6 +64,9 @@ class Result(Record):
         The weighted mean of the payloads, or None.
     pieces, weights : ndarray
         From `minimax` only.
+    cov, stderr, dof : ndarray
+        From a fit that was given `cov`: the covariance of `x`, the roots of its diagonal, and their
+        degrees of freedom. With several quantiles each has one more axis, in front.
 
     Examples
     --------
@@ -108,8 +112,31 @@ class Result(Record):
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))  # IPython would list the dict
 
+    def conf_int(self, level: float = 0.95) -> Array:
+        """For a fit with `cov`, a row with the two ends of each coefficient's confidence interval.
+
+        Parameters
+        ----------
+        level : float
+            The chance that an interval holds the true value: at least 0.5, and below 1.
+        """
+        return fit.conf_int(self, level)
+
+    def summary(self, level: float = 0.95) -> str:
+        """For a fit with `cov`, a table of the coefficients with their errors and intervals.
+
+        Parameters
+        ----------
+        level : float
+            As for `conf_int`.
+        """
+        return fit.summary(self, level)
+
     def plot(self, fun: Function | None = None, ax: Any = None) -> Any:
         """Draw the convergence, and return the Matplotlib Axes.
+
+        For `quantile_regression`, draw each coefficient against the quantile, with its 95% band if
+        it has errors. Then `ax` and the value are arrays, of Axes for the first coefficients.
 
         Parameters
         ----------
@@ -118,6 +145,8 @@ class Result(Record):
         ax : Axes, optional
             Where to draw. By default, a new figure.
         """
+        if "quantile" in self and "history" not in self:
+            return fit.plot_coefficients(self, fun, ax)
         return plot(self, fun, ax)
 
 
