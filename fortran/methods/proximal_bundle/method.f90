@@ -1,5 +1,5 @@
 !> PBUN and PNEW under `minimize`. They have the published cuts, line search and curvature
-!! estimates, but a warm QP, units taken from the problem, and the shared judge.
+!! estimates, but a warm QP, units taken from the problem, and the shared stopping test.
 !!
 !! A cut has the same slot in the bundle as in the run's store. It stays for as long as it has
 !! weight, so there is no aggregate cut unless the bundle is too small for those that do.

@@ -122,7 +122,7 @@ contains
          end if
          level = f == s%f .and. is_blocked(vm)  ! a step that only changes the face
          descent = level .or. f <= s%f - descent_share*(s%t - s%passed)*s%w
-         call judge_trial(vm, f, slope, level, descent, accepted, locality)
+         call classify_trial(vm, f, slope, level, descent, accepted, locality)
          if (.not. accepted) then
             call shorten_step(vm)
             call ask_for_trial(vm, event)
@@ -301,7 +301,7 @@ contains
    end function is_blocked
 
    !> Whether a trial ends the search, as a descent or a null step, and its locality measure.
-   subroutine judge_trial(vm, f, slope, level, descent, accepted, locality)
+   subroutine classify_trial(vm, f, slope, level, descent, accepted, locality)
       type(vm_solver), intent(inout) :: vm
       real(wp), intent(in) :: f, slope  !! at the trial point, along the direction
       logical, intent(in) :: level
@@ -326,7 +326,7 @@ contains
          accepted = descent .or. slope - locality >= -null_share*s%w &
                     .or. s%high - s%low < narrowest_bracket
       end associate
-   end subroutine judge_trial
+   end subroutine classify_trial
 
    !> The safeguarded minimum of the interpolating parabola, or else the bracket's midpoint.
    subroutine shorten_step(vm)
