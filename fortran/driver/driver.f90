@@ -14,6 +14,7 @@ module nonsmooth_driver
    use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_outcomes, only: probing, refuted, verified
    use nonsmooth_policy, only: affords_proof, full_bundle
+   use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
                                not_finite, running, stalled, success, unbounded
@@ -257,8 +258,21 @@ contains
          call run%finish(stalled)
       else
          call run%region%clip(run%x)
+         call keep_to_rows(run)
       end if
    end subroutine vet_request
+
+   !> No point that misses a row becomes the best, and one whose terms are all but 0 allows no
+   !! rounding error of a step.
+   subroutine keep_to_rows(run)
+      type(tested_run), intent(inout) :: run
+      logical :: feasible
+
+      if (run%region%rows == 0 .or. run%region%is_sparse) return
+      if (iand(run%request, need_value + need_pieces) == 0) return
+      if (run%region%contains_point(run%x, row_tolerance, run%reach)) return
+      call move_to_nearest_point(run%region, run%x, feasible)
+   end subroutine keep_to_rows
 
    !> Complete the certificate of a run that has ended. The test alone grants success.
    subroutine conclude(run)

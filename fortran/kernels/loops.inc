@@ -126,7 +126,7 @@ pure subroutine choose_units(n, f_scale, hardly, has_faded, x, slopes, reach, un
          end if
          unit = max(unit, share)
       end if
-      units(i) = merge(min(unit, sqrt(huge(unit))), 1.0_wp, unit > 0)
+      units(i) = merge(min(unit, huge(unit)*epsilon(unit)), 1.0_wp, unit > 0)
    end do
 end subroutine choose_units
 

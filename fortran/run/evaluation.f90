@@ -1,11 +1,12 @@
 !> Taking in the caller's answer: its checks, its cut, and the best point.
 module nonsmooth_evaluation
-   use nonsmooth_kinds, only: wp, is_finite
+   use, intrinsic :: iso_fortran_env, only: int64
+   use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_cuts, only: objective
    use nonsmooth_feasibility, only: adopt_slacks, choose_units, constraints_are_finite, excess_of, &
                                     note_violated_sides, penalty_of, violation_at_trial, &
                                     violation_of
-   use nonsmooth_kernels, only: all_finite, columns_finite, copy
+   use nonsmooth_kernels, only: all_finite, columns_finite, copy, largest_size
    use nonsmooth_pieces, only: combined_value, take_combined_gradient
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_run, only: run_state
@@ -47,6 +48,7 @@ contains
       end if
       if (.not. asked(run, need_value + need_jacobian)) return
       if (asked(run, need_jacobian)) call take_combined_gradient(run)
+      if (finite) call drop_residues(run)
       call keep_cut(run, finite, answer%is_best)
       answer%has_subgradient = finite
       if (finite .and. run%first_slope == 0) then
@@ -79,6 +81,7 @@ contains
       if (asked(run, need_pieces)) run%f = combined_value(run)
       finite = answer_is_finite(run)
       if (finite .and. asked(run, need_jacobian)) call take_combined_gradient(run)
+      if (finite) call drop_residues(run)
       run%evaluations = run%evaluations + 1
       call write_line(run)
    end subroutine take_aside
@@ -150,6 +153,7 @@ contains
       else if (violation == 0 .and. run%best_violation == 0) then
          improved = run%f + penalty_of(run, run%constraints) &
                     < run%best_f + penalty_of(run, run%best_constraints)
+         if (improved) improved = run%best_f - run%f >= new_rounding(run) .or. run%f >= run%best_f
       else
          improved = violation < run%best_violation .and. (violation > 0 .or. is_finite(run%f))
       end if
@@ -162,10 +166,57 @@ contains
       run%best_violation = violation
       run%best_source = max(run%evaluations, 1)
       call move_best(run%x, run%best_x, run%reach)
+      call note_growth(run)
       call copy(run%pieces, run%best_pieces)
       call copy(run%constraints, run%best_constraints)
       if (asked(run, need_constraint_jacobian)) call adopt_slacks(run)
    end subroutine keep_if_best
+
+   !> The rounding error that f has gained as x has outgrown all earlier best points. Along a
+   !! direction in which f is flat, x would follow such errors without end.
+   pure real(wp) function new_rounding(run) result(rounding)
+      class(run_state), intent(in) :: run
+      integer :: i
+
+      rounding = 0
+      associate (slopes => run%largest_slopes, x => run%x, reach => run%reach)
+         !$omp simd reduction(+:rounding)
+         do i = 1, size(x)
+            rounding = rounding + slopes(i)*max(abs(x(i)) - 2*reach(i), 0.0_wp)
+         end do
+      end associate
+      rounding = 4*eps*rounding
+   end function new_rounding
+
+   !> From this the message tells whether x has kept growing while f has hardly fallen.
+   subroutine note_growth(run)
+      class(run_state), intent(inout) :: run
+      real(wp), parameter :: sizeable = 1.0e-2_wp
+
+      associate (f => run%best_f, fall => abs(run%first_f - run%best_f))
+         if (run%growth(2) > 0 .and. &
+             abs(run%growth(1) - f) <= sizeable*min(fall, max(abs(f), 1.0_wp))) return
+         run%growth = [f, largest_size(run%best_x)]
+      end associate
+   end subroutine note_growth
+
+   !> A variable on which f does not depend may get a slope such as sum(p) - 1 = 2**(-53), which
+   !! would give it a unit of 1e16. Such a residue of a subtraction is tiny, and has only a few
+   !! digits.
+   subroutine drop_residues(run)
+      class(run_state), intent(inout) :: run
+      real(wp), parameter :: tiny_share = 1.0e-12_wp  !! of the steepest slope, or of 100
+      integer, parameter :: few_digits = 8
+      real(wp) :: limit
+      integer :: i
+
+      if (all(run%largest_slopes > 0)) return
+      limit = tiny_share*min(max(largest_size(run%g), largest_size(run%largest_slopes)), 100.0_wp)
+      do i = 1, size(run%g)
+         if (abs(run%g(i)) > limit .or. run%largest_slopes(i) > 0) cycle
+         if (trailz(transfer(run%g(i), 1_int64)) >= digits(limit) - few_digits) run%g(i) = 0
+      end do
+   end subroutine drop_residues
 
    pure subroutine move_best(x, best_x, reach)
       real(wp), contiguous, intent(in) :: x(:)

@@ -95,6 +95,10 @@ module nonsmooth_run
       integer, pointer :: best_source => null()  !! the evaluation that found it; 0: none yet
       real(wp), pointer, contiguous :: best_pieces(:) => null(), best_constraints(:) => null()
       real(wp), pointer, contiguous :: reach(:) => null()  !! the largest abs(best_x) so far
+      !> Of each variable, lately. The stopping test keeps them, and methods only read them.
+      real(wp), pointer, contiguous :: largest_slopes(:) => null()
+      !> The best value after its last sizeable fall, and the largest abs(best_x) then.
+      real(wp), pointer, contiguous :: growth(:) => null()
       !> The best point while it is set aside, as x, pieces and constraints in a row: see `saddle`.
       real(wp), pointer, contiguous :: kept(:) => null()
       real(wp), pointer :: kept_f => null()
@@ -167,6 +171,8 @@ contains
          call memory%take(self%best_x, n, "best_x")
          call memory%take(self%best_pieces, pieces, "best_pieces")
          call memory%take(self%best_constraints, nonlinear, "best_constraints")
+         call memory%take(self%largest_slopes, n, "largest_slopes")
+         call memory%take(self%growth, 2, "growth")
          call memory%take(self%kept, n + pieces + nonlinear, "kept")
          call memory%take(self%kept_f, "kept_f")
          call memory%take(self%kept_source, "kept_source")

@@ -28,6 +28,8 @@ module nonsmooth_termination_constants
    !> A run that has come to rest at 0, to so many digits, has not done so by chance. Its cuts may
    !! be this many times less exact.
    real(wp), parameter :: zero_credit = 1.0e3_wp
+   !> Within that accuracy f counts as 0 once it has not fallen tenfold in at least so many trials.
+   integer, parameter :: zero_patience = 200
 
    !> The subgradients cancel if this share of them is left. It allows for the QP's rounding.
    real(wp), parameter :: least_imbalance = 1.0e-12_wp

@@ -14,7 +14,8 @@ module nonsmooth_scales
                                               loose_accuracy, most_noise, noise_allowance, &
                                               noise_spread, &
                                               plain_concavity, real_gain, rounding_share, &
-                                              zero_credit, zero_share, zero_unit_share
+                                              zero_credit, zero_patience, zero_share, &
+                                              zero_unit_share
    implicit none
    private
    public :: scales, error_measure, slope_measure, radius_measure
@@ -30,6 +31,7 @@ module nonsmooth_scales
       real(wp) :: terms  !! sum(abs(g*x)) at the best point
       real(wp) :: widest  !! the same with the largest slopes
       real(wp) :: level  !! abs(f) when those last faded
+      integer :: lingering  !! trials since then
       real(wp) :: extent  !! of the probes that have found f flat, in the variables' units
       real(wp) :: far_extent  !! of the far cuts that count as near while f seems convex
       real(wp) :: probed, probed_f  !! the share of far cuts that has been tried, since f was this
@@ -51,7 +53,7 @@ module nonsmooth_scales
       real(wp), pointer :: tolerance => null()  !! a decrease of f that is not worth a step
       real(wp), pointer :: f_scale => null()
       real(wp), pointer, contiguous :: x_scale(:) => null()
-      real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! of each variable, lately
+      real(wp), pointer, contiguous :: largest_slopes(:) => null()  !! the run's
       real(wp), pointer, contiguous :: limits(:) => null()
       real(wp), pointer :: rounding => null()  !! of f at the best point
       real(wp), pointer :: first_rounding => null()
@@ -70,14 +72,14 @@ module nonsmooth_scales
 
 contains
 
-   subroutine lay_out(self, memory, n)
+   subroutine lay_out(self, memory, run)
       class(scales), intent(inout) :: self
       type(arena), intent(inout) :: memory
-      integer, intent(in) :: n
+      class(run_state), intent(in) :: run
 
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
-      call memory%take(self%largest_slopes, n, "largest_slopes")
-      call memory%take(self%x_scale, n, "x_scale")
+      self%largest_slopes => run%largest_slopes
+      call memory%take(self%x_scale, run%sizes%n, "x_scale")
       call memory%take(self%nonconvex, "nonconvex")
       call memory%take(self%tolerance, "tolerance")
       call memory%take(self%f_scale, "f_scale")
@@ -155,6 +157,7 @@ contains
       class(scales), intent(inout) :: self
       real(wp), intent(in) :: f, first_f
 
+      self%s%lingering = self%s%lingering + 1
       self%s%zeros = merge(self%s%zeros + 1, 0, self%s%is_zero)
       call self%s%digit%note(f)
       if (self%s%rise == 0) self%s%rise = abs(f - first_f)
@@ -188,6 +191,7 @@ contains
          self%largest_slopes = self%largest_slopes*(abs(f)/self%s%level)
          self%s%proved_noise = self%s%proved_noise*(abs(f)/self%s%level)
          self%s%level = 0
+         self%s%lingering = 0
       end if
       self%s%level = max(self%s%level, abs(f))
       call raise_at_best(self%largest_slopes, g, x, self%s%widest, self%s%terms)
@@ -266,11 +270,15 @@ contains
             call renew_constraint_rounding(s, run, coarsest*errors(by_tol) - self%rounding)
             errors(by_rounding) = self%rounding + min(coarsest**4*s%ordinary, s%constraint_rounding)
          end if
+         errors(by_zero) = zero
          zero = max(zero, maxval(errors(by_atol:)))
+         if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
+         ! The last digits are not worth as much again as the whole run.
+         if (s%lingering > max(run%iterations/2, zero_patience)) zero = max(zero, errors(by_zero))
          s%is_zero = abs(f) <= noise_allowance*zero
-         if (s%is_zero) then
-            errors(by_zero) = zero_share*min(variation, 1.0_wp)
-            if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
+         if (.not. s%is_zero) then
+            errors(by_zero) = 0
+         else
             self%f_scale = zero_unit_share*variation
          end if
          s%magnitude = max(abs(f), self%f_scale)

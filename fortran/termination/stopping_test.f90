@@ -66,7 +66,7 @@ module nonsmooth_stopping_test
       type(verification), pointer, private :: ending => null()
    contains
       ! What a method may know.
-      procedure, non_overridable :: x_scale, renew_x_scale, largest_slopes, radius_of, step_radius
+      procedure, non_overridable :: x_scale, renew_x_scale, radius_of, step_radius
       ! What it reports.
       procedure, non_overridable :: report_step, report_prediction, report_heights, report_probe
       procedure, non_overridable :: report_subgradient, report_slope, report_centre
@@ -80,7 +80,7 @@ contains
       type(tested_run), intent(inout) :: run
       type(arena), intent(inout) :: memory
 
-      call run%scale%lay_out(memory, run%sizes%n)
+      call run%scale%lay_out(memory, run)
       call run%test%lay_out(memory, run)
       call run%search%lay_out(memory, run%sizes%n)
       call run%saddle%lay_out(memory)
@@ -315,14 +315,6 @@ contains
 
       units => run%scale%x_scale
    end function x_scale
-
-   !> Each variable's, lately. Only read them.
-   function largest_slopes(run) result(slopes)
-      class(tested_run), intent(in) :: run
-      real(wp), pointer, contiguous :: slopes(:)
-
-      slopes => run%scale%largest_slopes
-   end function largest_slopes
 
    !> The limits are always up to date. The variables' units cost a pass, and are renewed on demand.
    subroutine renew_x_scale(run)

@@ -86,7 +86,7 @@ contains
          if (.not. self%s%is_zero) call pack_lower(run%hessian, self%matrix)
          return
       end if
-      associate (units => run%x_scale(), slopes => run%largest_slopes(), i => self%s%column)
+      associate (units => run%x_scale(), slopes => run%largest_slopes, i => self%s%column)
          if (run%failures > 0 .or. sum(abs(run%g - g)*units) &
              > kink_share*sum(max(abs(g), slopes/slope_range)*units)) then
             self%matrix = 0

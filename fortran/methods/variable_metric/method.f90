@@ -251,7 +251,7 @@ contains
       call estimate_units(run%cuts%subgradients(:, :run%cuts%count), self%units)
       decrease = run%limits%tolerance*restart_decrease &
                  *outgrown**mod(run%progress%restarts, restart_lengths)
-      call start_at_best(self, run, decrease/max(norm(self%units*run%largest_slopes()), &
+      call start_at_best(self, run, decrease/max(norm(self%units*run%largest_slopes), &
                                                 sqrt(tiny(eps))))
    end subroutine start_again
 
