@@ -95,6 +95,10 @@ WITHOUT_SEARCH = (
     " under this method. Centre the columns of your data, and drop those that are nearly collinear."
 )
 ON_A_PLATEAU = "f is constant around x, which may be a plateau and no minimum. Try another start."
+RUNNING_OFF = (
+    "x kept growing while f hardly fell, so the infimum may lie at infinity, with x growing without"
+    " limit. Bound x, or add a penalty on its size."
+)
 UNINFORMATIVE = (
     "The values of f near x cannot show a minimum: they do not change at all, or they jump with the"
     " last digits of x. Check that f depends on x, and that x has not grown out of bounds."

@@ -10,6 +10,7 @@ from .._core.status import (
     MESSAGES,
     NOT_FINITE_AT_START,
     ON_A_PLATEAU,
+    RUNNING_OFF,
     UNINFORMATIVE,
     WITHOUT_SEARCH,
     Status,
@@ -52,8 +53,20 @@ def _of_success(state: State) -> str:
     return " ".join(sentences)
 
 
+def _has_run_off(state: State) -> bool:
+    """x has grown a thousandfold since f last fell by a hundredth."""
+    size = max(state["best_x"].max(), -state["best_x"].min())
+    return bool(size > 1e3 * max(state["growth"][1], 1) and state["growth"][1])
+
+
 def message(state: State) -> str:
     status = Status(int(state["status"]))
+    if status in (Status.SUCCESS, Status.STALLED, Status.BUDGET_SPENT) and _has_run_off(state):
+        return f"{_of_ending(status, state)} {RUNNING_OFF}"
+    return _of_ending(status, state)
+
+
+def _of_ending(status: Status, state: State) -> str:
     if status == Status.SUCCESS:
         return _of_success(state)
     if status == Status.INFEASIBLE and not state["best_source"]:
