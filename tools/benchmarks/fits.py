@@ -86,6 +86,38 @@ def _linear(m: int, n: int, skewed: bool) -> None:
         figure(f"    {name}: loss above ours, relative", abs(b - A @ x).sum() / 2 / result.fun - 1)
 
 
+def _fixed_effects(units: int, periods: int = 8) -> None:
+    import clarabel
+    from scipy import sparse
+
+    m = units * periods
+    X, b = _data(m, 6, skewed=False)
+    dummies = sparse.kron(sparse.eye_array(units), np.ones((periods, 1)))
+    A = sparse.hstack([X[:, 1:], dummies], format="csr")
+    b += dummies @ np.random.default_rng(1).normal(size=units)
+    ours, x = _timed(lambda: nonsmooth.quantile_regression(A, b, 0.25).x)
+
+    settings, box = clarabel.DefaultSettings(), sparse.eye_array(m)
+    settings.verbose = False
+    dual = (
+        *(sparse.csc_matrix((m, m)), -b, sparse.csc_matrix(sparse.vstack([A.T, box, -box]))),
+        np.repeat([0, 0.25, 0.75], [A.shape[1], m, m]),
+        [clarabel.ZeroConeT(A.shape[1]), clarabel.NonnegativeConeT(2 * m)],
+    )
+    theirs, slopes = _timed(lambda: np.array(clarabel.DefaultSolver(*dual, settings).solve().x))
+    r = b - A @ x
+    assert np.isclose(r @ (0.25 - (r < 0)), b @ slopes, rtol=1e-7)
+    figure(f"{units:,} fixed effects: time over Clarabel's", ours / theirs, "at most 3")
+
+
+def _as_if_nonlinear(m: int, n: int) -> None:
+    A, b = _data(m, n, skewed=False)
+    unit = seconds_per_call(partial(nonsmooth.quantile_regression, A, b), rounds=3)
+    fit = partial(nonsmooth.least_absolute, lambda x: A @ x - b, np.zeros(n), jac=lambda _: A)
+    label = f"{m:,} x {n}: least_absolute's time over quantile_regression's"
+    figure(label, seconds_per_call(fit, rounds=2) / unit, "at most 10")
+
+
 def _nonlinear() -> None:
     """Solved is Moré and Wild's test at its tightest, against the least value that is known."""
     solvers: dict[str, Callable[[more_wild.Fit], nonsmooth.Result]] = {
@@ -109,6 +141,9 @@ def _nonlinear() -> None:
 
 def main() -> None:
     _nonlinear()
+    _fixed_effects(20_000)
+    for shape in SHAPES[1:]:
+        _as_if_nonlinear(*shape)
     _linear(*SMALL, skewed=False)
     for shape in SHAPES:
         for skewed in (False, True):
