@@ -126,7 +126,7 @@ contains
 
       if (was_interrupted()) then
          call start_again(run)
-      else if (.not. is_probe) then
+      else if (.not. (is_probe .or. run%needs%has_exact_model)) then
          call end_excursion(run)
          if (run%started /= 0) call oversee(run)
       end if

@@ -1,6 +1,7 @@
 !> The methods by number. Python has the same numbers.
 module nonsmooth_methods
    use nonsmooth_centres, only: method_of_centres
+   use nonsmooth_composite, only: composite_method
    use nonsmooth_constrained_bundle, only: constrained_bundle
    use nonsmooth_limited, only: limited_memory
    use nonsmooth_method, only: method
@@ -18,7 +19,7 @@ module nonsmooth_methods
    integer, parameter, public :: metric_bundle_id = 1, limited_memory_id = 2, pbun_id = 3
    integer, parameter, public :: pnew_id = 4, pvar_id = 5, vmc_id = 6, centres_id = 7
    integer, parameter, public :: minimax_id = 8, term_bundle_id = 9, staged_id = 10
-   integer, parameter, public :: least_absolute_id = 11
+   integer, parameter, public :: least_absolute_id = 11, composite_id = 12
 
 contains
 
@@ -50,6 +51,8 @@ contains
          allocate (term_bundle :: solver)
       case (least_absolute_id)
          allocate (solver, source=least_absolute_method())
+      case (composite_id)
+         allocate (composite_method :: solver)
       case default
          if (allocated(solver)) deallocate (solver)
       end select

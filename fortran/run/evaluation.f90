@@ -152,7 +152,7 @@ contains
          improved = is_finite(run%f)
       else if (violation == 0 .and. run%best_violation == 0) then
          improved = run%f + penalty_of(run, run%constraints) &
-                    < run%best_f + penalty_of(run, run%best_constraints)
+                    < run%best_f + penalty_of(run, run%best_constraints) + run%allowance
          if (improved) improved = run%best_f - run%f >= new_rounding(run) .or. run%f >= run%best_f
       else
          improved = violation < run%best_violation .and. (violation > 0 .or. is_finite(run%f))

@@ -34,6 +34,9 @@ module nonsmooth_run
       !! test looks for them, with a QP, when the run ends.
       logical :: weighs_cuts = .false.
       logical :: watches_concavity = .false.  !! it compares every new value with all its cuts
+      !> It has f's own kinks and second derivatives. The decrease that they allow, and its own look
+      !! at the curvature, stand in for the searches for valleys and saddles.
+      logical :: has_exact_model = .false.
       logical :: is_lean = .false.  !! it is chosen to need O(n) memory, and so must the test
       logical :: whitens = .false.  !! it can go on in the variables that the test has whitened
       logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
@@ -62,6 +65,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: x(:) => null()
       real(wp), pointer :: f => null()  !! after need_pieces the driver sets it
       real(wp), pointer :: trial_error => null()  !! of the cut that f and g make: see `cut_store`
+      real(wp), pointer :: allowance => null()  !! by which it may be higher, and yet be the best
       real(wp), pointer, contiguous :: g(:) => null(), hessian(:, :) => null()
       real(wp), pointer, contiguous :: pieces(:) => null(), jacobian(:, :) => null()  !! (n, pieces)
       real(wp), pointer, contiguous :: constraints(:) => null()
@@ -111,6 +115,7 @@ module nonsmooth_run
 
       ! The certificate. Multipliers are positive on an upper limit and negative on a lower one.
       type(cut_store) :: cuts, constraint_cuts
+      real(wp), pointer :: model_decrease => null()  !! of an exact model, without damping
       real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
    contains
       procedure, non_overridable :: lay_out, finish, full_request
@@ -139,6 +144,8 @@ contains
          call memory%take(self%withdrawn, "withdrawn")
          call memory%take(self%f, "f")
          call memory%take(self%trial_error, "trial_error")
+         call memory%take(self%allowance, "allowance")
+         call memory%take(self%model_decrease, "model_decrease")
          call memory%take(self%withheld, "withheld")
          call memory%take(self%failures, "failures")
          call memory%take(self%at_edge, "at_edge")

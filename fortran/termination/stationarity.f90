@@ -159,6 +159,12 @@ contains
          limit = zero_credit*limit
       end if
       self%most_imbalance = merge(limit, 1.0_wp, affords_proof(run%sizes%n))
+      if (run%needs%has_exact_model) then
+         self%most_imbalance = 1
+         passed = passed .and. run%model_decrease <= scale%limits(error_measure)
+         self%s%searched = merge(run%best_source, 0, passed)
+         self%s%search_evidence = by_checks
+      end if
       passed = passed .and. self%imbalance <= self%most_imbalance
       if (passed) passed = multipliers_are_sound(run, scale%x_scale, scale%limits(slope_measure))
 

@@ -284,7 +284,7 @@ contains
 
       call run%untested%take(run, run%scale)
       call test_best_weights(run, passed)
-      if (passed) then
+      if (passed .and. .not. run%needs%has_exact_model) then
          passed = run%test%evidence /= no_evidence .and. .not. run%saddle%is_due(run, run%scale)
       end if
    end subroutine final_verdict
