@@ -27,7 +27,9 @@ def linear_problems(count=40):
     rng = np.random.default_rng(16)
     for k in range(count):
         slopes, start, lower, width = rng.uniform(-4, 4, (4, 1 + k % 5)).round(9 * (k % 2))
-        yield slopes + (slopes == 0), start, lower, lower + abs(width) + 1
+        # PVARL's published steps on a linear piece are as short as its slope.
+        slopes = np.where(abs(slopes) < 0.1, 1, slopes)
+        yield slopes, start, lower, lower + abs(width) + 1
 
 
 class Linear:
