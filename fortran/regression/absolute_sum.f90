@@ -113,6 +113,7 @@ contains
       type(row_screen) :: screen
       type(descent_plan) :: plan
       integer, allocatable :: rows(:), more(:)
+      real(wp), allocatable :: theirs(:, :)
       real(wp) :: x(size(self%held)), error, perturbation, largest
 
       allocate (screen%r(problem%pieces))
@@ -139,7 +140,8 @@ contains
          self%weights = merge(slopes(:, 2), slopes(:, 1), self%sides > 0)
          self%weights(rows) = 0
          call fit%data%accurate_transposed_times(self%weights, plan%linear)
-         call solve_part(self, problem, slopes(rows, :), settings, fit, rows, plan, perturbation)
+         theirs = slopes(rows, :)
+         call solve_part(self, problem, theirs, settings, fit, rows, plan, perturbation)
          solved = was_interrupted()
          if (self%has_failed()) return
          x = -self%qp%direction/fit%units
