@@ -90,8 +90,6 @@ module nonsmooth_proximal_constants
    real(wp), parameter :: after_long_step(2) = 2  ! 1.5 to 10
    !> A null step that has raised f by more than it was to lower it.
    real(wp), parameter :: after_high_null_step = 1.2_wp  ! 1 to 2
-   !> Beyond so many variables, one such step says less.
-   real(wp), parameter :: few_variables = 10  ! 2 to 50
    !> PNEW's weight is at least this share of the whole curvature.
    real(wp), parameter :: least_weight_share = 1.0e-4_wp  ! 1e-8 to 0.01
 

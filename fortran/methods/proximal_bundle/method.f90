@@ -17,10 +17,10 @@ module nonsmooth_proximal_method
                                     take_trial
    use nonsmooth_method, only: method
    use nonsmooth_proximal_constants, only: after_good_step, after_high_null_step, after_long_step, &
-                                           after_poor_step, convex_locality, few_variables, &
-                                           fewest_cuts, good_ratio, least_pivots, &
-                                           least_weight_share, most_restarts, most_weight_change, &
-                                           most_words, nonconvex_locality, patience, qp_tolerance, &
+                                           after_poor_step, convex_locality, fewest_cuts, &
+                                           good_ratio, least_pivots, least_weight_share, &
+                                           most_restarts, most_weight_change, most_words, &
+                                           nonconvex_locality, patience, qp_tolerance, &
                                            restart_decrease, spare_cuts
    use nonsmooth_qp, only: metric_changed, no_side, qp_settings
    use nonsmooth_run, only: method_needs, run_sizes
@@ -262,7 +262,7 @@ contains
             range = after_long_step
          else
             range = 1
-            if (ratio < -1) range(2) = after_high_null_step**min(1.0_wp, few_variables/run%sizes%n)
+            if (ratio < -1) range(2) = after_high_null_step
          end if
          wanted = min(max(wanted, range(1)*whole), range(2)*whole)
          weight = max(weight + (wanted - whole), weight/most_weight_change, &

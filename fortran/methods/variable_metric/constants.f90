@@ -89,10 +89,6 @@ module nonsmooth_vm_constants
    real(wp), parameter :: outgrown = 30  ! 10 to 100
    !> The test is asked when w is within so many tolerances.
    real(wp), parameter :: small_w = 3  ! 1 to 30
-   !> H has collapsed if the tolerance is this many times w...
-   real(wp), parameter :: collapse = 100  ! 10 to 1e4
-   !> ...after more idle steps than this.
-   integer, parameter :: collapse_patience = 5  ! 2 to 20
    !> Idle steps before a new start: for each variable, and beyond those.
    integer, parameter :: patience(2) = [2, 20]  ! 1 to 5, and 10 to 100
    !> New starts in a row that gain nothing.

@@ -15,8 +15,7 @@ module nonsmooth_vm_method
    use nonsmooth_status, only: not_finite, running, stalled, success
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: estimate_units, first_step_length
-   use nonsmooth_vm_constants, only: collapse, collapse_patience, convex_locality, &
-                                     limit_tightness, most_points, most_restarts, &
+   use nonsmooth_vm_constants, only: convex_locality, limit_tightness, most_points, most_restarts, &
                                      nonconvex_locality, outgrown, patience, release_threshold, &
                                      restart_decrease, restart_lengths, small_w, spare_cuts, &
                                      step_reach, unaided_tol
@@ -218,7 +217,7 @@ contains
       class(pvar_method), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       integer, intent(inout) :: event
-      logical :: passed, has_collapsed
+      logical :: passed
 
       associate (s => self%s, n => run%sizes%n)
          call run%report_prediction(self%vm%s%w*s%f_unit)
@@ -227,9 +226,7 @@ contains
             call run%seek_certificate(passed)
             if (passed) call run%finish(success)
          end if
-         has_collapsed = run%progress%idle > collapse_patience &
-                         .and. run%stationarity < run%tol/collapse
-         if (has_collapsed .or. run%progress%idle > patience(1)*n + patience(2)) event = stagnated
+         if (run%progress%idle > patience(1)*n + patience(2)) event = stagnated
       end associate
    end subroutine review
 
