@@ -65,6 +65,41 @@ def test_a_failed_allocation_raises_and_leaks_nothing(call, least):
     assert done.returncode == 0, done.stderr[-1000:]
 
 
+# Some steps find no room for a vector, and are then told again.
+STARVE = """
+import contextlib, resource
+import numpy as np
+import nonsmooth
+
+target, (_, hard) = np.linspace(1, 2, 2000), resource.getrlimit(resource.RLIMIT_AS)
+solver, step, failures = nonsmooth.Solver(np.zeros(2000), maxfev=80), 0, 0
+while not solver.done:
+    x, step, hoard = solver.ask(), step + 1, []
+    f, g = abs(x - target).sum(), np.sign(x - target)
+    if failures < 3 and step % 3 == 0:
+        resource.setrlimit(resource.RLIMIT_AS, (1, hard))
+        with contextlib.suppress(MemoryError):
+            while True:
+                hoard.append(bytes(12_000))
+    try:
+        solver.tell(f, g)
+    except MemoryError as error:
+        resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
+        failures += "nonsmooth could not" in str(error)
+        solver.tell(f, g)
+    resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
+result = solver.result
+assert failures
+assert result.fun == abs(result.x - target).sum() < 0.01 * target.sum(), result.fun
+"""
+
+
+@linux_only
+def test_a_solver_goes_on_after_a_step_without_memory():
+    done = subprocess.run([sys.executable, "-c", STARVE], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-1000:]
+
+
 @linux_only
 def test_the_guard_covers_every_runtime_routine_that_allocates():
     """fortran/bindings/guard.c must wrap each routine of libgfortran that makes an array."""

@@ -69,6 +69,11 @@ contains
 
       call forget_interruption()
       run%cuts%merges = 0
+      if (run%is_stepping /= 0) then
+         run%is_stepping = 0
+         call start_again(run)
+         return
+      end if
       if (run%status /= running) return
       if (run%request == 0) then
          call begin(run)
@@ -76,6 +81,7 @@ contains
          return
       end if
 
+      run%is_stepping = 1
       if (probes_aside(run)) then
          call take_aside(run, finite)
          if (is_inquiring(run)) then
@@ -89,6 +95,7 @@ contains
       end if
       if (run%status == running) call vet_request(run)
       if (run%status /= running) call conclude(run)
+      run%is_stepping = 0
    end subroutine advance
 
    subroutine take_step(run, solver)

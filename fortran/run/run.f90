@@ -86,6 +86,7 @@ module nonsmooth_run
       integer, pointer :: iterations => null()  !! counted by the method
       integer, pointer :: withdrawn => null()  !! the request that was open when the run ended
       integer, pointer :: started => null()  !! 1 once the method's `start` has run
+      integer, pointer :: is_stepping => null()  !! stays 1 if a step ends for lack of memory
       real(wp), pointer :: stationarity => null()  !! the method's estimate of what tol is reached
       real(wp), pointer, contiguous :: first_x(:) => null()
       !> The first finite value, and sum(abs(g)) there. The latter is 0 until then.
@@ -153,6 +154,7 @@ contains
          call memory%take(self%evaluations, "evaluations")
          call memory%take(self%iterations, "iterations")
          call memory%take(self%started, "started")
+         call memory%take(self%is_stepping, "is_stepping")
          call memory%take(self%stationarity, "stationarity")
          call memory%take(self%first_f, "first_f")
          call memory%take(self%first_slope, "first_slope")

@@ -1,13 +1,12 @@
 """`quantile_regression`: the exact linear fit of a quantile."""
 
-import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import LARGEST_INTEGER, Array
-from ._core.methods import Count, Real
+from ._core.methods import Count
 from ._core.status import EMPTY_POLYHEDRON, Status
 from ._inference.errors import NO_SUCCESS, Errors
 from ._problem.constraints import Constraints
@@ -22,6 +21,7 @@ from ._problem.regression import (
 )
 from ._result.fit import name_coefficients
 from ._result.result import Record, Result
+from ._run.limits import deadline_after
 from ._run.linear_fit import Fits, LinearFit
 
 _MESSAGES = {
@@ -120,9 +120,7 @@ def quantile_regression(
     """
     quantiles = checked_quantiles(quantile)
     most_steps = LARGEST_INTEGER if maxiter is None else Count().checked("maxiter", maxiter)
-    deadline = np.inf
-    if max_seconds is not None:
-        deadline = time.monotonic() + Real(ends="(]").checked("max_seconds", max_seconds)
+    deadline = deadline_after(max_seconds)
     errors = Errors(cov, groups, rng)
     data = design("A", A)
     m, n = data.shape

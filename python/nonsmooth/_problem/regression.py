@@ -25,12 +25,7 @@ def _floats(name: str, value: Any) -> NDArray[Any]:
             return np.asarray(value.to_numpy(np.float64, na_value=np.nan))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be real: {error}") from None
-    if np.ma.is_masked(value):
-        return np.asarray(value.astype(np.float64).filled(np.nan))
-    array = numbers(name, value, "biufO", "real")
-    if array.dtype == object:
-        array = numbers(name, array.tolist(), "biuf", "real")
-    return array
+    return numbers(name, value, "biuf", "real")
 
 
 def column(name: str, value: Any, rows: int, owner: str) -> Array:
