@@ -1,7 +1,9 @@
 """What all finite differences share: their points stay within the bounds."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ ROOT_EPS = EPS**0.5
 
 _GOLDEN = (5**0.5 - 1) / 2
 
+Mask = Any  # an array of booleans
 Evaluate = Callable[[Iterable[Array]], list[Array]]
 
 
@@ -24,6 +27,10 @@ def irregular(n: int, seed: int = 0) -> Array:
     return 0.5 + (_GOLDEN * np.arange(1 + seed, n + 1 + seed) ** 2) % 1
 
 
+def signs(n: int, seed: int) -> Array:
+    return np.where(irregular(n, seed) < 1, -1.0, 1.0)
+
+
 @dataclass
 class Differences:
     """A vector function within bounds, of which `evaluate` gives the values at many points."""
@@ -31,6 +38,17 @@ class Differences:
     evaluate: Evaluate
     lower: Array | float
     upper: Array | float
+    callers_rules: dict[str, Any] = field(default_factory=dict)  # on floating-point errors
+
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        """Differences meet infinities and NaN. The function itself keeps the caller's rules."""
+        outer, self.callers_rules = self.callers_rules, dict(np.geterr())
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self.callers_rules = outer
 
     def moved(self, x: Array, move: Array) -> Array:
         """x + move, turned back in the variables that have more room on the other side."""

@@ -1,135 +1,143 @@
-"""The directions along which an objective is differenced.
+"""The changes of a function over the moves of a basis, and the Jacobian that they give."""
 
-Each step is meant to change f by the same amount. With few variables the steps follow the axes of
-the recent subgradients, so that a flat valley gets a long one, and its slope is measured as well as
-any other. With many, or beside a bound, they follow the variables.
-"""
-
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._core.checks import Array
-from .._core.state import State
-from .differences import EPS, Differences
-
-_MOST_ROTATED = 64  # variables; the axes cost O(n³)
-_SHORTEST = 16 * EPS  # step, over the variable's size
-_LONGEST = 0.1  # a step, over the variable's unit
-
-Mask = Any  # an array of booleans
+from .basis import Aim, dense
+from .constants import GROWTH, MOST_ROUNDS, OFF_BY, SHORTEST
+from .differences import Differences, Mask
 
 
-@dataclass
+def end_of(region: Differences, x: Array, moves: Array, j: int) -> Array:
+    return region.moved(x, moves[j] if moves.shape[1] > 1 else np.eye(1, x.size, j)[0] * moves[j])
+
+
 class Stencil:
-    """Step j moves variable j by `steps[j]`, or if `rotated[j]`, moves those by a row of `axes`."""
+    """Forward differences from x. `moves` are as the bounds and rounding have left them."""
 
-    steps: Array
-    rotated: Mask
-    axes: Array
-    steepness: Array | float = 1.0  # each step's expected change of f, over the one aimed at
+    def __init__(
+        self,
+        region: Differences,
+        x: Array,
+        values: Array,
+        aim: Aim,
+        moves: Array,
+        mends: bool = True,
+    ) -> None:
+        self.region, self.x, self.values, self.aim = region, x, values, aim
+        self.moves, self.changes = moves.copy(), np.zeros((x.size, values.size))
+        self._units = abs(moves).max(axis=0)  # of the variables, if the moves mix them
+        self._measure(np.ones(x.size, bool))
+        # A step that meets an undefined point, or a jump, is taken to the other side. It is also
+        # shortened a little, in case that the function fails at scattered points.
+        self._mend(~(self.sizes <= aim.unit + OFF_BY * aim.change) & mends, -1.0)
+        for _ in range(MOST_ROUNDS * mends):
+            self._mend(~np.isfinite(self.sizes), -0.8)
 
-    def _row(self, j: int) -> int:
-        return int(np.count_nonzero(self.rotated[:j]))
+    def _measure(self, which: Mask) -> None:
+        def ends() -> Iterator[Array]:
+            for j in np.flatnonzero(which & self.moves.any(axis=1)).tolist():
+                end = end_of(self.region, self.x, self.moves, j)
+                self.moves[j] = end - self.x if self.moves.shape[1] > 1 else end[j] - self.x[j]
+                if self.moves[j].any():
+                    moved.append(j)
+                    yield end
 
-    def end(self, region: Differences, x: Array, j: int) -> Array:
-        """Where step j leads from x."""
-        move = np.zeros(x.size)
-        if self.rotated[j]:
-            move[self.rotated] = self.axes[self._row(j)]
-        else:
-            move[j] = self.steps[j]
-        return region.moved(x, move)
+        moved: list[int] = []
+        self.changes[which] = 0
+        if answers := self.region.evaluate(ends()):
+            self.changes[moved] = np.array(answers) - self.values
 
-    def record(self, j: int, x: Array, end: Array) -> bool:
-        """Let step j be that from x to `end`, and tell whether it moves."""
-        if self.rotated[j]:
-            self.axes[self._row(j)] = move = (end - x)[self.rotated]
-            return bool(move.any())
-        self.steps[j] = end[j] - x[j]
-        return bool(self.steps[j])
+    def stretch(self, which: Mask, factors: Array | float) -> None:
+        if which.any():
+            self.moves *= np.where(which, factors, 1.0)[:, None]
+            self._measure(which)
 
-    def copy(self) -> "Stencil":
-        return Stencil(self.steps.copy(), self.rotated, self.axes.copy())
+    def _mend(self, which: Mask, factor: float) -> None:
+        if which.any():
+            moves, changes, sizes = self.moves.copy(), self.changes.copy(), self.sizes
+            self.stretch(which, factor)
+            self._undo(np.isfinite(sizes) & ~(self.sizes <= sizes), moves, changes)
 
-    def replace(self, which: Mask, other: "Stencil") -> None:
-        self.steps = np.where(which, other.steps, self.steps)
-        self.axes = np.where(which[self.rotated, None], other.axes, self.axes)
+    def _undo(self, which: Mask, moves: Array, changes: Array) -> None:
+        self.moves[which], self.changes[which] = moves[which], changes[which]
 
-    def subtract(self, which: Mask, other: "Stencil") -> None:
-        self.steps = self.steps - which * other.steps
-        self.axes = self.axes - which[self.rotated, None] * other.axes
+    def size_of(self, changes: Array) -> Array:
+        return np.asarray(abs(changes * self.aim.weights).max(axis=-1))
 
-    def is_opposite(self, other: "Stencil") -> Mask:
-        opposite = self.steps * np.sign(other.steps) < 0
-        opposite[self.rotated] = (self.axes * np.sign(other.axes) <= 0).all(axis=1)
-        return opposite
+    @property
+    def sizes(self) -> Array:
+        return self.size_of(self.changes)
 
-    def can_shrink(self, x: Array) -> Mask:
-        """Which steps are still well above the rounding of x."""
-        can = abs(self.steps) > _SHORTEST * abs(x)
-        can[self.rotated] = (abs(self.axes) > _SHORTEST * abs(x[self.rotated])).any(axis=1)
-        return can
+    @property
+    def can_shrink(self) -> Mask:
+        """Which moves are still well above the rounding of x."""
+        x = self.x if self.moves.shape[1] > 1 else self.x[:, None]
+        return (abs(self.moves) > OFF_BY * SHORTEST * abs(x)).any(axis=1)
 
-    def combined(self, factors: Array) -> Array:
-        """The sum of the steps times these."""
-        move = factors * self.steps
-        move[self.rotated] = factors[self.rotated] @ self.axes
-        return move
+    def shorten(self, which: Mask) -> None:
+        """Of these moves, those that change the function far more than they should."""
+        change = self.aim.change
+        for k in range(MOST_ROUNDS):
+            if not (which := which & (self.sizes > OFF_BY * change) & self.can_shrink).any():
+                break
+            # The function may grow far faster than in proportion.
+            self.stretch(which, np.maximum(3 * change / self.sizes, 1e-6 ** (2**k)))
 
-    def stretch(self, factors: Array) -> None:
-        self.steps = self.steps * factors
-        self.axes = self.axes * factors[self.rotated, None]
+    def lengthen(self, which: Mask) -> None:
+        """Of these moves, those that show too little.
 
-    def reach(self) -> Array:
-        """The most that each step moves a variable."""
-        reach = abs(self.steps)
-        reach[self.rotated] = abs(self.axes).max(axis=1, initial=0.0)
-        return reach
+        What they then show may be curvature, another piece, or the rounding of far larger terms.
+        So it counts only if a somewhat shorter move has the same slope.
+        """
+        change, error = self.aim.change, self.aim.error
+        least, before = max(change / OFF_BY, 2 * error), (self.moves.copy(), self.changes.copy())
+        is_short = is_open = which & (self.sizes <= least)
+        for _ in range(MOST_ROUNDS):
+            factors = np.minimum(change / np.maximum(self.sizes, error / OFF_BY), GROWTH)
+            self.stretch(is_open, factors)
+            is_open = is_open & (self.sizes <= least)
+        is_found, expected = is_short & ~is_open & (self.sizes < np.inf), 0.7 * self.changes
+        self.stretch(is_found, 0.7)
+        is_found &= self.size_of(self.changes - expected) <= self.sizes / 10 + 2 * error
+        self._undo(is_short & ~is_found, *before)
 
+    def centre(self, which: Mask = True) -> Array:
+        """Make these differences central where there is room. It returns the second differences."""
+        back = Stencil(
+            self.region, self.x, self.values, self.aim, -self.moves * np.c_[which], False
+        )
+        is_opposite = (abs(self.moves + back.moves) <= abs(self.moves) / 2).all(axis=1)
+        is_opposite |= (self.moves * np.sign(back.moves) <= 0).all(axis=1)
+        is_opposite &= back.moves.any(axis=1) & np.isfinite(back.sizes)
+        bends = np.where(is_opposite, self.size_of(self.changes + back.changes), 0.0)
+        self._undo(is_opposite, (self.moves - back.moves) / 2, (self.changes - back.changes) / 2)
+        return bends
 
-def sizes_of(state: State, x: Array) -> Array:
-    """A guess at each variable's unit, where no slope tells."""
-    sizes = np.maximum(abs(x), np.minimum(state["reach"], 1e3 * abs(x).max()))
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    def turn(self, which: Mask, turn: Array) -> None:
+        """Replace these moves by combinations of them."""
+        if self.moves.shape[1] == 1:
+            self.moves, self._units = dense(self.moves), abs(self.moves[:, 0])
+        self.moves[which], self.changes[which] = (
+            turn @ self.moves[which],
+            turn @ self.changes[which],
+        )
 
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """For the slopes that give these changes, or the multiples of the moves that add to one."""
+        if self.moves.shape[1] == 1 or not np.isfinite(right).all():
+            lengths = self.moves if self.moves.shape[1] == 1 else np.ones((self.x.size, 1))
+            return np.asarray(right / np.where(lengths != 0, lengths, np.inf))
+        units = np.where(self._units > 0, self._units, 1.0)
+        lengths = np.maximum(abs(self.moves / units).max(axis=1, keepdims=True), 1e-300)
+        scaled = self.moves / units / lengths
+        if transposed:
+            return np.asarray(
+                np.linalg.lstsq(scaled.T, right / units[:, None], rcond=None)[0] / lengths
+            )
+        return np.asarray(np.linalg.lstsq(scaled, right / lengths, rcond=None)[0] / units[:, None])
 
-def along_variables(steps: Array) -> Stencil:
-    return Stencil(steps, np.zeros(steps.size, bool), np.zeros((0, 0)))
-
-
-def choose(
-    state: State, region: Differences, x: Array, unit: float, change: float, span: float
-) -> Stencil:
-    """Steps that change f, of size `unit`, by `change`. They may be moved by `span` steps."""
-    slopes, sizes = state["largest_slopes"], sizes_of(state, x)
-    seen = slopes > 0
-    sizes = np.where(seen, sizes, np.maximum(sizes, np.median(sizes)))
-    steps = np.divide(change, slopes, out=change / unit * sizes, where=seen)
-    # Over a longer step, curvature of the usual size would change f by more.
-    units = np.maximum(sizes, unit / np.where(seen, slopes, np.inf) / x.size)
-    longest = np.minimum((change / unit) ** 0.5, _LONGEST) * units
-    stencil = along_variables(np.maximum(np.minimum(steps, longest), _SHORTEST * abs(x)))
-
-    count = int(state["cut_count"])
-    if not 1 < x.size <= min(_MOST_ROTATED, count - 2):
-        return stencil
-    room = np.minimum(region.upper - x, x - region.lower)
-    free = seen & (room > span * stencil.steps)
-    if np.count_nonzero(free) < 2:
-        return stencil
-    recent = np.argsort(-state["cut_sources"][:count], kind="stable")[: 2 * x.size + 4]
-    gradients = state["cut_subgradients"][recent][:, free] / change
-    lengths = np.linalg.norm(gradients * stencil.steps[free], axis=1)
-    gradients /= np.maximum(lengths / max(np.median(lengths), EPS) / 3, 1)[:, None]  # wild points
-    longest = np.maximum(np.minimum(longest, room / span), stencil.steps)[free]
-    rows = np.vstack([gradients * longest / recent.size**0.5, np.eye(longest.size)])
-    _, gains, axes = np.linalg.svd(rows, full_matrices=False)
-    axes = axes * longest / gains[:, None]
-    # Rounding x + step must leave the steps independent.
-    shares = np.linalg.norm(axes / np.maximum(abs(x[free]), longest), axis=1)
-    axes *= np.maximum(_SHORTEST / shares, 1)[:, None]
-    steepness = np.ones(x.size)
-    steepness[free] = np.sqrt(np.maximum(1 - gains**-2.0, 0))
-    return Stencil(stencil.steps, free, axes, steepness)
+    def jacobian(self) -> Array:
+        return self.solve(self.changes).T

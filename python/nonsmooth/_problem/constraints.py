@@ -183,8 +183,8 @@ class Constraints:
                 state["constraints"][c.rows] = c.function.values(x)
             if request & Need.CONSTRAINT_JACOBIAN:
                 state["constraint_jacobian"][c.rows] = c.function.jacobian(x, state)
-                state["constraint_jacobian_error"][c.rows] = c.function.jacobian_error
-                state["constraint_noise"][c.rows] = c.function.noise
+                state["constraint_jacobian_error"][c.rows] = c.function.model.jacobian_error
+                state["constraint_noise"][c.rows] = c.function.model.noise
 
     def compressed(self) -> Rows:
         """All the linear constraints' rows, without making a sparse matrix dense."""

@@ -110,10 +110,10 @@ class Extension:
         """A curved constraint has its room at y, and its normal from the run's point."""
         each = [self._domain.linear_sides(y, reach)]
         for _, function, limits in self._domain.curved if self._with_curved else ():
-            if function.linearization is not None:
+            if function.model.is_known:
                 values = function.values(y)
                 lower, upper = np.broadcast_arrays(*limits, values)[:2]
-                each.append(near_sides(function.linearization[2], values, (lower, upper), reach))
+                each.append(near_sides(function.model.jacobian, values, (lower, upper), reach))
         return joined(each)
 
     def _inward(self, y: Array, sides: Sides, depth: float) -> Array | None:

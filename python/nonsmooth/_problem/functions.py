@@ -1,6 +1,7 @@
 """The user's functions, with their answers checked and their derivatives supplied."""
 
 from collections.abc import Callable, Iterable
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -69,11 +70,16 @@ class VectorFunction:
         self._last = None
 
     def _spend(self, calls: int) -> None:
-        if self.calls + calls > self.most_calls:
+        if self.calls + calls > self.most_calls or (self.calls and monotonic() > self.deadline):
             raise OutOfBudget
         self.calls += calls
 
     def _checked(self, answer: Any, x: Array) -> Array:
+        if self.size is None and np.ma.is_masked(answer) and answer.count():
+            raise ValueError(
+                f"{self.prefix}fun returned masked values at the start. To leave them out, return"
+                " their `.compressed()`; at later points a mask counts as NaN."
+            )
         values = reals(f"the value of {self.prefix}fun", answer, self.size)
         self.size = values.size
         return values
@@ -82,10 +88,11 @@ class VectorFunction:
         return matrix(f"the value of {self.prefix}jac", derivative, (self.size or 0, n))
 
     def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
-        if self.executor is None:
-            return [self._call(y)[0] for y in points]
-        answers = parallel.answers(self.executor, self.fun, self.args, points, self._spend)
-        return [self._checked(*answer) for answer in answers]
+        with np.errstate(**self.region.callers_rules):
+            if self.executor is None:
+                return [self._call(y)[0] for y in points]
+            answers = parallel.answers(self.executor, self.fun, self.args, points, self._spend)
+            return [self._checked(*answer) for answer in answers]
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
         assert self._automatic is not None
@@ -120,6 +127,8 @@ class VectorFunction:
         self._spend(1)
         answer, derivative = self.fun(x.copy(), *self.args), None
         if self.jac is True:
+            if isinstance(answer, float) and not np.isfinite(answer) and self.size:
+                answer = np.full(self.size, answer), np.full((self.size, x.size), np.nan)
             if not isinstance(answer, tuple | list) or len(answer) != 2:
                 raise TypeError(f"with jac=True, {self.prefix}fun must return (values, jacobian)")
             answer, derivative = answer
@@ -140,7 +149,8 @@ class VectorFunction:
             return self._as_jacobian(self._last[2], x.size)
         if not np.isfinite(values).all():
             return np.full((values.size, x.size), np.nan)
-        return self._differences(x, values, state)
+        with self.region.quietly():
+            return self._differences(x, values, state)
 
     def _differences(self, x: Array, values: Array, state: State) -> Array:
         raise NotImplementedError

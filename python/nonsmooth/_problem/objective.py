@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.checks import Array, real
 from .._core.state import State
-from .._derivatives.objective_differences import ObjectiveDifferences
+from .._derivatives.objective import ObjectiveDifferences
 from .functions import VectorFunction
 
 Oracle = Callable[[Array], Any]
@@ -50,8 +50,17 @@ class Objective(VectorFunction):
         def with_derivative(x: Array) -> tuple[float, Array]:
             self._last = None
             self.calls, self.most_calls = int(evaluations), int(limit)
-            answer = float(self.values(x)[0]), self.jacobian(x, state)[0]
+            values = self.values(x)
+            f, g = float(values[0]), np.full(x.size, np.nan)
+            if (
+                self.by_differences
+                and isfinite(f)
+                and ObjectiveDifferences(self.region, state, x, values).is_outside()
+            ):
+                f = np.inf
+            elif not (self.by_differences and f <= self.target):
+                g = self.jacobian(x, state)[0]
             evaluations[...] = self.calls - 1  # the driver counts one
-            return answer
+            return f, g
 
         return with_derivative

@@ -1,6 +1,6 @@
 """The pieces of `minimax` and the residuals of `least_absolute`, with their errors and slopes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import copy
 from typing import Any
 
@@ -9,33 +9,26 @@ import numpy as np
 from .._core.checks import Array, Function
 from .._core.state import State
 from .._core.status import Status
-from .._derivatives.piece_differences import PieceDifferences
-from .._derivatives.piece_model import PieceModel
+from .._derivatives.constants import DEEP_CUT, NEAR
+from .._derivatives.pieces import PieceModel
 from .combination import Combination
 from .functions import VectorFunction
 
-_DEEP_CUT = 1e-2  # a step that is still refused at this share of its length may be lost in noise
-_MOST_VAIN_SAMPLES = 2  # that a miss of a given Jacobian may cause
-_NEAR = 1e-5  # the predicted share of f at which a run is about to end
-_MISLEADING = 4.0  # the factor by which the errors may differ from what a run has assumed
-
 
 class SmoothPieces(VectorFunction):
-    """It watches for signs of noise, and sets `is_suspect`. Then `has_misled` finds out."""
+    """It watches for signs of noise, and `review` finds out."""
 
     def __init__(
         self, fun: Function, jac: Any, args: Any, executor: Any, objective: Combination
     ) -> None:
         super().__init__(fun, jac, args, executor=executor)
         self.objective, self.model = objective, PieceModel(objective, self.region)
-        self.is_suspect = False
-        self.lowest = np.inf, np.zeros(0)  # f and x, among the calls that the run has not seen
-        self._has_missed = (
-            False  # the last step's change of the pieces was not that of their slopes
-        )
-        self._vain_samples = 0
-        self._last_forward = 0  # the call that has ended the last forward differences
-        self._first_move = 0.0  # of the trials since the last Jacobian
+
+    def facts(self) -> dict[str, Any]:
+        return self.model.facts()
+
+    def take_facts(self, facts: Mapping[str, Any]) -> None:
+        self.model.take_facts(facts)
 
     @property
     def is_unproved(self) -> bool:
@@ -43,92 +36,93 @@ class SmoothPieces(VectorFunction):
         model = self.model
         if self.by_differences or model.is_stated or not model.is_known:
             return self.by_differences
-        return model.is_noisy or self._has_missed or model.looks_like_float32()
+        digits = np.frexp(model.values)[0]  # they may fit into float32, and not be round numbers
+        is_single = np.all(digits * 2**24 % 1 == 0) and np.any(digits * 2**16 % 1)
+        return bool(model.noise.any() or model.has_missed or is_single)
 
     def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
-        points = list(points)
+        points, model = list(points), self.model
         answers = super()._evaluate_all(points)
         for x, values in zip(points, answers, strict=True):
-            if (
-                np.isfinite(values).all()
-                and (f := float(self.objective.of(values))) < self.lowest[0]
-            ):
-                self.lowest = f, x.copy()
+            if np.isfinite(values).all() and (f := self.objective.of(values)) < model.lowest_f:
+                model.lowest_f, model.lowest_x = float(f), x.copy()
         return answers
 
     def values(self, x: Array) -> Array:
-        if self.model.is_known:
-            move = float(self.model.slopes @ abs(x - self.model.x))
-            if 0 < move < _DEEP_CUT * self._first_move < np.inf:
-                self.is_suspect, self._first_move = True, np.inf
-            self._first_move = self._first_move or move
+        if (model := self.model).is_known:
+            move = float(abs(x - model.x).max())
+            if 0 < move < DEEP_CUT * model.first_move < np.inf:
+                model.is_suspect, model.first_move = True, np.inf
+            model.first_move = model.first_move or move
         return super().values(x)
 
     def jacobian(self, x: Array, state: State) -> Any:
-        jacobian, values, model = super().jacobian(x, state), super().values(x), self.model
+        jacobian, values = super().jacobian(x, state), super().values(x)
         is_finite = np.isfinite(values).all() and np.isfinite(jacobian).all()
         if is_finite and not self._is_wild(values, state):
-            if not (self.by_differences or model.is_stated) and model.is_known:
-                miss, bend = model.miss_and_bend(x, values, jacobian, state)
-                self._has_missed = miss > 0
-                self.is_suspect |= miss > bend and self._vain_samples < _MOST_VAIN_SAMPLES
-            model.follow(x, values, jacobian.copy())
-            model.report(state)
-            self._first_move = 0.0
+            with self.region.quietly():
+                self.model.follow(state, x, values, jacobian, not self.by_differences)
         return jacobian
 
     def _is_wild(self, values: Array, state: State) -> bool:
         """The slopes and errors at a point far above the best one say nothing about that."""
-        if not self.model.is_known or state["best_violation"]:
+        if not (self.model.is_known and state["best_source"]) or state["best_violation"]:
             return False
         best = float(state["best_f"])
         return bool(self.objective.of(values) - best > abs(best) + state["limits"][0])
 
-    def has_misled(self, state: State) -> bool:
-        """Sample the errors anew. If they are not what the run has assumed, it must start again."""
-        model, self.is_suspect = self.model, False
-        if not model.is_known:
-            return False
-        is_ending = self.by_differences and state["status"] != Status.RUNNING
-        if is_ending and model.outgrow_idle(state):
-            model.forget(with_noise=True)
-            return True
-        if is_ending and self._rests_on_forward_differences(state):
-            return True
-        harmless = float(state["tolerance"])
-        if self.by_differences:  # they need far more digits than the answer does
-            harmless = min(harmless, 10 * model.error_of_f(model.rounding()))
-        before = max(model.error_of_f(model.noise), harmless)
-        model.sample(state, self.by_differences)
-        model.report(state)
-        after = max(model.error_of_f(model.noise), harmless)
-        if max(before, after) <= _MISLEADING * min(before, after):
-            self._vain_samples += 1
-            return False
-        model.forget()
-        return True
+    def _differences(self, x: Array, values: Array, state: State) -> Array:
+        if self.model.is_known and state["stationarity"] < NEAR:
+            self._note_face(state)
+        model = copy(self.model) if self._is_wild(values, state) else self.model
+        is_forward, calls = not model.is_central, self.calls
+        jacobian = model.differences(state, x, values, self.relative_step)
+        if is_forward and self.calls > calls:
+            self.model.last_forward = self.calls
+        return jacobian
+
+    def _note_face(self, state: State) -> None:
+        """Near a minimum that is no vertex, errors in the slopes move it.
+
+        Values beyond a kept constraint are extrapolated, which undoes a central difference.
+        """
+        if self.allows is None and "piece_weights" in state:
+            multipliers = ("bound_multipliers", "row_multipliers", "con_weights")
+            held = self.objective.kinks(state["piece_weights"])
+            held += sum(int(np.count_nonzero(state[name])) for name in multipliers)
+            self.model.is_central |= held < state.sizes.n
 
     def _rests_on_forward_differences(self, state: State) -> bool:
         """And they are too coarse for that. A minimum of 0 needs no slopes."""
-        if self.model.is_noisy or abs(state["best_f"]) <= state["limits"][0]:
+        if self.model.noise.any() or abs(state["best_f"]) <= state["limits"][0]:
             return False
         if "piece_weights" not in state or state["gave_up"]:  # the bundle method has the last word
             return False
         self._note_face(state)
         sources = state["cut_sources"][state["cut_weights"] != 0]
-        return self.model.is_delicate and bool((sources <= self._last_forward).any())
+        return self.model.is_central and bool((sources <= self.model.last_forward).any())
 
-    def _note_face(self, state: State) -> None:
-        """Values beyond a kept constraint are extrapolated, which undoes a central difference."""
-        if self.allows is None:
-            self.model.note_face(state)
-
-    def _differences(self, x: Array, values: Array, state: State) -> Array:
-        if self.model.is_known and state["stationarity"] < _NEAR:
-            self._note_face(state)
-        model = copy(self.model) if self._is_wild(values, state) else self.model
-        is_forward = not model.is_delicate
-        jacobian = PieceDifferences(model, state, x, values).jacobian(self.relative_step)
-        if is_forward:
-            self._last_forward = self.calls
-        return jacobian
+    def review(self, state: State) -> Array | None:
+        """After a step. The point at which to start again, if the run has been misled."""
+        model, status = self.model, state["status"]
+        is_ending = status in (Status.SUCCESS, Status.STALLED)
+        if not (model.is_known and (is_ending or status == Status.RUNNING)):
+            return None
+        is_suspect = (
+            model.is_suspect or status == Status.STALLED or (is_ending and self.is_unproved)
+        )
+        model.is_suspect = False
+        # Only bounds are sure to hold at the points of differences.
+        is_lower = is_ending and not (state.sizes.rows or state.sizes.nonlinear)
+        is_lower &= bool(state["best_f"] - model.lowest_f > 3 * state["limits"][0])
+        start = (model.lowest_x if is_lower else state["best_x"]).copy()
+        if is_ending and self.by_differences and self._rests_on_forward_differences(state):
+            return start
+        with self.region.quietly():
+            if (is_suspect and model.has_misled(state, self.by_differences)) or is_lower:
+                return start
+        if status == Status.SUCCESS and abs(model.values).min() < state["rounding"]:
+            variations = abs(model.jacobian) @ np.maximum(abs(model.x), 1)
+            if self.objective.is_swamped(model.values, variations, float(state["rounding"])):
+                state["status"], state["is_blind"] = Status.STALLED, 1
+        return None

@@ -22,7 +22,6 @@ from .run import Run
 from .watch import Watch
 
 _MOST_RUNS = 30
-_REAL_FALL = 3.0  # of f, over the accuracy that a run has claimed
 _REAL_GAIN = 1e-2  # of f, over its unit
 
 
@@ -52,15 +51,6 @@ class _PieceRun(Run):
     @property
     def has_given_up(self) -> bool:
         return bool(self.state["gave_up"] and self.state["status"] == Status.STALLED)
-
-    @property
-    def is_refuted(self) -> bool:
-        """A difference has met a lower point. Only bounds are sure to hold there."""
-        state = self.state
-        if state["status"] not in (Status.SUCCESS, Status.STALLED):
-            return False
-        is_lower = state["best_f"] - self.smooth.lowest[0] > _REAL_FALL * state["limits"][0]
-        return bool(is_lower and not (state.sizes.rows or state.sizes.nonlinear))
 
     @property
     def may_recover(self) -> bool:
@@ -105,8 +95,8 @@ class _BundleRun(_PieceRun):
         ) if result.primal is None else result.primal
 
 
-def _drive(run: _PieceRun, watch: Watch) -> bool:
-    """To its end, or until the errors of the values prove other than it assumed. True if so."""
+def _drive(run: _PieceRun, watch: Watch) -> Array | None:
+    """To its end, or until it proves to have been misled. Then it returns a new start."""
     pieces, state = run.smooth, run.state
     run.begin()
     with watch:
@@ -115,22 +105,14 @@ def _drive(run: _PieceRun, watch: Watch) -> bool:
                 run.step()
                 run.empty_journal()
                 watch.look()
-                if not run.request:
-                    status = state["status"]
-                    if status == Status.STALLED or (
-                        status == Status.SUCCESS and pieces.is_unproved
-                    ):
-                        pieces.is_suspect = True
-                    elif status != Status.SUCCESS:
-                        break
-                if pieces.is_suspect and pieces.has_misled(state):
-                    return True
+                if (start := pieces.review(state)) is not None:
+                    return start
         except OutOfBudget:
             state["evaluations"] = pieces.calls
             run.halt(Status.BUDGET_SPENT)
             if pieces.is_unproved:
                 state["status"] = Status.BUDGET_SPENT
-    return False
+    return None
 
 
 def solve_pieces(
@@ -155,15 +137,15 @@ def solve_pieces(
     pieces.model.state_noise(float(run.state["stated_noise"]))
 
     for count in range(1, _MOST_RUNS + 1):
-        was_misled = _drive(run, Watch(run, callback, progress))
-        is_refuted = run.is_refuted
-        goes_on = was_misled or is_refuted or run.has_given_up or run.may_recover
+        revised = _drive(run, Watch(run, callback, progress))
+        was_misled = revised is not None
+        goes_on = was_misled or run.has_given_up or run.may_recover
         if not (run.state["best_source"] and goes_on):
             break
         if count == _MOST_RUNS:
             run.state["status"] = Status.STALLED
             break
-        last, start = run, (pieces.lowest[1] if is_refuted else run.state["best_x"]).copy()
+        last, start = run, (run.state["best_x"] if revised is None else revised).copy()
         needs_bundle = isinstance(run, _BundleRun) if was_misled else run.has_given_up
         if needs_bundle:
             run = _BundleRun(start, METRIC_BUNDLE, region, options, pieces)
@@ -174,10 +156,8 @@ def solve_pieces(
 
     if not run.state["best_source"] and last is not run:  # it ended before it had a Jacobian
         last.state["status"], run = run.state["status"], last
-    state, model = run.state, pieces.model
+    state = run.state
     state["evaluations"], state["noise"] = pieces.calls, max(state["noise"], state["sampled_noise"])
-    if state["status"] == Status.SUCCESS and model.is_known and model.is_swamped(state):
-        state["status"], state["is_blind"] = Status.STALLED, 1
     result = run.result()
     values, weights = run.pieces_and_weights(result)
     if not run.state["best_source"]:
