@@ -39,10 +39,10 @@ def test_the_sandwich_approaches_the_true_covariance(is_weighted):
 
 
 def test_the_bootstrap_approaches_the_true_errors():
-    A, b = fan(3000)
-    result = quantile_regression(A, b, 0.3, cov="bootstrap")
-    np.testing.assert_allclose(result.stderr**2, fan_cov(A, 0.3).diagonal(), rtol=0.9)
-    assert (result.stderr**2 > 0.35 * fan_cov(A, 0.3).diagonal()).all()
+    A, b = fan(1000)
+    result = quantile_regression(A, b, np.arange(2, 9) / 10, cov="bootstrap")
+    true = np.sqrt([fan_cov(A, quantile).diagonal() for quantile in result.quantile])
+    assert 0.75 < np.mean(result.stderr / true) < 1.3
 
 
 def test_intervals_cover_as_often_as_they_say():
@@ -95,7 +95,7 @@ def test_the_bootstrap_repeats_unless_it_is_given_another_seed():
         return quantile_regression(*fan(60), cov="bootstrap", **given).stderr
 
     assert (errors() == errors()).all()
-    assert (errors(rng=5) == errors(rng=np.random.default_rng(5))).all()
+    assert (errors(rng=5) == errors(rng=np.random.Generator(np.random.PCG64(5)))).all()
     assert (errors(rng=5) != errors()).all()
 
 
