@@ -121,3 +121,9 @@ def test_sparse_indices_out_of_range_are_refused(form, shift):
         nonsmooth.quantile_regression(bad, np.ones(3))
     with pytest.raises(ValueError, match=r"\.A is not a valid sparse matrix"):
         nonsmooth.quantile_regression(good, np.ones(3), constraints=LinearConstraint(bad, 0, 1))
+    with pytest.raises(ValueError, match="is not a valid sparse matrix"):
+        nonsmooth.least_absolute(lambda x: x, np.ones(3), jac=lambda x: bad)
+    with pytest.raises(ValueError, match="is not a valid sparse matrix"):
+        nonsmooth.minimize(nonsmooth.sum_of(lambda x: (abs(x), bad)), np.ones(3), jac=True)
+    with pytest.raises(ValueError, match="is not a valid sparse matrix"):
+        nonsmooth.minimize(lambda x: (x @ x, 2 * x, bad), np.ones(3), jac=True)

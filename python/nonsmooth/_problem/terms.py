@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._core.checks import Array, finite, numbers, real, reals
+from .._core.sparse import sound
 
 Indices = NDArray[np.integer[Any]]
 
@@ -31,7 +32,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of_sparse(cls, name: str, matrix: Any) -> "Rows":
-        matrix = matrix.tocsr()
+        matrix = sound(name, matrix).tocsr()
         entries = numbers(name, matrix.data, "biuf", "real").astype(np.float64, copy=False)
         rows = cls(matrix.indptr, matrix.indices, entries)
         if matrix.has_canonical_format and entries.all():
@@ -132,7 +133,7 @@ class FeasibilityCut:
     __module__ = "nonsmooth"
 
     def __init__(self, normal: ArrayLike, upper: float) -> None:
-        dense = normal.toarray() if hasattr(normal, "toarray") else normal
+        dense = sound("the normal", normal).toarray() if hasattr(normal, "toarray") else normal
         self.normal: Array = finite("normal", reals("normal", dense))
         self.upper: float = finite("upper", real("upper", upper))
 

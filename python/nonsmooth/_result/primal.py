@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import LARGEST_INTEGER, Array, numbers
+from .._core.sparse import sound
 from .._core.state import State
 
 # How a payload is built, in a form that JSON can hold: ["array", shape], ["list", forms] or
@@ -19,7 +20,7 @@ def _split(payload: Any, leaves: list[Array]) -> Form:
         return ["dict", [[key, _split(payload[key], leaves)] for key in sorted(payload, key=repr)]]
     if isinstance(payload, tuple | list) and not all(map(np.isscalar, payload)):
         return ["list", [_split(part, leaves) for part in payload]]
-    dense = payload.toarray() if hasattr(payload, "toarray") else payload
+    dense = sound("the payload", payload).toarray() if hasattr(payload, "toarray") else payload
     array = numbers("the payload", dense, "biuf", "numbers, or lists or dicts of arrays")
     leaves.append(array.astype(np.float64).reshape(-1))
     return ["array", list(array.shape)]
