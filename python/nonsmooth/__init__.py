@@ -10,6 +10,7 @@ from ._minimize import minimize
 from ._problem.terms import FeasibilityCut
 from ._quantile_regression import quantile_regression
 from ._result.result import Result
+from ._smooth import smooth
 from ._solver import Solver
 from ._subgradient import SubgradientCheck, check_subgradient
 from ._sum import sum_of
@@ -30,6 +31,7 @@ __all__ = [
     "minimax",
     "minimize",
     "quantile_regression",
+    "smooth",
     "sum_of",
 ]
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function, function, point
-from ._core.methods import TERM_BUNDLE, Method, choose, merged_options
+from ._core.methods import COMPOSITE, TERM_BUNDLE, Method, choose, merged_options
 from ._core.status import Status
+from ._core.warn import warn
 from ._derivatives.autodiff import NAN_AT_KINK
 from ._problem.compiled import Compiled, as_compiled
 from ._problem.constraints import Constraints
@@ -104,9 +105,10 @@ def minimize(
         The start. It need not be feasible.
     method : str, optional
         "metric-bundle", "limited-memory", "pbun", "pnew", "pvar", "vmc" or "centres". By default
-        one of the first two is chosen, by the size.
-    jac : True, callable, "autograd", "jax" or "torch", optional
-        Where the subgradient comes from. By default, finite differences.
+        one of the first two is chosen, by the size. With ``jac="numpy"``, "composite" goes first.
+    jac : "numpy", True, callable, "autograd", "jax" or "torch", optional
+        Where the subgradient comes from. "numpy" reads it, and the kinks, from plain NumPy code.
+        By default, finite differences.
     hess, hessp : callable, optional
         The Hessian of the active piece, or its product with a vector. Only "pnew" uses them.
     bounds : Bounds or sequence of pairs, optional
@@ -173,6 +175,12 @@ def minimize(
     objective.use_relative_step(loop.relative_step, start.size)
     hessian = _hessian(hess, hessp, objective.args)
 
+    if objective.traced and (is_automatic(method) or str(method).lower() == COMPOSITE.name):
+        from ._composite.solve import solve_traced
+
+        if hessian:
+            warn('the Hessian has no effect: with jac="numpy" it is read from the code')
+        return loop.present(solve_traced(objective, start, region, loop, not is_automatic(method)))
     named = None if is_automatic(method) else choose(method, region.n, region.kinds)
     run = loop.resumed(start, region, partial(value_of, objective), named, hessian)
     run = run or loop.begun(_new_run(objective, start, named, region, loop.options, hessian))

@@ -122,6 +122,7 @@ CENTRES = Method("centres", 7, _LINEAR | Takes.NONLINEAR_INEQUALITIES, _OF_THE_C
 MINIMAX = Method("minimax", 8, Takes.ALL)
 LEAST_ABSOLUTE = Method("least-absolute", 11, Takes.ALL)
 TERM_BUNDLE = Method("term-bundle", 9, _LINEAR, dense=False)
+COMPOSITE = Method("composite", 12, Takes.ALL, dense=False)  # it needs more than an oracle
 
 METHODS = {
     m.name: m for m in (METRIC_BUNDLE, LIMITED_MEMORY, TERM_BUNDLE, PBUN, PNEW, PVAR, VMC, CENTRES)
@@ -157,8 +158,12 @@ def choose(method: str | Method | None, n: int, needed: Takes) -> Method:
         raise TypeError(f"method must be a name or None, not {method!r}")
     if isinstance(method, str):
         name = method.lower().replace("_", "-")
+        if name == COMPOSITE.name:
+            raise ValueError(
+                f'method {name!r} reads the code of fun: use minimize with jac="numpy"'
+            )
         if name != "auto" and name not in METHODS:
-            raise ValueError(unknown("method", method, ["auto", *METHODS]))
+            raise ValueError(unknown("method", method, ["auto", *METHODS, COMPOSITE.name]))
         method = METHODS.get(name)
     if method is None:
         if n <= MOST_DENSE_VARIABLES or needed not in STAGED.takes:

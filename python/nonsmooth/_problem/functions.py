@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,7 +10,12 @@ from .._core.checks import Array, Function, function, matrix, optional_executor,
 from .._core.state import State
 from .._derivatives import autodiff, parallel
 from .._derivatives.differences import Differences, OutOfBudget
+from .._tracing.errors import Untraceable
 
+if TYPE_CHECKING:
+    from .._tracing.function import TracedFunction
+
+_TRACED = "numpy"
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's names; all get the same differences
 
 
@@ -22,6 +27,7 @@ class VectorFunction:
     """Values and their Jacobian, from `jac` in any of its forms. The last answer is remembered."""
 
     relative_step: Array | None = None
+    traced: "TracedFunction | None" = None
     deadline = np.inf  # a time of `time.monotonic`, after which no differences are worth a call
     target = -np.inf  # a value that ends the run, and so needs no derivative
     allows: Callable[[Array], bool] | None = None  # the points at which it may be called
@@ -32,16 +38,19 @@ class VectorFunction:
         function(f"{prefix}fun", fun)
         if isinstance(jac, np.bool_):
             jac = bool(jac)
-        if isinstance(jac, str) and jac not in (*_DIFFERENCES, *autodiff.LIBRARIES):
-            raise ValueError(unknown(f"{prefix}jac", jac, (*autodiff.LIBRARIES, *_DIFFERENCES)))
+        names = (_TRACED, *autodiff.LIBRARIES, *_DIFFERENCES)
+        if isinstance(jac, str) and jac not in names:
+            raise ValueError(unknown(f"{prefix}jac", jac, names))
         if not (callable(jac) or isinstance(jac, str | bool | None)):
             raise TypeError(f"{prefix}jac must be callable, True, None or a name, not {jac!r}")
         optional_executor(executor)
         self.fun, self.jac, self.args, self.prefix = fun, jac, as_tuple(args), prefix
         self.executor = executor
-        self.library = jac if isinstance(jac, str) and jac in autodiff.LIBRARIES else None
+        self.library = jac if isinstance(jac, str) and jac not in _DIFFERENCES else None
         self.by_differences = not (callable(jac) or jac is True or self.library)
-        self._automatic = autodiff.Automatic(self.library, f"{prefix}fun") if self.library else None
+        self._automatic: autodiff.Automatic | None = None
+        if self.library:
+            self.try_library(self.library)
         self.region = Differences(self._evaluate_all, -np.inf, np.inf)
         self.size: int | None = None
         self.calls, self.most_calls = 0, np.inf
@@ -51,7 +60,13 @@ class VectorFunction:
 
     def try_library(self, library: str) -> None:
         """In place of differences, use that library if the function is written for it."""
-        self._automatic = autodiff.Automatic(library, f"{self.prefix}fun", on_trial=True)
+        name = f"{self.prefix}fun"
+        if library == _TRACED:
+            from .._tracing.function import TracedFunction
+
+            self.traced = TracedFunction(self.fun, self.args, name)
+        else:
+            self._automatic = autodiff.Automatic(library, name, on_trial=not self.library)
         self.by_differences = False
 
     def use_relative_step(self, given: Any, n: int) -> None:
@@ -104,6 +119,15 @@ class VectorFunction:
         return self._checked(answer, x), self._as_jacobian(derivative, x.size)
 
     def _call(self, x: Array) -> tuple[Array, Any]:
+        if self.traced is not None:
+            self._spend(1)
+            try:
+                values, jacobian = self.traced(x)
+                return self._checked(values, x), jacobian
+            except Untraceable:
+                if self.library:
+                    raise
+                self.traced, self.by_differences = None, True
         if (automatic := self._automatic) is None:
             return self._call_plainly(x)
         self._centre = x

@@ -62,6 +62,9 @@ class Result(Record):
         one or two variables `x`.
     primal
         The weighted mean of the payloads, or None.
+    structure : str
+        With ``jac="numpy"`` only: the kinks that were found, and why the composite method did not
+        end the run, if it did not.
     pieces, weights : ndarray
         From `minimax` only.
     cov, stderr, dof : ndarray
@@ -105,6 +108,7 @@ class Result(Record):
             else f"{self.fun:.10g}",
             "x": np.array2string(self.x, 78, 6, threshold=10, prefix=" " * 10),
             **({"maxcv": f"{self.maxcv:.3g}"} if self.get("maxcv") else {}),
+            **({"found": self.structure} if "structure" in self else {}),
             **{name: self[name] for name in ("method", "nit", "nfev") if name in self},
         }
         return "\n".join(f"{name:>8}: {text}" for name, text in lines.items())
