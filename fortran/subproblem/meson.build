@@ -20,4 +20,5 @@ core_sources += files(
   'range_space/working_set.f90',
   'sum_problem.f90',
   'triangle.f90',
+  'whitening.f90',
 )

@@ -10,15 +10,18 @@
 module nonsmooth_certify
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_cholesky, only: add_rank_one
    use nonsmooth_feasibility, only: is_barrier, nearer_side
-   use nonsmooth_kernels, only: all_finite, norm, solve_lower, solve_lower_transposed
+   use nonsmooth_kernels, only: add_product, all_finite, multiply, norm
+   use nonsmooth_policy, only: affords_proof
    use nonsmooth_polyhedron, only: is_limit, no_limit
-   use nonsmooth_qp, only: qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
+   use nonsmooth_qp, only: give_column, qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, radius_measure, scales, slope_measure
    use nonsmooth_stationarity, only: constraint_error, cut_error, cut_radius
+   use nonsmooth_termination_constants, only: rough_tolerance, slope_margin
+   use nonsmooth_triangle, only: form_gram, triangle
+   use nonsmooth_whitening, only: whitening
    implicit none
    private
    public :: weigh_cuts
@@ -39,48 +42,42 @@ contains
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       real(wp), intent(in) :: level
-      !> The whitening stops at this share of the slopes. With 1 there is none, and the weights aim
-      !! only at the limit of the test's slope.
+      !> The whitening stops at this share of the slopes. With 1 there is none: the weights aim only
+      !! at the limit of the test's slope, and m cuts cost O(n m**2).
       real(wp), intent(in) :: least_slope
       real(wp), contiguous, intent(out) :: step(:)  !! from the best point; 0 if there is none
       real(wp), intent(out) :: distance  !! of the hull from 0; it is 1 if the QP failed
       logical, intent(in), optional :: among(:)  !! the cuts that may have weight; by default all
       real(wp), allocatable, target :: words(:), pieces(:, :), zeros(:)
-      real(wp), allocatable :: lengths(:), vector(:), factor(:, :)
+      real(wp), allocatable :: lengths(:), vector(:)
       type(face), allocatable :: faces(:)
+      type(whitening) :: variables
       type(arena) :: counter, memory
       type(qp_solver) :: qp
       type(qp_problem) :: problem
-      logical :: is_used
+      type(qp_settings) :: settings
+      logical :: holds  ! the method's multipliers, since thousands of faces would take too long
       integer :: j, m, n
 
       n = run%sizes%n
       m = run%cuts%count
+      holds = run%needs%weighs_cuts .and. .not. affords_proof(n)
       call scale%choose_x_scale(run)
-      call list_faces(run, scale, faces)
-      allocate (pieces(n + 1, m), lengths(m), vector(n + 1))
-      do j = 1, m
-         pieces(n + 1, j) = max(cut_error(run, j), scale%limits(error_measure) &
-                                *cut_radius(run, scale, run%cuts, j)/scale%limits(radius_measure))
-         lengths(j) = pieces(n + 1, j) + level
-         pieces(n + 1, j) = (pieces(n + 1, j) - level)/lengths(j)
-         pieces(:n, j) = run%cuts%subgradients(:, j)/lengths(j)
-         is_used = all_finite(pieces(:, j))
-         if (present(among)) is_used = is_used .and. among(j)
-         if (.not. is_used) pieces(:, j) = [spread(0.0_wp, 1, n), 1.0_wp]
-      end do
-      call whiten(run, scale, level, least_slope, pieces, faces, factor)
+      allocate (faces(0), vector(n + 1))
+      if (.not. holds) call list_faces(run, scale, faces)
+      call get_pieces(run, scale, level, holds, pieces, lengths, among)
+      call whiten(run, scale, level, least_slope, pieces, faces, variables)
 
       call lay_out(counter)
       allocate (words(counter%used), zeros(max(m, n + 1, size(faces) + 1)), source=0.0_wp)
       call memory%lend(words)
       call lay_out(memory)
       do j = 1, m
-         call solve_lower(factor, pieces(:n, j), unit=.false.)
+         call variables%transform(pieces(:n, j))
       end do
       do j = 1, size(faces)
          call get_normal(run, faces(j), vector(:n))
-         call solve_lower(factor, vector(:n), unit=.false.)
+         call variables%transform(vector(:n))
          vector(n + 1) = faces(j)%room
          faces(j)%length = max(norm(vector), tiny(eps))
          call problem%region%set_row(j, vector/faces(j)%length)
@@ -95,15 +92,24 @@ contains
       problem%values => zeros(:m)
       problem%x => zeros(:n + 1)
       problem%row_values => zeros(:size(faces) + 1)
-      call solve_qp(qp, problem, qp_settings())
+      if (holds) then
+         settings%tolerance = rough_tolerance
+         call give_gram(qp, pieces)
+      end if
+      call solve_qp(qp, problem, settings)
 
       step = 0
       distance = 1
       if (qp%s%status == qp_failed .or. .not. sum(qp%weights/lengths) > 0) return
       distance = norm(qp%direction)
-      call adopt(run, faces, qp%weights/lengths, qp%row_multipliers)
+      run%cuts%weights(:m) = qp%weights/lengths/sum(qp%weights/lengths)
+      if (holds) then
+         call fit_bound_multipliers(run)
+         return
+      end if
+      call adopt_multipliers(run, faces, qp%row_multipliers/sum(qp%weights/lengths))
       step = qp%direction(:n)*stride(pieces, qp%slopes, -qp%direction(n + 1))
-      call solve_lower_transposed(factor, step, unit=.false.)
+      call variables%restore(step)
 
    contains
 
@@ -115,6 +121,86 @@ contains
       end subroutine lay_out
 
    end subroutine weigh_cuts
+
+   !> Each cut's subgradient and its error less the level, over its error plus the level. A cut that
+   !! is far away counts as one with a large error.
+   subroutine get_pieces(run, scale, level, holds, pieces, lengths, among)
+      class(run_state), intent(in) :: run
+      type(scales), intent(in) :: scale
+      real(wp), intent(in) :: level
+      logical, intent(in) :: holds  !! the multipliers, which then shift every subgradient alike
+      real(wp), allocatable, intent(out) :: pieces(:, :), lengths(:)
+      logical, intent(in), optional :: among(:)
+      real(wp), allocatable :: normal(:)
+      real(wp) :: error, radius_price
+      logical :: is_used
+      integer :: j, n
+
+      n = run%sizes%n
+      allocate (pieces(n + 1, run%cuts%count), lengths(run%cuts%count))
+      radius_price = scale%limits(error_measure)/scale%limits(radius_measure)
+      if (holds) then
+         call get_constraint_terms(run, normal)
+         radius_price = merge(level/scale%limits(radius_measure), 0.0_wp, scale%nonconvex /= 0)
+      end if
+      do j = 1, run%cuts%count
+         error = cut_error(run, j)
+         if (radius_price > 0) error = max(error, radius_price*cut_radius(run, scale, run%cuts, j))
+         lengths(j) = error + level
+         pieces(n + 1, j) = (error - level)/lengths(j)
+         pieces(:n, j) = run%cuts%subgradients(:, j)
+         if (holds) pieces(:n, j) = pieces(:n, j) + normal
+         if (holds .and. run%region%bounded) where (run%bound_multipliers /= 0) pieces(:n, j) = 0
+         pieces(:n, j) = pieces(:n, j)/lengths(j)
+         is_used = all_finite(pieces(:, j))
+         if (present(among)) is_used = is_used .and. among(j)
+         if (is_used) cycle
+         pieces(:n, j) = 0
+         pieces(n + 1, j) = 1
+      end do
+   end subroutine get_pieces
+
+   !> The multipliers' sum of the normals of rows and nonlinear constraints.
+   subroutine get_constraint_terms(run, normal)
+      class(run_state), intent(in) :: run
+      real(wp), allocatable, intent(out) :: normal(:)
+
+      allocate (normal(run%sizes%n))
+      associate (cuts => run%constraint_cuts)
+         call multiply(cuts%subgradients(:, :cuts%count), cuts%weights(:cuts%count), normal)
+      end associate
+      call run%region%add_rows(run%row_multipliers, normal)
+   end subroutine get_constraint_terms
+
+   !> The bounds that have a multiplier take up what slope they can.
+   subroutine fit_bound_multipliers(run)
+      class(run_state), intent(inout) :: run
+      real(wp), allocatable :: slope(:)
+
+      if (.not. run%region%bounded) return
+      call get_constraint_terms(run, slope)
+      call add_product(run%cuts%subgradients(:, :run%cuts%count), &
+                       run%cuts%weights(:run%cuts%count), slope)
+      where (run%bound_multipliers > 0) run%bound_multipliers = max(-slope, 0.0_wp)
+      where (run%bound_multipliers < 0) run%bound_multipliers = min(-slope, 0.0_wp)
+   end subroutine fit_bound_multipliers
+
+   !> All columns at once cost less than those that come in, one by one.
+   subroutine give_gram(qp, pieces)
+      type(qp_solver), intent(inout) :: qp
+      real(wp), contiguous, intent(in) :: pieces(:, :)
+      real(wp), allocatable, target :: words(:)
+      real(wp), allocatable :: products(:)
+      type(triangle) :: gram
+      integer :: j
+
+      call form_gram(pieces, words, gram)
+      allocate (products(size(pieces, 2)))
+      do j = 1, size(products)
+         call gram%get_row(j, products)
+         call give_column(qp, j, products)
+      end do
+   end subroutine give_gram
 
    !> The multiple of the QP's direction at which all the cuts are below the level, with some to
    !! spare; 0 if they never are.
@@ -135,39 +221,36 @@ contains
    end function stride
 
    !> In the new variables, a step of 1 changes no cut by more than its error plus the level.
-   subroutine whiten(run, scale, level, least_slope, pieces, faces, factor)
+   subroutine whiten(run, scale, level, least_slope, pieces, faces, variables)
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
       real(wp), intent(in) :: level, least_slope, pieces(:, :)
       type(face), intent(in) :: faces(:)
-      real(wp), allocatable, intent(out) :: factor(:, :)  !! the new variables are its transpose's
-      real(wp), parameter :: margin = 0.1_wp
-      real(wp), dimension(run%sizes%n) :: slopes, negligible, vector
+      type(whitening), intent(out) :: variables
+      real(wp), allocatable :: slopes(:), negligible(:), vector(:)
       real(wp) :: force
       integer :: j
 
       associate (n => run%sizes%n)
-         slopes = scale%f_scale/level/scale%x_scale
+         allocate (slopes(n), negligible(n), vector(n))
+         negligible(:) = slope_margin(merge(1, 2, affords_proof(n)))*scale%limits(slope_measure) &
+                         /level/sqrt(real(n, wp))/scale%x_scale
+         if (least_slope >= 1) then
+            call variables%begin(negligible)
+            return
+         end if
+         slopes(:) = scale%f_scale/level/scale%x_scale
          do j = 1, size(pieces, 2)
-            slopes = max(slopes, abs(pieces(:n, j)))
+            slopes(:) = max(slopes, abs(pieces(:n, j)))
          end do
-         negligible = margin*scale%limits(slope_measure)/level/sqrt(real(n, wp))/scale%x_scale
-         if (least_slope < 1) negligible = min(negligible, least_slope*slopes)
-         allocate (factor(n, n), source=0.0_wp)
-         do j = 1, n
-            factor(j, j) = max(negligible(j), sqrt(tiny(eps)))
-         end do
-         if (least_slope >= 1) return
+         call variables%begin(min(negligible, least_slope*slopes))
          do j = 1, size(pieces, 2)
-            vector = pieces(:n, j)
-            call add_rank_one(factor, vector)
+            call variables%add(pieces(:n, j))
          end do
          do j = 1, size(faces)
             call get_normal(run, faces(j), vector)
             force = maxval(abs(vector)/max(slopes, tiny(eps)))  ! the room that is worth the level
-            if (force == 0) cycle
-            vector = vector/(faces(j)%room + force)
-            call add_rank_one(factor, vector)
+            if (force > 0) call variables%add(vector/(faces(j)%room + force))
          end do
       end associate
    end subroutine whiten
@@ -252,21 +335,19 @@ contains
       normal = which%side*normal
    end subroutine get_normal
 
-   !> Scale the solution so that the weights of f's cuts have the sum 1.
-   subroutine adopt(run, faces, weights, multipliers)
+   subroutine adopt_multipliers(run, faces, multipliers)
       class(run_state), intent(inout) :: run
       type(face), intent(in) :: faces(:)
-      real(wp), intent(in) :: weights(:), multipliers(:)
+      real(wp), intent(in) :: multipliers(:)
       real(wp) :: multiplier
       integer :: j
 
-      run%cuts%weights(:size(weights)) = weights/sum(weights)
       run%bound_multipliers = 0
       run%row_multipliers = 0
       run%constraint_cuts%weights = 0
       do j = 1, size(faces)
          if (multipliers(j) == 0) cycle
-         multiplier = faces(j)%side*multipliers(j)/faces(j)%length/sum(weights)
+         multiplier = faces(j)%side*multipliers(j)/faces(j)%length
          associate (k => faces(j)%index)
             select case (faces(j)%kind)
             case (of_bound)
@@ -280,6 +361,6 @@ contains
       end do
       call run%cuts%stamp_weighted(run%evaluations)
       call run%constraint_cuts%stamp_weighted(run%evaluations)
-   end subroutine adopt
+   end subroutine adopt_multipliers
 
 end module nonsmooth_certify

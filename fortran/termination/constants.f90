@@ -46,6 +46,11 @@ module nonsmooth_termination_constants
    !> Directions in which the slopes differ by less than this share cancel nothing in it.
    real(wp), parameter :: search_ridge = 3.0e-5_wp
 
+   !> In the search for a certificate, this share of the slope's limit weighs as much as the errors:
+   !! where a proof is sought, and with many variables.
+   real(wp), parameter :: slope_margin(2) = [0.1_wp, 6.0_wp]
+   real(wp), parameter :: rough_tolerance = 1.0e-2_wp  !! of its QP, with many variables
+
    !> Noise may be this many times as large as was proved. A cut further above f shows concavity.
    real(wp), parameter :: noise_spread = 10
    !> The most noise, over the size of f, that is taken for such when there are subgradients: if f

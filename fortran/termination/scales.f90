@@ -301,7 +301,7 @@ contains
          self%limits(slope_measure) = sqrt(max(self%tolerance, run%tol*self%f_scale)) &
                                       *sqrt(max(self%f_scale, least_resolution*self%rounding))/3
          ! A run that has hardly moved has a tiny unit of f, and rounding would excuse any slope.
-         if (self%limited_by == by_rounding .and. .not. s%is_zero) then
+         if (self%limited_by == by_rounding .and. self%f_scale > 0 .and. .not. s%is_zero) then
             self%limits(slope_measure) = min(self%limits(slope_measure), coarsest*self%f_scale)
          end if
          self%limits(radius_measure) = self%radius_limit(self%nonconvex /= 0)

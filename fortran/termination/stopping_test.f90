@@ -452,17 +452,20 @@ contains
       shares%is_in_valley = run%test%s%has_valley
    end subroutine may_stop
 
-   !> For a method whose own weights prove nothing: choose those that come nearest to passing, and
-   !! test them. It solves a QP from nothing, so ask only when the method's own test would stop.
-   subroutine seek_certificate(run, passed)
+   !> Choose the weights that come nearest to passing, and test them. It solves a QP from nothing,
+   !! so ask only when the method's own weights prove nothing and its own test would stop.
+   subroutine seek_certificate(run, passed, shares, in_full)
       class(tested_run), intent(inout) :: run
       logical, intent(out) :: passed
+      type(verdict), intent(out), optional :: shares
+      logical, intent(in), optional :: in_full  !! as for `may_stop`
       real(wp), allocatable :: step(:)
+      real(wp), parameter :: level_share = 0.7_wp  !! the errors may exceed the level somewhat
       real(wp) :: distance
 
       allocate (step(run%sizes%n))
-      call weigh_cuts(run, run%scale, run%limits%tolerance/2, 1.0_wp, step, distance)
-      call run%may_stop(passed)
+      call weigh_cuts(run, run%scale, level_share*run%scale%tolerance, 1.0_wp, step, distance)
+      call run%may_stop(passed, shares, in_full)
    end subroutine seek_certificate
 
 end module nonsmooth_stopping_test

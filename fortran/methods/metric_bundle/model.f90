@@ -6,11 +6,10 @@ module nonsmooth_metric_model
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_cholesky, only: add_rank_one
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
-                                multiply_two_transposed, norm, solve_lower
+                                multiply_two_transposed, norm
    use nonsmooth_metric, only: root_metric
    use nonsmooth_metric_axes, only: axis_survey
    use nonsmooth_metric_constants, only: volume_kept
@@ -19,6 +18,7 @@ module nonsmooth_metric_model
    use nonsmooth_qp, only: add_to_metric, give_image, merge_pieces, metric_changed, &
                            piece_changed, qp_problem, qp_settings, qp_solver, solve_qp
    use nonsmooth_run, only: run_state
+   use nonsmooth_whitening, only: whitening
    implicit none
    private
    public :: cut_model
@@ -342,20 +342,18 @@ contains
       real(wp), intent(in) :: f  !! at the centre
       real(wp), contiguous, intent(in), optional :: normals(:, :)  !! that count like subgradients
       real(wp), parameter :: most_stretch = 1.0e4_wp
-      real(wp), allocatable :: factor(:, :)
+      type(whitening) :: variables
       integer :: j
 
       associate (n => size(self%centre), m => cuts%count, vector => self%vectors(:, 1))
-         allocate (factor(n, n), source=0.0_wp)
-         do j = 1, n
-            factor(j, j) = 1/most_stretch
-         end do
+         vector = 1/most_stretch
+         call variables%begin(vector)
          call add_directions(cuts%subgradients(:, :m), vector)
          if (present(normals)) call add_directions(normals, vector)
          do j = 1, n
             if (is_interrupted(n)) exit
             vector = self%root(j, :)
-            call solve_lower(factor, vector, unit=.false.)
+            call variables%transform(vector)
             self%root(j, :) = vector
          end do
          call multiply_transposed(self%root, self%aggregate, vector)
@@ -374,9 +372,7 @@ contains
          do k = 1, size(columns, 2)
             if (is_interrupted(size(vector))) return
             call multiply_transposed(self%root, columns(:, k), vector)
-            if (.not. norm(vector) > 0) cycle
-            vector = vector/norm(vector)
-            call add_rank_one(factor, vector)
+            if (norm(vector) > 0) call variables%add(vector/norm(vector))
          end do
       end subroutine add_directions
 
