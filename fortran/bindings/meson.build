@@ -46,7 +46,7 @@ foreach name : ['driver', 'probe', 'regression']
     custom_target(input: name + '.pyf', output: '_@0@module.c'.format(name), command: f2py),
     name + '_entry.f90',
     name == 'probe' ? [] : 'signals.c',
-    name == 'driver' ? ['term_entry.f90', 'threads.c'] : [],
+    name == 'driver' ? ['term_entry.f90', 'bound_entry.f90', 'threads.c'] : [],
     c_args: f2py_flags + ['-w'] + (has_pthreads ? ['-DHAS_PTHREADS'] : []),
     dependencies: [guard, threads],
     link_with: [core, f2py_runtime],

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._core.status import Status
 from ._least_absolute import least_absolute
+from ._maximize import maximize
 from ._minimax import minimax
 from ._minimize import minimize
 from ._problem.terms import FeasibilityCut
@@ -28,6 +29,7 @@ __all__ = [
     "SubgradientCheck",
     "check_subgradient",
     "least_absolute",
+    "maximize",
     "minimax",
     "minimize",
     "quantile_regression",

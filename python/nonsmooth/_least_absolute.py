@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ._core.checks import Array, Function
 from ._core.methods import LEAST_ABSOLUTE, Real, merged_options
 from ._inference.errors import NO_SUCCESS, Errors
+from ._problem.any_shape import any_shape
 from ._problem.combination import Summed
 from ._problem.regression import compare_labels, index_of
 from ._problem.smooth_pieces import SmoothPieces
@@ -17,9 +18,10 @@ from ._result.result import Result
 from ._run.pieces import solve_pieces
 
 
+@any_shape
 def least_absolute(
     fun: Function,
-    x0: ArrayLike,
+    x0: Any,
     args: Any = (),
     jac: Any = None,
     *,
@@ -47,7 +49,7 @@ def least_absolute(
     ----------
     fun : callable
         ``fun(x, *args)`` returns the vector of residuals.
-    x0 : array_like
+    x0 : array_like or dict of array_like
         The start.
     args : tuple
         Further arguments of `fun` and `jac`.

@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from ._core.checks import Function
 from ._core.methods import MINIMAX, Switch, merged_options
+from ._problem.any_shape import any_shape
 from ._problem.combination import Largest
 from ._problem.smooth_pieces import SmoothPieces
 from ._result.result import Result
 from ._run.pieces import solve_pieces
 
 
+@any_shape
 def minimax(
     fun: Function,
-    x0: ArrayLike,
+    x0: Any,
     args: Any = (),
     jac: Any = None,
     *,
@@ -37,7 +37,7 @@ def minimax(
     ----------
     fun : callable
         ``fun(x, *args)`` returns the vector of pieces.
-    x0 : array_like
+    x0 : array_like or dict of array_like
         The start.
     args : tuple
         Further arguments of `fun` and `jac`.

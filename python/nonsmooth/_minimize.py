@@ -12,6 +12,7 @@ from ._core.methods import COMPOSITE, TERM_BUNDLE, Method, choose, merged_option
 from ._core.status import Status
 from ._core.warn import warn
 from ._derivatives.autodiff import NAN_AT_KINK
+from ._problem.any_shape import any_shape
 from ._problem.compiled import Compiled, as_compiled
 from ._problem.constraints import Constraints
 from ._problem.functions import as_tuple
@@ -75,9 +76,10 @@ def _offer_lowest(result: Result, lowest: tuple[float, Array] | None, run: Run) 
         result.fun, result.x = lowest
 
 
+@any_shape
 def minimize(
     fun: Any,
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[Any, Any],
     args: Any = (),
     method: str | None = None,
     jac: Any = None,
@@ -101,8 +103,8 @@ def minimize(
     fun : callable
         ``fun(x, *args)`` returns f; with ``jac=True`` it returns ``(f, g)`` for any subgradient g,
         or ``(f, g, payload)``. It may also be a C function.
-    x0 : array_like
-        The start. It need not be feasible.
+    x0 : array_like or dict of array_like
+        The start. It need not be feasible. If it is a matrix or a dict, so are x, g and the bounds.
     method : str, optional
         "metric-bundle", "limited-memory", "pbun", "pnew", "pvar", "vmc" or "centres". By default
         one of the first two is chosen, by the size. With ``jac="numpy"``, "composite" goes first.
@@ -130,6 +132,8 @@ def minimize(
     ----------------
     target : float
         End with TARGET_REACHED as soon as f is at or below it at a feasible point.
+    gap : float
+        f is convex: end with success as soon as ``fun - lower_bound <= gap * abs(fun)``.
     max_seconds : float
         End with BUDGET_SPENT after this wall time. A call of `fun` is not cut short.
     checkpoint : path
@@ -138,8 +142,10 @@ def minimize(
         Go on from the checkpoint if it exists. Without this, an existing file is an error.
     warm_start : Result
         An earlier run on a similar problem, whose metric is taken over.
-    reuse_cuts : bool
-        With `warm_start`: f is the same as before, and only the constraints have changed.
+    reuse_cuts : True or callable
+        With `warm_start`, for a convex f: keep its cuts. True says that f is unchanged.
+        ``reuse_cuts(term, payload, x)`` gives the value at x and the slope of that payload's cut in
+        the new problem, or None to drop it. `x0` may then have more variables, at its end.
     atol : float
         An absolute accuracy in f that is enough.
     noise : float

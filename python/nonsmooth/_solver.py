@@ -8,16 +8,18 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from ._core.checks import Array, Function, function, point, unknown
-from ._core.methods import SHARED_OPTIONS, merged_options
+from ._core.checks import Function, function, point, unknown
+from ._core.methods import SHARED_OPTIONS, TERM_BUNDLE, merged_options
 from ._core.state import Need
 from ._core.warn import warn
+from ._problem.any_shape import derivative, flattened, show
 from ._problem.constraints import Constraints
+from ._problem.shapes import Shapes
 from ._problem.terms import Terms, are_terms
 from ._result.result import Result
 from ._run import checkpoint
 from ._run.archive import Archive, pack
-from ._run.choice import new_run, warn_of_idle_arguments, with_terms
+from ._run.choice import is_automatic, new_run, suits_terms, warn_of_idle_arguments, with_terms
 from ._run.limits import deadline_after, heed_limits
 from ._run.run import Run
 from ._run.term_run import TermRun
@@ -48,25 +50,33 @@ class Solver:
 
     def __init__(
         self,
-        x0: ArrayLike,
+        x0: ArrayLike | Mapping[Any, Any],
         method: str | None = None,
         *,
         hess: Function | None = None,
         bounds: Any = None,
         constraints: Any = (),
         warm_start: Result | None = None,
-        reuse_cuts: bool = False,
+        reuse_cuts: Function | bool = False,
         options: Mapping[str, Any] | None = None,
         **more_options: Any,
     ) -> None:
         if hess is not None:
             function("hess", hess)
+        if shapes := Shapes.of(x0):
+            shaped = {"x0": x0, "bounds": bounds, "constraints": constraints, "hess": hess}
+            flat = flattened(shapes, shaped | {"reuse_cuts": reuse_cuts})
+            x0, bounds, constraints, hess, reuse_cuts = flat.values()
         given, start = merged_options(options, more_options), point("x0", x0)
         deadline = deadline_after(given.pop("max_seconds", None))
-        run = new_run(start, method, Constraints(bounds, constraints, start.size), given, hess)
+        region = Constraints(bounds, constraints, start.size)
+        follows_a_sum = "term_groups" in getattr(warm_start, "__dict__", {}).get("_facts", ())
+        if follows_a_sum and is_automatic(method) and suits_terms(region, given):
+            method = TERM_BUNDLE.name
+        run = new_run(start, method, region, given, hess)
         warn_of_idle_arguments(run)
         _warm_start(run, warm_start, reuse_cuts)
-        run.deadline = deadline
+        run.deadline, run.shapes = deadline, shapes
         run.begin()
         self._adopt(run, may_tell=True)
 
@@ -83,16 +93,19 @@ class Solver:
     @property
     def result(self) -> Result:
         """The outcome, or before the end the best point so far with the status RUNNING."""
-        return self._run.result()
+        result = self._run.result()
+        if self._run.shapes:
+            show(self._run.shapes, result)
+        return result
 
-    def ask(self) -> Array:
+    def ask(self) -> Any:
         """The point at which f and a subgradient are wanted. It stays the same until `tell`."""
         run = self._run
         run.serve()
         if not run.request:
             raise RuntimeError("the run has ended; read its result")
         self._may_tell, self._has_told = True, False
-        return run.x.copy()
+        return run.shapes.shaped(run.x.copy()) if run.shapes else run.x.copy()
 
     def tell(self, f: Any, g: Any = None, payload: Any = None) -> None:
         """Give the value and a subgradient at the point of `ask`, and perhaps a payload.
@@ -117,6 +130,8 @@ class Solver:
 
     def _take(self, f: Any, g: Any, payload: Any) -> None:
         run = self._run
+        if run.shapes:
+            g = derivative(run.shapes, "the subgradient", g)
         if are_terms(f, g) and not isinstance(run, TermRun):
             terms = Terms.of_arrays(f, g, payload, run.x.size)
             run = with_terms(run)

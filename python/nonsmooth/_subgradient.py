@@ -1,6 +1,6 @@
 """`check_subgradient`: compare a subgradient with differences of the function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from ._core.checks import Array, Function, point, real, reals
 from ._core.methods import Real
 from ._derivatives.differences import EPS, Differences, irregular
+from ._problem.any_shape import flattened
 from ._problem.bounds import read_bounds
 from ._problem.functions import as_tuple
+from ._problem.shapes import Shapes
 
 _MOST_COMPONENTS = 200  # beyond this many, a sample of them is checked
 _OFFSETS = (1e-3, -1e-2)  # of the points near x, in the variables' sizes
@@ -116,6 +118,10 @@ def check_subgradient(
     >>> print(nonsmooth.check_subgradient(lambda x: (abs(x).sum(), np.sign(x)), [0.0, 2.0]))
     The subgradient agrees with the differences of f.
     """
+    if shapes := Shapes.of(x, "x"):
+        given = flattened(shapes, {"fun": fun, "x": x, "jac": jac, "bounds": bounds})
+        check = check_subgradient(**given, args=args, rtol=rtol)
+        return check if check.x is None else replace(check, x=shapes.shaped(check.x))
     centre, extra = point("x", x), as_tuple(args)
     if jac is not True and not callable(jac):
         raise TypeError(f"jac must be True or callable, not {jac!r}")

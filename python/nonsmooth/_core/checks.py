@@ -84,7 +84,7 @@ def finite(name: str, values: Any) -> Any:
     return values
 
 
-def point(name: str, value: ArrayLike) -> Array:
+def point(name: str, value: Any) -> Array:
     """A vector that is neither empty nor has a NaN or an infinity."""
     x = reals(name, value)
     if x.size == 0:

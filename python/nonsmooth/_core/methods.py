@@ -133,6 +133,7 @@ SHARED_OPTIONS: Mapping[str, Option] = {
     "tol": _SHARE,
     "atol": Real(ends="[)"),
     "noise": Real(ends="[)", part="stated_noise", least=1e-300),
+    "gap": Real(ends="[)"),
     "target": Real(-inf, inf, "[]"),
     "maxiter": Count(0, "max_iterations"),
     "maxfev": Count(1, "max_evaluations"),

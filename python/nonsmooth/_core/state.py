@@ -118,10 +118,19 @@ class State(Parts[Sizes]):
             for name in filter(self.__contains__, _SELDOM_WRITTEN):
                 pages.leave_unmapped(self[name])
 
+    def clear(self) -> None:
+        """Make it as new, in the same memory."""
+        self.memory[self.memory.view(np.int64) != 0] = 0  # untouched pages stay so
+        _driver.prepare(self.sizes, self.memory)
+
+    @property
+    def gives_up_cuts(self) -> bool:
+        return self.is_spent and self.sizes.n >= _MANY
+
     def rows(self, name: str, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         """These distinct rows of a matrix. A spent state gives the matrix up, to make room."""
         matrix = self[name]
-        if not self.is_spent or self.sizes.n < _MANY:
+        if not self.gives_up_cuts:
             return matrix.take(rows, 0)
         for row in set(range(len(matrix))).difference(rows.tolist()):
             pages.release(matrix[row])

@@ -75,6 +75,7 @@ MESSAGES = {
     Status.STOPPED: "The callback stopped the run; x is the best point so far.",
     Status.TARGET_REACHED: "f has reached the target; x need not be a minimum.",
 }
+GAP_PROVED = "The lower bound proves the gap that was asked for, if f is convex."
 OUT_OF_TIME = "max_seconds ran out before the stationarity test passed; x is the best point so far."
 
 # By what sets the accuracy, as in fortran/termination/scales.f90. 0 stands for tol.

@@ -22,6 +22,10 @@ class Sum(ABC):
     def evaluate(self, x: Array, args: Any, need: Need | None = None) -> Terms | float:
         """The value alone, if the terms have no subgradients."""
 
+    @abstractmethod
+    def wrapped(self, wrap: Callable[[Function], Function]) -> "Sum":
+        """The sum with `wrap(f)` for each function f of the user's."""
+
     def for_one_run(self) -> "Sum":
         """The same sum, for a time in which its data do not change."""
         return self
@@ -43,6 +47,10 @@ class SumOfParts(Sum):
     def __init__(self, workers: Workers, is_current: bool = False) -> None:
         """With `is_current`, the workers' copies of the parts are known to be up to date."""
         self._workers, self._is_current = workers, is_current
+
+    def wrapped(self, wrap: Callable[[Function], Function]) -> "SumOfParts":
+        parts, executor = list(map(wrap, self._workers.parts)), self._workers._executor
+        return SumOfParts(Workers(parts, executor), is_current=True)
 
     def for_one_run(self) -> "SumOfParts":
         if self._is_current:
@@ -93,6 +101,9 @@ class SumOfParts(Sum):
 class SumOfArrays(Sum):
     def __init__(self, fun: Function) -> None:
         self._fun = fun
+
+    def wrapped(self, wrap: Callable[[Function], Function]) -> "SumOfArrays":
+        return SumOfArrays(wrap(self._fun))
 
     def evaluate(self, x: Array, args: Any, need: Need | None = None) -> Terms | float:
         answer = self._fun(x.copy(), *args)

@@ -38,8 +38,15 @@ def _aligned(columns: list[list[str]]) -> list[str]:
     ]
 
 
+def _estimates(result: Any) -> Any:
+    """A vector, also if x0 had another form."""
+    return vars(result).get("_vector", result.x)
+
+
 def _names(result: Any) -> list[str]:
-    return vars(result).get("_names_given") or [f"x[{j}]" for j in range(np.shape(result.x)[-1])]
+    return vars(result).get("_names_given") or [
+        f"x[{j}]" for j in range(np.shape(_estimates(result))[-1])
+    ]
 
 
 def conf_int(result: Any, level: float) -> Array:
@@ -52,16 +59,16 @@ def conf_int(result: Any, level: float) -> Array:
             'the result has no standard errors; give a fit cov="sandwich" or "bootstrap"'
         )
     half = result.stderr * _t_from_z(NormalDist().inv_cdf((1 + level) / 2), result.dof)
-    return np.stack([result.x - half, result.x + half], axis=-1)
+    return np.stack([_estimates(result) - half, _estimates(result) + half], axis=-1)
 
 
 def summary(result: Any, level: float) -> str:
     ends = conf_int(result, level)
     with np.errstate(all="ignore"):
-        t = result.x / result.stderr
+        t = _estimates(result) / result.stderr
         p = np.vectorize(erfc)(_z_from_t(t, result.dof) / sqrt(2))
     columns = {
-        "estimate": (result.x, ".6g"),
+        "estimate": (_estimates(result), ".6g"),
         "std. error": (result.stderr, ".4g"),
         "t": (t, ".2f"),
         "dof": (result.dof, ".0f"),

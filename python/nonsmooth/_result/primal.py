@@ -1,10 +1,14 @@
 """The payloads of the stored cuts, and their weighted mean."""
 
+from collections import namedtuple
 from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib import import_module
 from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.checks import LARGEST_INTEGER, Array, numbers
 from .._core.sparse import sound
@@ -15,25 +19,91 @@ from .._core.state import State
 Form = list[Any]
 
 
-def _split(payload: Any, leaves: list[Array]) -> Form:
+def _type_of_leaf(payload: Any, array: NDArray[Any]) -> str:
+    code = array.dtype.char
+    if isinstance(payload, np.ndarray):
+        return f"array {code}"
+    if isinstance(payload, tuple):
+        return f"{_type_of_list(payload)} {''.join(np.asarray(k).dtype.char for k in payload)}"
+    if hasattr(payload, "toarray"):
+        return f"{type(payload).__name__} {code}"
+    return f"{'list' if isinstance(payload, list | int | float) else 'array'} {code}"
+
+
+def _type_of_list(payload: Any) -> str:
+    if isinstance(payload, list):
+        return "list"
+    return ",".join(["tuple", *getattr(payload, "_fields", ())])
+
+
+def _split(payload: Any, leaves: list[Array], types: list[str]) -> Form:
+    """`types` gets one for each list and array: its container, and its numbers' codes."""
     if isinstance(payload, Mapping):
-        return ["dict", [[key, _split(payload[key], leaves)] for key in sorted(payload, key=repr)]]
+        keys = sorted(payload, key=repr)
+        return ["dict", [[key, _split(payload[key], leaves, types)] for key in keys]]
     if isinstance(payload, tuple | list) and not all(map(np.isscalar, payload)):
-        return ["list", [_split(part, leaves) for part in payload]]
+        types.append(f"{_type_of_list(payload)} ")
+        return ["list", [_split(part, leaves, types) for part in payload]]
     dense = sound("the payload", payload).toarray() if hasattr(payload, "toarray") else payload
     array = numbers("the payload", dense, "biuf", "numbers, or lists or dicts of arrays")
     leaves.append(array.astype(np.float64).reshape(-1))
+    types.append(_type_of_leaf(payload, array))
     return ["array", list(array.shape)]
 
 
-def _join(form: Form, flat: Array, taken: list[int]) -> Any:
+def _join(form: Form, flat: Any, taken: list[int]) -> Any:
     kind, parts = form
     if kind == "dict":
         return {key: _join(part, flat, taken) for key, part in parts}
     if kind == "list":
         return [_join(part, flat, taken) for part in parts]
     taken[0] += (size := prod(parts))
-    return flat[taken[0] - size : taken[0]].reshape(parts)[()]
+    if not parts:
+        return flat[taken[0] - 1]
+    return flat[taken[0] - size : taken[0]].reshape(tuple(parts))
+
+
+def joined(form: Form, flat: Any) -> Any:
+    """Views of the vector, in that form."""
+    return _join(form, flat, [0])
+
+
+@cache
+def _named_tuple(fields: tuple[str, ...]) -> Any:
+    return namedtuple("Payload", fields, rename=True)
+
+
+def _typed(form: Form, value: Any, types: Iterator[str]) -> Any:
+    kind, parts = form
+    if kind == "dict":
+        return {key: _typed(part, value[key], types) for key, part in parts}
+    name, codes = next(types).split(" ")
+    container, *fields = name.split(",")
+    if kind == "list":
+        value = [_typed(part, item, types) for part, item in zip(parts, value, strict=True)]
+    elif container == "tuple":
+        value = [item.astype(code).item() for item, code in zip(value, codes, strict=True)]
+    elif container in ("array", "list"):
+        return value.astype(codes) if container == "array" else value.astype(codes).tolist()
+    else:
+        return getattr(import_module("scipy.sparse"), container)(value.astype(codes))
+    return (
+        value if container == "list" else _named_tuple((*fields,))(*value) if fields else (*value,)
+    )
+
+
+def as_returned(form: Form, types: list[str], flat: Array) -> Any:
+    """A copy of a payload, with the tuples, lists, sparse matrices and integers that it had."""
+    return _typed(form, joined(form, flat), iter(types)) if types else joined(form, flat.copy())
+
+
+def _common_type(one: str, other: str) -> str:
+    (_, first), (container, codes) = one.split(" "), other.split(" ")
+    if len(first) != len(codes):
+        return f"{container} {'d' * len(codes)}"
+    return f"{container} " + "".join(
+        np.promote_types(*pair).char for pair in zip(first, codes, strict=True)
+    )
 
 
 class Payloads:
@@ -41,14 +111,18 @@ class Payloads:
 
     def __init__(self) -> None:
         self.form: Form | None = None
+        self.types: list[str] = []  # that can hold every payload so far
         self.slots: dict[int, Array] = {}
 
     def flattened(self, payload: Any) -> Array:
         leaves: list[Array] = [np.empty(0)]
-        form = _split(payload, leaves)
+        types: list[str] = []
+        form = _split(payload, leaves, types)
         if self.form is not None and self.form != form:
             raise ValueError(f"the payload has the form {form}, but earlier ones had {self.form}")
-        self.form = form
+        if self.form is not None and self.types and self.types != types:
+            types = list(map(_common_type, self.types, types))
+        self.form, self.types = form, types
         return np.concatenate(leaves)
 
     def follow(self, state: State, flat: Array | None) -> None:
@@ -75,7 +149,7 @@ class Payloads:
         if not rows or not self.slots.keys() >= set(rows):
             return None
         total = sum(weights[row] * self.slots[row] for row in rows)
-        return _join(self.form, np.asarray(total), [0])
+        return joined(self.form, np.asarray(total))
 
 
 def _merges(state: State) -> Iterator[tuple[int, int, float]]:
@@ -86,4 +160,4 @@ def _merges(state: State) -> Iterator[tuple[int, int, float]]:
 
 def zeros(form: Form) -> Any:
     """A payload of that form."""
-    return _join(form, np.broadcast_to(0.0, LARGEST_INTEGER), [0])
+    return joined(form, np.broadcast_to(0.0, LARGEST_INTEGER))

@@ -35,9 +35,9 @@ class Result(Record):
     Attributes
     ----------
     x, fun : ndarray, float
-        The best feasible point, and the value there.
+        The best feasible point, in the form of `x0`, and the value there.
     success, status, message : bool, Status, str
-        `success` means that the stationarity test passed.
+        `success` means that the stationarity test passed, or that `gap` or `target` was reached.
     method : str
     nit, nfev, njev : int
         Iterations, calls of `fun` (those of finite differences included), and derivatives.
@@ -50,6 +50,9 @@ class Result(Record):
     evidence : {"proof", "checks", "stationarity"} or None
         What stands behind a success: a certificate that alone bounds the gap of a convex f; a small
         aggregate and a search that found no flat valley; or a small aggregate alone.
+    lower_bound : float
+        What the run's cuts prove about the minimum if f is convex, or else minus infinity. It is
+        worked out when it is first read. `maximize` has `upper_bound` in its place.
     noise : float
         The estimated error in the values of f near `x`, from rounding or from noise.
     multipliers
@@ -87,12 +90,40 @@ class Result(Record):
         scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeResult", None)
         return _with_base(type(self), scipys) if scipys else type(self)
 
+    @property
+    def _name_of_bound(self) -> str:
+        return "upper_bound" if vars(self).get("_is_maximum") else "lower_bound"
+
+    def _bound_below(self) -> float:
+        """`_bound` is the bound, or in a callback a function that gives it."""
+        own = vars(self)
+        if callable(own.get("_bound")):
+            own["_bound"] = own["_bound"]()
+        elif "_bound" not in own:
+            from .bound import best_bound  # which needs this module
+
+            own["_bound"] = best_bound(own["_facts"]) if "_facts" in own else -np.inf
+        return float(own["_bound"])
+
     def __missing__(self, name: str) -> Any:
+        if name == self._name_of_bound:
+            return -self._bound_below() if name == "upper_bound" else self._bound_below()
         if name == "evidence":  # results of earlier releases have none
             return None
         raise KeyError(name)
 
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name == self._name_of_bound
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), self._name_of_bound]
+
     def __reduce__(self) -> tuple[Any, ...]:
+        if callable(vars(self).get("_bound")):
+            self._bound_below()
         return type(self), (), vars(self) or None, None, iter(self.items())
 
     def __repr__(self) -> str:
@@ -106,7 +137,7 @@ class Result(Record):
             "fun": np.array2string(self.fun, 78, 10, threshold=10, prefix=" " * 10)
             if np.ndim(self.fun)
             else f"{self.fun:.10g}",
-            "x": np.array2string(self.x, 78, 6, threshold=10, prefix=" " * 10),
+            "x": _printed(self.x, 10),
             **({"maxcv": f"{self.maxcv:.3g}"} if self.get("maxcv") else {}),
             **({"found": self.structure} if "structure" in self else {}),
             **{name: self[name] for name in ("method", "nit", "nfev") if name in self},
@@ -152,6 +183,18 @@ class Result(Record):
         if "quantile" in self and "history" not in self:
             return fit.plot_coefficients(self, fun, ax)
         return plot(self, fun, ax)
+
+
+def _printed(x: Any, indent: int) -> str:
+    if not isinstance(x, dict):
+        return np.array2string(np.asarray(x), 78, 6, threshold=10, prefix=" " * indent)
+    lines = (f"{key}: {_printed(item, indent + len(str(key)) + 2)}" for key, item in x.items())
+    return ("\n" + " " * indent).join(lines)
+
+
+def vector_of(result: Any) -> Any:
+    """x as the methods see it."""
+    return vars(result).get("_vector", result.x)
 
 
 @cache

@@ -18,19 +18,24 @@ import numpy as np
 from .. import _driver
 from .._core.checks import Array, Function
 from .._core.methods import METHODS, SHARED_OPTIONS, STAGED, TERM_BUNDLE, checked_options
-from .._core.state import State
 from .._core.status import Status
 from .._core.warn import warn
+from .._problem.any_shape import flattened
 from .._problem.constraints import Constraints, Linear, sparse_rows
+from .._problem.shapes import Shapes
+from .._problem.wrapped import Wrapped
 from . import archive, payload_keys
 from .archive import Archive, Spans, damaged
 from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
+from .kept_cuts import KeptCuts
+from .record import record, store_of
 from .run import Run
 from .term_run import TermRun
 
 # A new run of the method with this name, from this point and with these options.
 Rebuild = Callable[[str, Array, Mapping[str, Any]], Run]
 
+_NO_PAYLOADS = {"payload_slots": np.zeros(0, int), "payloads": np.zeros(0)}
 _REGION = ("normals", "row_lower", "row_upper", "constraint_lower", "constraint_upper")
 _SPARSE_ROWS = ("row_starts", "row_columns", "row_entries")
 
@@ -43,20 +48,8 @@ def _build() -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _store_of(name: str, state: State) -> str | None:
-    """The store of cuts for whose slots this part has a row each, if there is one."""
-    store = name.partition("_")[0]
-    return store if store in STORES and state[name].ndim else None
-
-
-def _fact(name: str, state: State) -> Any:
-    store = _store_of(name, state)
-    return state[name][: state[f"{store}_count"]] if store else state[name]
-
-
 def entries(run: Run) -> dict[str, Any]:
     state, journal, form = run.state, run.journal(), payload_keys.to_json(run.payloads.form)
-    payloads = run.payloads.slots if form else {}
     settings = {
         "method": run.method.name,
         "options": run.settings,
@@ -66,6 +59,9 @@ def entries(run: Run) -> dict[str, Any]:
             for c in run.constraints.all
         ],
         "payload": form,
+        "payload_types": run.payloads.types,
+        "proved_gap": run.has_proved_gap,
+        "shapes": run.shapes and payload_keys.to_json(run.shapes.form),
         "automatic": run.is_automatic,
         "late": run.is_late,
         "build": _build(),
@@ -74,11 +70,10 @@ def entries(run: Run) -> dict[str, Any]:
         "format": FORMAT,
         "settings": json.dumps(settings),
         "x0": run.x0,
-        **{name: _fact(part, state) for name, part in FACTS.items() if part in state},
+        **record(run, FACTS),
+        **({} if form else _NO_PAYLOADS),
+        **({f"kept_{k}": v for k, v in run.kept._asdict().items()} if run.kept else {}),
         "history": journal,
-        "payload_slots": np.array(list(payloads), int),
-        "payloads": list(payloads.values()),
-        **run.facts(),
         "state": (spans := Spans.nonzero(state.memory)),
         "state_spans": spans.ends,
         "state_size": state.memory.size,
@@ -92,8 +87,7 @@ def entries_in_a_step(run: Run) -> dict[str, Any]:
     sound = {
         k: v for k, v in every.items() if k not in unsound and not k.startswith(("cut_", "con_"))
     }
-    nothing = {"payload_slots": np.zeros(0, int), "payloads": np.zeros(0)}
-    return sound | nothing | {"status": int(Status.RUNNING), "in_a_step": True}
+    return sound | _NO_PAYLOADS | {"status": int(Status.RUNNING), "in_a_step": True}
 
 
 def _stored_constraints(layout: list[Any], facts: Archive) -> list[Any]:
@@ -122,6 +116,10 @@ def _of_minimize(
         )
     if hess is None and settings["hess"] and method.uses_hessian:
         raise ValueError("the run was started with hess; pass it again")
+    form = payload_keys.from_json(settings.get("shapes"))
+    if form and not isinstance(given, Constraints):
+        flat = flattened(Shapes(form), {"constraints": given, "hess": hess})
+        given, hess = flat["constraints"], hess if isinstance(hess, Wrapped) else flat["hess"]
     if given is None:
         given = _stored_constraints(settings["constraints"], facts)
     x, hess = facts["best_x"], hess if settings["hess"] else None
@@ -153,6 +151,13 @@ def _rebuilt(
     run.x0 = facts["x0"] if "x0" in facts else np.empty(0)
     run.journals = [facts["history"]]
     run.payloads.form = payload_keys.from_json(settings["payload"])
+    if form := payload_keys.from_json(settings.get("shapes")):
+        run.shapes = Shapes(form)
+    if "kept_x" in facts:
+        run.kept = KeptCuts(*(facts[f"kept_{name}"] for name in KeptCuts._fields))
+    run.payloads.types = settings.get("payload_types", [])
+    run.by_differences = "by_differences" in facts and bool(facts["by_differences"])
+    run.bound.best = float(facts["lower_bound"]) if "lower_bound" in facts else -np.inf
     slots = facts["payload_slots"].tolist()
     run.payloads.slots = dict(zip(slots, facts.rows("payloads"), strict=True))
     return run
@@ -163,7 +168,7 @@ def _take_facts(run: Run, facts: Archive) -> None:
     run.apply(run.settings)
     for name, part in FACTS.items():
         if part in state and name in facts:
-            skip = bool(_store_of(part, state))  # a store may have another capacity
+            skip = bool(store_of(part, state))  # a store may have another capacity
             if facts.shape(name)[skip:] != state[part].shape[skip:]:
                 raise damaged(facts.name, f"{name} has the shape {facts.shape(name)}")
             facts.copy(name, state[part])
@@ -204,6 +209,7 @@ def restore(
     status = Status(int(facts["status"]))
     is_late = status == Status.BUDGET_SPENT and settings.get("late", False)
     reopens = is_late or status == Status.STOPPED or (status != Status.RUNNING and bool(changes))
+    run.has_proved_gap = settings.get("proved_gap", False) and not reopens
     exact = settings["build"] == _build() and "state_size" in facts
     exact = exact and facts["state_size"] == state.memory.size
     # A run that was ended from outside or by its budget has its next request ready.

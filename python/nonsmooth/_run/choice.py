@@ -87,7 +87,7 @@ def with_terms(run: Run) -> Run:
     if not run.is_automatic or run.state["evaluations"] or not suits_terms(run.constraints, {}):
         return run
     other = new_run(run.x0, TERM_BUNDLE, run.constraints, {}, run.hess)
-    other.settings, other.deadline = run.settings, run.deadline
+    other.settings, other.deadline, other.shapes = run.settings, run.deadline, run.shapes
     other.apply(run.settings)
     other.state["nonconvex"] = run.state["nonconvex"]
     other.x[:] = run.x

@@ -29,7 +29,7 @@ _STORED = [
     lower upper normals row_lower row_upper constraint_lower constraint_upper
     bound_multipliers row_multipliers metric_root nonconvex x
     atol stated_noise noise rounding limited_by imbalance imbalance_limit at_edge
-    sampled_noise sampled_at least_error evidence growth is_flat
+    sampled_noise sampled_at least_error evidence stated_convex growth is_flat
     """.split(),  # noqa: SIM905
     *(f"{store}_{name}" for store in STORES for name in _OF_A_STORE.split()),
 ]

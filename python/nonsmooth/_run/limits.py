@@ -1,11 +1,11 @@
-"""The endings that the user asks for beside the stopping test: a target, and a time limit."""
+"""The endings that the user asks for beside the stopping test: a target, a gap, a time."""
 
 import time
-from math import inf, nan
+from math import inf, isfinite, nan
 from typing import TYPE_CHECKING, Any
 
 from .._core.methods import Real
-from .._core.status import Status
+from .._core.status import EVIDENCE, Status
 
 if TYPE_CHECKING:
     from .run import Run
@@ -20,7 +20,7 @@ def deadline_after(max_seconds: Any) -> float:
 
 def has_goal(run: "Run") -> bool:
     """It must be looked at after every evaluation."""
-    return "target" in run.settings
+    return "target" in run.settings or "gap" in run.settings
 
 
 def _best_feasible(run: "Run") -> float:
@@ -28,12 +28,21 @@ def _best_feasible(run: "Run") -> float:
     return float(state["best_f"]) if state["best_source"] and not state["best_violation"] else nan
 
 
+def _proves(run: "Run", bound: float) -> bool:
+    return run.bound.read(run, bound) >= bound
+
+
 def heed_limits(run: "Run") -> None:
     """After a step. A target that is reached goes before any other ending of that step."""
     state = run.state
-    if has_goal(run) and _best_feasible(run) <= run.settings["target"]:
+    f = _best_feasible(run) if has_goal(run) else nan
+    if f <= run.settings.get("target", nan):
         run.halt(Status.TARGET_REACHED)
         state["status"] = Status.TARGET_REACHED
+    elif "gap" in run.settings and isfinite(f) and _proves(run, f - run.settings["gap"] * abs(f)):
+        run.halt(Status.STOPPED)  # which completes the certificate
+        state["status"], state["evidence"] = Status.SUCCESS, EVIDENCE.index("proof")
+        run.has_proved_gap = True
     if time.monotonic() >= run.deadline:
         run.is_late = bool(run.request or state["evaluations"] < state["max_evaluations"])
         run.halt(Status.BUDGET_SPENT)

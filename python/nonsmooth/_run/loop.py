@@ -84,6 +84,11 @@ class Loop:
         After each step it calls `watch.look`, which may end the run.
         """
         run.deadline = function.deadline = self._deadline
+        run.by_differences |= function.by_differences
+        if "gap" in run.settings and (run.by_differences or not run.has_cuts):
+            raise ValueError(
+                "gap needs cuts that are exact: those of minimize, with subgradients from jac"
+            )
         if not run.constraints.nonlinear:
             function.target = run.settings.get("target", function.target)
         save = None if self._path is None else partial(checkpoint.save, run, self._path)

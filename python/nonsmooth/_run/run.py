@@ -12,21 +12,29 @@ from .._core.checks import Array, Function, matrix, point, real, reals
 from .._core.memory import require_room
 from .._core.methods import LIMITED_MEMORY, METRIC_BUNDLE, STAGED, Method, checked_options, choose
 from .._core.state import Need, Sizes, State
-from .._core.status import ON_A_PLATEAU, OUT_OF_TIME, STALLED_WITH_FEW_CUTS, Status
+from .._core.status import GAP_PROVED, ON_A_PLATEAU, OUT_OF_TIME, STALLED_WITH_FEW_CUTS, Status
 from .._core.threads import thread_count
 from .._core.warn import warn
 from .._derivatives.autodiff import NAN_AT_KINK
 from .._problem.constraints import Constraints, largest_violation
 from .._problem.functions import VectorFunction
+from .._problem.shapes import Shapes
 from .._result.certificate import certificate, multipliers
 from .._result.message import accuracy, evidence, may_be_on_plateau, message, noise
 from .._result.primal import Payloads
 from .._result.result import Record, Result
 from .archive import Archive
+from .kept_cuts import KeptCuts, warn_of_wrong_cut
+from .record import kept_record
+from .running_bound import RunningBound
 
 _VALUE = int(Need.VALUE)
 _FLOAT = np.dtype(np.float64)
-_NOT_IN_THE_STATE = ("bundle_size", "target")  # of the settings
+_NOT_IN_THE_STATE = ("bundle_size", "gap", "target")  # of the settings
+_PROGRESS = """
+    max_evaluations has_hessian evaluations iterations first_x first_f first_slope reach best_x
+    best_f best_violation best_source best_constraints constraint_slack constraint_unit
+    """.split()  # noqa: SIM905
 _JOURNAL_PERIOD = 256  # evaluations; the journal holds twice as many
 
 _driver.watch_signals()
@@ -35,7 +43,12 @@ _driver.watch_signals()
 class Run:
     """After `begin`, `request` holds the bits that the driver waits for, at the point `x`."""
 
+    shapes: Shapes | None = None  # of a `Solver`'s x0
     deadline = inf  # a time of `time.monotonic`
+    by_differences = False  # then its cuts prove nothing
+    kept: KeptCuts | None = None  # from a warm start
+    cuts_refuted = False  # a value has contradicted one of those
+    has_proved_gap = False
     is_late = False  # it was the deadline that ended the run
 
     def __init__(
@@ -60,7 +73,7 @@ class Run:
         self.settings = checked_options(self.method, options)
         self.hess, self.pieces = hess, pieces
         self.keeps_feasible = bool(constraints.domain)
-        self.payloads = Payloads()
+        self.payloads, self.bound = Payloads(), RunningBound()
         self.request = self.jacobians = 0
         self.is_automatic = False  # a first answer that has terms may still change the method
         self.journals: list[Array] = []
@@ -102,10 +115,17 @@ class Run:
             return self.method
         return LIMITED_MEMORY if self.state["is_opening"] else METRIC_BUNDLE
 
+    @property
+    def has_cuts(self) -> bool:
+        """Those in its store are of f. The linearizations of pieces need not be."""
+        return self.pieces is None
+
     def apply(self, settings: Mapping[str, float]) -> None:
         for name, value in settings.items():
             if name not in _NOT_IN_THE_STATE:
                 self.state[name] = value
+        if "gap" in settings:
+            self.state["stated_convex"] = 1
 
     def begin(self) -> None:
         self.request = _driver.step(self.state.memory)
@@ -139,6 +159,7 @@ class Run:
             room[...] = g
         else:
             room[...] = self._subgradient(g)
+        is_wrong = self.kept is not None and self.kept.exceed(self.x, self._f[0], self.state)
         if self.request == _VALUE and payload is None and self.payloads.form is None:
             self.request = self._step()
         else:
@@ -150,12 +171,29 @@ class Run:
                 if self.state["journal_count"] != lines:
                     self.payloads.follow(self.state, flat)
                     self.payloads.merge(self.state)
+        if is_wrong:
+            self._drop_kept_cuts()
         self._until_emptying -= 1
         if not self._until_emptying:
             self._until_emptying = _JOURNAL_PERIOD
             self.empty_journal()
         if self.request != _VALUE or self.keeps_feasible:
             self.serve()
+
+    def _drop_kept_cuts(self) -> None:
+        """All that the method has learned rests on them, so it starts anew at the best point."""
+        state = self.state
+        self.empty_journal()
+        progress = {name: state[name].copy() for name in _PROGRESS}
+        state.clear()
+        self.constraints.write(state)
+        self.apply(self.settings)
+        for name, value in progress.items():
+            state[name] = value
+        self.x[:] = state["best_x"]
+        self.kept, self.cuts_refuted, self.payloads.slots = None, True, {}
+        self.begin()
+        warn_of_wrong_cut()
 
     def _subgradient(self, g: ArrayLike) -> Array | float:
         if g is None and not np.isfinite(self._f[0]):
@@ -219,7 +257,7 @@ class Run:
         state, lines = self.state, self.journal().T.copy()
         status, evaluations = Status(int(state["status"])), int(state["evaluations"])
         x = state["best_x"].copy()
-        if may_be_on_plateau(state):
+        if may_be_on_plateau(state) and not self.has_proved_gap:
             warn(ON_A_PLATEAU)
         history = Record(
             nfev=lines[0].astype(int),
@@ -248,7 +286,8 @@ class Run:
             history=history,
             primal=self.payloads.mean(state),
         )
-        if "metric_root" in state:
-            vars(result)["_metric"] = state["metric_root"].copy(), state["largest_slopes"].copy()
-        vars(result)["_nonconvex"] = int(state["nonconvex"])
+        if self.has_cuts:
+            vars(result)["_facts"] = kept_record(self, result.certificate)
+        if self.has_proved_gap:
+            result.update(message=GAP_PROVED, accuracy=result.fun - self.bound.best)
         return result

@@ -55,7 +55,7 @@ def solve_compiled(run: Run, fun: Compiled, watch: Watch) -> None:
     run.serve()
     while run.request:
         run.empty_journal()
-        if run.request == Need.VALUE and type(run) is Run and not run.keeps_feasible:
+        if run.request == Need.VALUE and type(run) is Run and not (run.keeps_feasible or run.kept):
             _run_compiled(run.state, addresses, seconds)
             run.request = int(run.state["request"])
             run.serve()
