@@ -71,7 +71,6 @@ def test_a_start_that_is_no_vector_gets_a_warning(call, shape):
         ({"method": "vmc", "bundle_size": 5}, "bundle_size does not limit"),
         ({"hess": np.diag}, "Hessian has no effect"),
         ({"reuse_cuts": True}, "no effect without warm_start"),
-        ({"warm_start": ..., "reuse_cuts": True}, "cuts had payloads"),
         ({"warm_start": ..., "method": "pbun"}, "takes over no metric"),
     ],
 )

@@ -90,6 +90,7 @@ def _keep_cuts(run: Run, facts: Facts, reuse: Function | bool) -> None:
         run.by_differences = bool(facts["by_differences"])
     else:
         state["stated_convex"] = 1
+        cuts["spreads"] = np.maximum(cuts["spreads"], _NO_VALUE)  # a cut that is too low is valid
         run.kept = KeptCuts(run.x.copy(), heights[rows], cuts["subgradients"][rows])
     state["cut_count"] = rows.size
     cuts["sources"] = np.where(facts["cut_sources"][slots] == _AGGREGATE, _AGGREGATE, 0)
