@@ -24,26 +24,23 @@ demand = most.sum() * (0.55 - 0.25 * np.cos(2 * np.pi * (np.arange(hours) - 3) /
 
 
 def unit(k, prices):
-    """Its greatest profit, by dynamic programming. The subgradient is its output."""
+    """Its least cost net of revenue, by dynamic programming. The slope is minus its output."""
     output = np.where(prices > fuel[k], most[k], least[k])
     on, off = (-np.inf, []), (0.0, [])  # the best profit and schedule that end so
     for gain in (prices - fuel[k]) * output - idling[k]:
         before_on, before_off = max(on, (off[0] - starting[k], off[1])), max(on, off)
         on, off = (before_on[0] + gain, [*before_on[1], 1]), (before_off[0], [*before_off[1], 0])
     profit, runs = max(on, off)
-    return (
-        profit,
-        output * runs,
-        {"output": output * runs, "cost": prices @ (output * runs) - profit},
-    )
+    output = output * runs
+    return -profit, -output, {"output": output, "cost": prices @ output - profit}
 
 
 def consumers(prices):
-    return -prices @ demand, -demand
+    return prices @ demand, demand
 
 
 parts = [partial(unit, k) for k in range(units)] + [consumers]
-result = nonsmooth.minimize(nonsmooth.sum_of(parts), np.zeros(hours), jac=True)
+result = nonsmooth.maximize(nonsmooth.sum_of(parts), np.zeros(hours), jac=True)
 dispatch = np.array([mean["output"] for mean in result.primal[:units]])
 cost = sum(mean["cost"] for mean in result.primal[:units])
 
@@ -65,11 +62,11 @@ lp = linprog(
     bounds=[(0, None)] * (units * hours) + [(0, 1)] * (2 * units * hours),
 )
 
-print(f"Lagrangian bound   {-result.fun:.2f}, in {result.nfev} evaluations")
+print(f"Lagrangian bound   {result.fun:.2f}, in {result.nfev} evaluations")
 print(f"HiGHS on the hull  {lp.fun:.2f}")
 print(f"recovered dispatch {cost:.2f}, off demand by {abs(dispatch.sum(0) - demand).max():.0e} MW")
 assert result.success
-np.testing.assert_allclose([-result.fun, cost], lp.fun, rtol=1e-6)
+np.testing.assert_allclose([result.fun, cost], lp.fun, rtol=1e-6)
 np.testing.assert_allclose(dispatch.sum(0), demand, rtol=1e-8)
 # The prices need not be unique, but those of HiGHS are no better.
 np.testing.assert_allclose(nonsmooth.sum_of(parts)(lp.eqlin.marginals)[0], result.fun, rtol=1e-6)
