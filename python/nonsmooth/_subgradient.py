@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.checks import Array, Function, point, real, reals
+from ._core.checks import Array, Function, function, point, real, reals
 from ._core.methods import Real
 from ._derivatives.differences import EPS, Differences, irregular
 from ._problem.any_shape import flattened
@@ -118,6 +118,7 @@ def check_subgradient(
     >>> print(nonsmooth.check_subgradient(lambda x: (abs(x).sum(), np.sign(x)), [0.0, 2.0]))
     The subgradient agrees with the differences of f.
     """
+    function("fun", fun)
     if shapes := Shapes.of(x, "x"):
         given = flattened(shapes, {"fun": fun, "x": x, "jac": jac, "bounds": bounds})
         check = check_subgradient(**given, args=args, rtol=rtol)

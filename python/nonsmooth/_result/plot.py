@@ -76,6 +76,8 @@ def plot(result: Any, fun: Function | None, ax: Any) -> Any:
     if ax is None:
         pyplot = extra("matplotlib.pyplot", "Result.plot", "plot")
         ax = pyplot.subplots(layout="constrained")[1]
+    elif not hasattr(ax, "plot"):
+        raise TypeError(f"ax must be a Matplotlib Axes, not {ax!r:.200}")
     if fun is None:
         _convergence(result, ax)
     else:
