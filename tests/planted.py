@@ -89,8 +89,8 @@ def _region(kind, rng, x, held, units):
 
 
 def planted(rng, n, call="minimize", constraints="none", start="zero", spread=0, flatness=1.0):
-    """The units of f and of each variable are up to 10**spread. With a `flatness` below 1, the first
-    few columns are so nearly collinear. A start on kinks is 0, on those of a heavy penalty."""
+    """The units of f and of each variable are up to 10**spread. With a `flatness` below 1, the
+    first columns are so nearly collinear. A start on kinks is 0, on those of a heavy penalty."""
     x, block = rng.normal(size=n), min(n // 2, 6) * (flatness < 1 and n > 3)
     kinks = min(n, 8) if call == "smooth" else n
     is_largest = call in ("largest", "minimax")
