@@ -15,6 +15,7 @@ module nonsmooth_driver
    use nonsmooth_outcomes, only: probing, refuted, verified
    use nonsmooth_policy, only: affords_proof, full_bundle
    use nonsmooth_polyhedron, only: row_tolerance
+   use nonsmooth_retry, only: retry
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
                                not_finite, running, stalled, success, unbounded
@@ -65,7 +66,7 @@ contains
    subroutine advance(run, solver)
       type(tested_run), intent(inout) :: run
       class(method), intent(inout) :: solver
-      logical :: finite
+      logical :: finite, is_repeated
 
       call forget_interruption()
       run%cuts%merges = 0
@@ -82,7 +83,10 @@ contains
       end if
 
       run%is_stepping = 1
-      if (probes_aside(run)) then
+      call retry(run, is_repeated)
+      if (is_repeated) then
+         continue
+      else if (probes_aside(run)) then
          call take_aside(run, finite)
          if (is_inquiring(run)) then
             call go_on_inquiring(run)

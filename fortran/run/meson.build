@@ -8,6 +8,7 @@ core_sources += files(
   'pieces.f90',
   'policy.f90',
   'region_layout.f90',
+  'retry.f90',
   'run.f90',
   'status.f90',
 )

@@ -78,6 +78,7 @@ module nonsmooth_run
       integer, pointer :: withheld => null()
       !> The answers in a row that were not finite. If it is not 0, the method should step back.
       integer, pointer :: failures => null()
+      integer, pointer, contiguous :: retries(:) => null()  !! see `nonsmooth_retry`
       integer, pointer :: at_edge => null()  !! 1 if f has been infinite since it last fell
 
       ! Progress.
@@ -149,6 +150,7 @@ contains
          call memory%take(self%model_decrease, "model_decrease")
          call memory%take(self%withheld, "withheld")
          call memory%take(self%failures, "failures")
+         call memory%take(self%retries, 3, "retries")
          call memory%take(self%at_edge, "at_edge")
          call memory%take(self%status, "status")
          call memory%take(self%evaluations, "evaluations")
