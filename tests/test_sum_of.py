@@ -157,3 +157,14 @@ def test_threads_that_write_into_the_same_array_are_told():
 
     with ThreadPoolExecutor(2) as pool, pytest.raises(ValueError, match="the same array"):
         sum_of([partial(part, 0), partial(part, 1)], pool)([0.0])
+
+
+def test_workers_get_data_that_have_changed(tmp_path):
+    parts = blocks(log := tmp_path / "log")
+    fun = sum_of(parts, Counting())
+    minimize(fun, X0, jac=True)
+    parts[2].a[:, 0] += 1
+    assert minimize(fun, X0, jac=True).fun == minimize(sum_of(parts), X0, jac=True).fun
+    parts[1].a[:, 0] += 1
+    assert fun(X0)[0] == sum_of(parts)(X0)[0]
+    assert len(log.read_text().splitlines()) == len(parts) + 2

@@ -1,4 +1,5 @@
 subdir('common')
+subdir('bundle')
 subdir('metric_bundle')
 subdir('limited_memory')
 subdir('staged')

@@ -3,8 +3,9 @@ module nonsmooth_units
    use nonsmooth_kinds, only: wp
    implicit none
    private
-   public :: estimate_units, first_step_length
+   public :: estimate_units, first_step_length, unit_iterations
 
+   integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
    real(wp), parameter :: chance_spread = 0.83_wp  !! of log(slopes) among variables in like units
 
 contains

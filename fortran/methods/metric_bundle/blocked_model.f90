@@ -11,11 +11,11 @@ module nonsmooth_blocked_model
    use nonsmooth_arena, only: arena
    use nonsmooth_blocked_inverse, only: blocked_inverse
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_dilation, only: dilation, dilations_in_plane
    use nonsmooth_interruption, only: was_interrupted
    use nonsmooth_kernels, only: dot, multiply_transposed
    use nonsmooth_metric, only: blocked_metric, root_metric
    use nonsmooth_metric_model, only: cut_model
-   use nonsmooth_metric_shape, only: stretch, stretches_in_plane
    use nonsmooth_metric_size_constants, only: freezing_steps, most_stale_terms, thawing_share
    use nonsmooth_policy, only: most_square_order
    use nonsmooth_qp, only: add_to_metric, known_column, metric_changed, qp_failed, withdraw
@@ -332,7 +332,7 @@ contains
       class(blocked_model), intent(inout) :: self
       real(wp), contiguous, intent(in) :: change(:)
       logical, intent(in) :: serious
-      type(stretch), intent(out) :: axes(2)
+      type(dilation), intent(out) :: axes(2)
       real(wp) :: square, least
 
       associate (image => self%vectors(:, 3))
@@ -342,13 +342,13 @@ contains
       least = resolution*self%inverse%base_square(change)
       if (square < reserve*least) self%form = exhausted
       if (.not. square > least) return
-      axes = stretches_in_plane(sqrt(self%s%square/self%scale), sqrt(square), &
+      axes = dilations_in_plane(sqrt(self%s%square/self%scale), sqrt(square), &
                                 dot(self%step, change)/self%scale, serious)
    end subroutine find_axes
 
    subroutine stretch_metric(self, axes)
       class(blocked_model), intent(inout) :: self
-      type(stretch), intent(in) :: axes(2)
+      type(dilation), intent(in) :: axes(2)
       integer :: k
 
       do k = 1, 2

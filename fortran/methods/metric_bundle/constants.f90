@@ -4,9 +4,10 @@
 !! of problems.
 module nonsmooth_metric_constants
    use nonsmooth_kinds, only: wp
+   use nonsmooth_proximal, only: proximal_rule
    implicit none
    public
-   private :: wp
+   private :: wp, proximal_rule
 
    ! The cuts' levels.
 
@@ -19,28 +20,12 @@ module nonsmooth_metric_constants
    !> A cut above f goes this many times as far below.
    real(wp), parameter :: excess_weight = 4.1_wp  ! 1 to 10
 
-   ! The metric's shape.
+   ! The metric.
 
-   !> The factor on the secant's inverse curvature, after a serious step.
-   real(wp), parameter :: serious_secant = 0.45_wp  ! 0.2 to 2
-   !> The same after a null step.
-   real(wp), parameter :: null_secant = 1.8_wp  ! 0.5 to 4
-   !> The power of the update's eigenvalues; 1/2 would be the whole update.
-   real(wp), parameter :: serious_power = 0.24_wp  ! 0.1 to 0.5
-   !> The same after a null step.
-   real(wp), parameter :: null_power = 0.43_wp  ! 0.1 to 0.5
-   !> The update's gain across the change of subgradient; 1 is BFGS.
-   real(wp), parameter :: serious_coupling = 0.50_wp  ! 0 to 1
-   !> The same after a null step.
-   real(wp), parameter :: null_coupling = 0.32_wp  ! 0 to 1
-   !> The strongest contraction in one step.
-   real(wp), parameter :: least_factor = 0.38_wp  ! 0.2 to 0.8
-   !> The strongest stretch in one step.
-   real(wp), parameter :: most_factor = 1.19_wp  ! 1 to 2
-   !> How far the size makes up for the stretches; 2 would keep det H.
+   !> How far the proximal parameter makes up for the dilations; 2 would keep det H.
    real(wp), parameter :: volume_kept = 0.60_wp  ! 0 to 2
 
-   ! The metric's size.
+   ! The proximal parameter.
 
    !> The most growth in a step, until one has failed.
    real(wp), parameter :: opening_growth = 5.9_wp  ! 2 to 20
@@ -72,5 +57,13 @@ module nonsmooth_metric_constants
    real(wp), parameter :: most_null_factor = 1.04_wp  ! 1 to 1.2
    !> The factor after a misleading cut.
    real(wp), parameter :: concave_factor = 0.42_wp  ! 0.1 to 0.8
+
+   type(proximal_rule), parameter :: step_rule = proximal_rule( &
+      opening_growth=opening_growth, neutral_miss=neutral_miss, growth_power=growth_power, &
+      least_growth=least_growth, most_growth=most_growth, streak_growth=streak_growth, &
+      growth_damping=growth_damping, serious_restraint=serious_restraint, null_factor=null_factor, &
+      most_null_factor=most_null_factor, null_restraint=null_restraint, &
+      null_fullness=null_fullness, null_patience=null_patience, null_dimension=null_dimension, &
+      concave_factor=concave_factor)
 
 end module nonsmooth_metric_constants

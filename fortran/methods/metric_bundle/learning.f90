@@ -2,19 +2,19 @@
 module nonsmooth_metric_learning
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: norm
+   use nonsmooth_metric_constants, only: step_rule
    use nonsmooth_metric_size_constants, only: most_futile_steps, most_wear, probe_share
    use nonsmooth_metric_state, only: bundle_state, judges_units, learned
-   use nonsmooth_metric_step_size, only: adapt_size, trial_outcome
    use nonsmooth_policy, only: affords_proof, most_dense_order
+   use nonsmooth_proximal, only: trial_outcome
+   use nonsmooth_restart, only: absurd_rise, consider_restart
    use nonsmooth_status, only: stalled
    use nonsmooth_stopping_test, only: tested_run
-   use nonsmooth_units, only: estimate_units
+   use nonsmooth_units, only: estimate_units, unit_iterations
    implicit none
    private
    public :: step_back, is_absurd, discard_cut, subtract_aggregate, note_concavity, adapt
    public :: watch_progress
-
-   integer, parameter :: unit_iterations = 6  !! in which the variables' units are estimated
 
 contains
 
@@ -22,17 +22,14 @@ contains
       class(bundle_state), intent(inout) :: self
       integer, intent(in) :: failures
 
-      self%model%scale = self%model%scale*0.1_wp**min(max(failures, 1), 3)
-      self%s%steps%has_failed = .true.
+      call self%s%steps%step_back(failures, self%model%scale)
    end subroutine step_back
 
-   !> The new cut is so steep that it would drown the others in rounding errors.
    pure logical function is_absurd(self, run)
       class(bundle_state), intent(in) :: self
       type(tested_run), intent(in) :: run
-      real(wp), parameter :: absurd = 1.0e20_wp
 
-      is_absurd = run%f - self%s%f > absurd*max(self%model%s%decrease, run%limits%f_scale)
+      is_absurd = run%f - self%s%f > absurd_rise(run, self%model%s%decrease)
    end function is_absurd
 
    !> The new cut becomes one that lies far below all others, and its slot is the next to be used.
@@ -83,7 +80,7 @@ contains
 
       associate (model => self%model, n => run%sizes%n)
          trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
-                               model%qp%s%size/(n + 1.0_wp), above)
+                               real(n, wp), above, model%qp%s%size/(n + 1.0_wp))
          radius = 0
          if (self%s%final%locality_penalty > 0) then
             radius = run%step_radius(model%step)
@@ -93,7 +90,7 @@ contains
                self%s%final%is_too_far(self%pace%radius_error(run, run%cuts%newest), &
                                         model%s%decrease)
          end if
-         call adapt_size(self%s%steps, trial, n, factor)
+         call self%s%steps%follow(step_rule, trial, factor)
          if (.not. trial%misleading) then
             factor = max(factor, self%pace%least_growth(run, model%s%decrease, trial%restraint))
             if (self%pace%is_ending(run)) factor = factor**(1 - self%pace%weight) &
@@ -157,8 +154,7 @@ contains
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: merit
-      integer, parameter :: most_resets = 3
-      logical :: has_stalled
+      logical :: is_due
 
       call run%report_step(merit)
       call self%s%final%follow_step(run)
@@ -170,14 +166,9 @@ contains
          call run%finish(stalled)
          return
       end if
-      if (run%progress%idle < 3*run%sizes%n + 40 .and. self%s%futile < most_futile_steps) return
+      call consider_restart(run, run%sizes%n, self%s%futile >= most_futile_steps, is_due)
+      if (.not. is_due) return
       self%s%futile = 0
-      call run%progress%restart(most_resets, has_stalled)
-      if (has_stalled) then
-         call run%finish(stalled)
-         return
-      end if
-      call run%renew_x_scale()
       call self%model%make_diagonal(run%cuts, run%x_scale()/run%limits%f_scale)
       self%model%scale = run%limits%f_scale
       self%s%origin = learned

@@ -9,9 +9,7 @@ core_sources += files(
   'model.f90',
   'pace.f90',
   'proposal.f90',
-  'shape.f90',
   'size_constants.f90',
   'state.f90',
-  'step_size.f90',
 )
 subdir('constrained')

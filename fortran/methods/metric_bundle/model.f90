@@ -7,13 +7,13 @@ module nonsmooth_metric_model
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
+   use nonsmooth_dilation, only: dilate, dilation, find_dilations
    use nonsmooth_interruption, only: is_interrupted
-   use nonsmooth_kernels, only: add_two_outer, copy, dot, multiply, multiply_transposed, &
-                                multiply_two_transposed, norm
+   use nonsmooth_kernels, only: copy, dot, multiply, multiply_transposed, multiply_two_transposed, &
+                                norm
    use nonsmooth_metric, only: root_metric
    use nonsmooth_metric_axes, only: axis_survey
    use nonsmooth_metric_constants, only: volume_kept
-   use nonsmooth_metric_shape, only: secant_stretches, stretch
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_qp, only: add_to_metric, give_image, merge_pieces, metric_changed, &
                            piece_changed, qp_problem, qp_settings, qp_solver, solve_qp
@@ -190,7 +190,7 @@ contains
       type(cut_store), intent(in) :: cuts
       real(wp), contiguous, intent(in) :: change(:), x(:)
       logical, intent(in) :: serious
-      type(stretch) :: axes(2)
+      type(dilation) :: axes(2)
       real(wp) :: a, b, square
       integer :: i, k, m
 
@@ -267,31 +267,19 @@ contains
       class(cut_model), intent(inout) :: self
       real(wp), contiguous, intent(in) :: change(:)
       logical, intent(in) :: serious
-      type(stretch), intent(out) :: axes(2)
+      type(dilation), intent(out) :: axes(2)
 
-      associate (w => self%vectors(:, 1), z => self%vectors(:, 2), image => self%vectors(:, 3))
-         call multiply_two_transposed(self%root, change, self%aggregate, w, z)
-         z = -z
-         axes = secant_stretches(z, w, serious)
-         if (any(axes%factor /= 1)) call multiply(self%root, w, image)
-      end associate
+      call find_dilations(self%root, change, self%aggregate, serious, self%vectors(:, 1), &
+                          self%vectors(:, 2), self%vectors(:, 3), axes)
    end subroutine find_axes
 
    !> The last two scratch vectors are L times the axes.
    subroutine stretch_metric(self, axes)
       class(cut_model), intent(inout) :: self
-      type(stretch), intent(in) :: axes(2)
-      integer :: i, k
+      type(dilation), intent(in) :: axes(2)
 
-      associate (w => self%vectors(:, 1), z => self%vectors(:, 2), n => size(self%centre))
-         do k = 1, 2
-            do i = 1, n
-               self%vectors(i, 3 + k) = (axes(k)%factor - 1) &
-                                        *(axes(k)%of_change*w(i) + axes(k)%of_step*z(i))
-            end do
-         end do
-         call add_two_outer(n, n, self%vectors(:, 6:7), self%vectors(:, 4:5), self%root)
-      end associate
+      call dilate(self%root, axes, self%vectors(:, 1), self%vectors(:, 2), self%vectors(:, 6:7), &
+                  self%vectors(:, 4:5))
    end subroutine stretch_metric
 
    subroutine take_step(self, heights, x)

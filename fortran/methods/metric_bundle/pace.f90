@@ -10,7 +10,7 @@ module nonsmooth_metric_pace
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
-   use nonsmooth_metric_constants, only: usual_least_factor => least_factor
+   use nonsmooth_dilation, only: usual_least_factor => least_factor
    use nonsmooth_metric_size_constants, only: arrival_start, early_share, ending_heat, &
                                               ending_spell, full_strictness, heat_per_gain, &
                                               large_tol, least_factors, least_rest, &

@@ -11,8 +11,8 @@ module nonsmooth_metric_state
    use nonsmooth_metric_model, only: cut_model
    use nonsmooth_metric_pace, only: pace
    use nonsmooth_metric_size_constants, only: bundle_words
-   use nonsmooth_metric_step_size, only: step_record
    use nonsmooth_policy, only: affords_moments, full_bundle, largeness, most_dense_order
+   use nonsmooth_proximal, only: step_record
    use nonsmooth_qp, only: metric_changed
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_stopping_test, only: tested_run

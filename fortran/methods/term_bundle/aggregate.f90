@@ -3,7 +3,7 @@
 !! A mean of each term's cuts, summed over the terms, is a cut of f. It stays one with multiples of
 !! the feasibility cuts added, since f is infinite where they are positive.
 module nonsmooth_term_aggregate
-   use nonsmooth_kinds, only: wp
+   use nonsmooth_kinds, only: wp, eps
    use nonsmooth_cuts, only: aggregate_source, objective
    use nonsmooth_run, only: run_state
    use nonsmooth_sparse, only: compress, sparse_vector
@@ -35,18 +35,19 @@ contains
    !!
    !! Their spread is that of the term whose cuts lie farthest: no number of terms whose cuts are
    !! near may cover for one that misleads.
-   subroutine publish(cuts, radii, run, radius, kinks)
+   subroutine publish(cuts, radii, run, spreads)
       type(term_cuts), intent(inout) :: cuts
       real(wp), intent(in) :: radii(:)
       class(run_state), intent(inout) :: run
-      real(wp), intent(out) :: radius
-      integer, intent(out) :: kinks  !! the terms whose weight is not all at the centre
-      real(wp), allocatable :: slopes(:, :), left(:), spreads(:)
-      real(wp) :: errors(2), signed(2), halves(2)
+      real(wp), intent(out) :: spreads(:)  !! of each term: its cuts' mean distance
+      real(wp), allocatable :: slopes(:, :), sizes(:), left(:)
+      real(wp) :: errors(2), signed(2), halves(2), radius
+      real(wp), parameter :: lost = 64*eps  !! of the slopes' sizes, in their weighted sum
       integer :: i, j, k, slots(2)
 
-      allocate (slopes(run%sizes%n, 2), spreads(cuts%terms), source=0.0_wp)
+      allocate (slopes(run%sizes%n, 2), sizes(run%sizes%n), source=0.0_wp)
       allocate (left(cuts%terms), source=0.5_wp)
+      spreads = 0
       errors = 0
       signed = 0
       do j = 1, cuts%count
@@ -67,9 +68,11 @@ contains
          do k = 1, 2
             if (halves(k) > 0) call cuts%slopes%add_to(j, halves(k), slopes(:, k))
          end do
+         call cuts%slopes%add_sizes_to(j, 2*cuts%weights(j), sizes)
       end do
+      ! Where f is flat since its terms cancel, the test would take what rounding leaves for a slope.
+      where (abs(slopes(:, 1) + slopes(:, 2)) <= lost*sizes) slopes(:, 2) = -slopes(:, 1)
       errors = errors + abs(signed)
-      kinks = count(spreads > 0)
       radius = max(maxval(spreads), tiny(radius))  ! a spread of 0 would mark an evaluation
 
       associate (store => run%cuts)
@@ -109,7 +112,7 @@ contains
       real(wp), intent(in) :: radii(:)
       type(sparse_vector), allocatable :: means(:)
       real(wp), allocatable :: weights(:), errors(:), spreads(:), slope(:)
-      integer, allocatable :: first(:), next(:)
+      integer, allocatable :: first(:), next(:), inherited(:)
       logical, allocatable :: kept(:)
       integer :: i, j
 
@@ -119,7 +122,7 @@ contains
                    .or. cuts%places(:m) == cuts%centre
       end associate
       allocate (weights(cuts%terms), errors(cuts%terms), spreads(cuts%terms), source=0.0_wp)
-      allocate (first(cuts%terms), source=0)
+      allocate (first(cuts%terms), inherited(cuts%terms), source=0)
       do j = 1, cuts%count
          if (kept(j) .or. cuts%weights(j) == 0) cycle
          next(j) = first(cuts%owners(j))
@@ -160,6 +163,7 @@ contains
             cuts%fold_owners(cuts%folds) = term
             cuts%fold_places(cuts%folds) = cuts%places(k)
             cuts%fold_shares(cuts%folds) = share
+            inherited(term) = max(inherited(term), cuts%inherited(k))
             errors(term) = errors(term) + share*abs(cuts%errors(k))
             spreads(term) = spreads(term) + share*radii(cuts%places(k))
             call cuts%slopes%add_to(k, share, slope)
@@ -180,6 +184,7 @@ contains
             cuts%owners(k) = term
             cuts%places(k) = cuts%folded
             cuts%idle(k) = 0
+            cuts%inherited(k) = inherited(term)
             cuts%values(k) = cuts%centre_values(term) - errors(term)
             cuts%errors(k) = errors(term)
             cuts%weights(k) = weights(term)

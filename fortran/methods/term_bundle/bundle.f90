@@ -36,6 +36,7 @@ module nonsmooth_term_cuts
       type(sparse_rows) :: slopes
       integer, pointer, contiguous :: owners(:) => null(), places(:) => null()
       integer, pointer, contiguous :: idle(:) => null()  !! evaluations since it had weight
+      integer, pointer, contiguous :: inherited(:) => null()  !! 1: it is from a warm start
       real(wp), pointer, contiguous :: values(:) => null()
       real(wp), pointer, contiguous :: errors(:) => null()  !! its term less it, at the centre
       real(wp), pointer, contiguous :: lowered(:) => null()  !! the error that the subproblem sees
@@ -52,6 +53,8 @@ module nonsmooth_term_cuts
       ! For each term.
       real(wp), pointer, contiguous :: centre_values(:) => null()
       integer, pointer, contiguous :: nonconvex(:) => null()  !! 1 once a cut has lain above it
+      !> By the probes of the final phase: 1 if it is curved at the centre, -1 if it has a kink there.
+      integer, pointer, contiguous :: curved(:) => null()
 
       ! The last fold, for the caller to repeat on its payloads: the cut of term fold_owners(k) at
       ! the place `folded` has the share fold_shares(k) from its cut at fold_places(k).
@@ -82,6 +85,7 @@ contains
       call memory%take(self%owners, sizes%cuts, "owners")
       call memory%take(self%places, sizes%cuts, "places")
       call memory%take(self%idle, sizes%cuts, "idle")
+      call memory%take(self%inherited, sizes%cuts, "inherited")
       call memory%take(self%values, sizes%cuts, "values")
       call memory%take(self%errors, sizes%cuts, "errors")
       call memory%take(self%lowered, sizes%cuts, "lowered")
@@ -93,6 +97,7 @@ contains
       call memory%take(self%squares, sizes%points, "squares")
       call memory%take(self%centre_values, sizes%terms, "centre_values")
       call memory%take(self%nonconvex, sizes%terms, "nonconvex")
+      call memory%take(self%curved, sizes%terms, "curved")
       call memory%take(self%fold_owners, sizes%cuts, "fold_owners")
       call memory%take(self%fold_places, sizes%cuts, "fold_places")
       call memory%take(self%fold_shares, sizes%cuts, "fold_shares")
@@ -137,6 +142,7 @@ contains
          self%owners(k) = self%owners(j)
          self%places(k) = self%places(j)
          self%idle(k) = self%idle(j)
+         self%inherited(k) = self%inherited(j)
          self%values(k) = self%values(j)
          self%errors(k) = self%errors(j)
          self%weights(k) = self%weights(j)

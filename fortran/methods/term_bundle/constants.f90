@@ -1,26 +1,35 @@
 !> The tuning constants of the method for sums, each with its range.
 !!
-!! All are pure numbers. Those of the step size were fitted together, for the fewest evaluations
-!! over random instances of the sums in tools/benchmarks/decomposed.py.
+!! All are pure numbers. Those of the proximal parameter were fitted together, for the fewest
+!! evaluations over random instances of the sums in tools/benchmarks/decomposed.py.
 module nonsmooth_term_constants
    use nonsmooth_kinds, only: wp
+   use nonsmooth_proximal, only: proximal_rule
    implicit none
    public
-   private :: wp
+   private :: wp, proximal_rule
 
    ! The bundle.
 
    !> A cut is dropped after this many subproblems without weight.
    integer, parameter :: patience = 20  ! 5 to 50
-   !> The same for a feasibility cut, which costs a whole evaluation to find again.
+   !> The same for a feasibility cut, which costs a whole evaluation to find again,
    integer, parameter :: domain_patience = 200  ! 50 to 1000
+   !> and for a cut of a warm start, since related problems come back to the same pieces.
+   integer, parameter :: kept_patience = 60  ! 20 to 200
    !> The cuts of the nonconvex terms are lowered, in all, by this share of their squared distance.
    real(wp), parameter :: nonconvex_locality = 0.8_wp  ! 0.1 to 4
    !> A cut above its term goes this many times as far below.
    real(wp), parameter :: excess_weight = 4.0_wp  ! 1 to 10
 
-   !> The ending begins where the model predicts less than this share of the error limit.
-   real(wp), parameter :: ending_share = 0.3_wp  ! 0.02 to 0.8
+   ! The final phase.
+
+   !> It begins where the model predicts less than this share of the error limit.
+   real(wp), parameter :: worth_share = 0.3_wp  ! 0.02 to 0.8
+   !> Far cuts may count after so many comparisons of a cut with a value for each term,
+   integer, parameter :: telling_comparisons = 20  ! 5 to 100
+   !> and so many probes that go far enough for a false cut of any one term to show.
+   integer, parameter :: wide_probes = 2  ! 2 to 5
 
    ! The subproblem.
 
@@ -31,7 +40,7 @@ module nonsmooth_term_constants
    !! evaluation.
    integer, parameter :: fold_ratio = 8  ! 4 to 30
 
-   ! The metric's shape.
+   ! The metric.
 
    !> At first it is diagonal, and a variable's unit grows while serious steps keep moving it the
    !! same way. This is the most that the logarithm of its square changes in a step,
@@ -49,42 +58,31 @@ module nonsmooth_term_constants
    integer, parameter :: late_iteration = 60  ! 20 to 200
    !> Beyond this many variables it stays diagonal.
    integer, parameter :: most_dense_variables = 1000  ! 300 to 3000
-   !> The variables' units are estimated in this many iterations.
-   integer, parameter :: unit_iterations = 6  ! 0 to 20
-   !> How far the size makes up for the stretches; 2 would keep det H.
+   !> How far the proximal parameter makes up for the dilations; 2 would keep det H.
    real(wp), parameter :: volume_kept = 0.95_wp  ! 0 to 2
 
-   ! The metric's size.
+   ! The proximal parameter. A model with many terms is good far from the centre, so the steps are
+   ! kept about as long as its cuts allow. `proximal_rule` says what each number means.
 
    !> The first step, over the one that the sizes of f and x suggest.
    real(wp), parameter :: first_share = 1.45_wp  ! 0.5 to 10
-   !> Until a step has failed, the next grows by this over the share of the prediction missed,
    real(wp), parameter :: opening_miss = 0.9_wp  ! 0.3 to 2
-   !> and at most by this.
-   real(wp), parameter :: opening_growth = 340.0_wp  ! 10 to 1000
-   !> The factor after a serious step, before the two powers below.
-   real(wp), parameter :: serious_factor = 0.6_wp  ! 0.4 to 3
-   !> The power of its restraint.
-   real(wp), parameter :: serious_restraint = 0.3_wp  ! 0 to 1
-   !> The power of the share that it missed, which divides.
-   real(wp), parameter :: serious_miss = 1.4_wp  ! 0.2 to 1.5
-   !> A smaller share counts as this.
-   real(wp), parameter :: least_miss = 0.015_wp  ! 0.01 to 0.3
-   !> A further factor from the third serious step in a row on.
-   real(wp), parameter :: streak_factor = 2.1_wp  ! 1 to 3
-   !> The most that it grows where a term is not convex, and a small miss may be chance.
-   real(wp), parameter :: nonconvex_growth = 2.5_wp  ! 2 to 30
-   !> It is cut back to where the restraint is this. Any less changes no step, and costs digits.
-   real(wp), parameter :: felt_restraint = 1.0e-5_wp  ! 1e-8 to 1e-3
-   !> The factor after a null step, before the three powers below.
-   real(wp), parameter :: null_factor = 0.6_wp  ! 0.4 to 2
-   !> The power of its restraint.
-   real(wp), parameter :: null_restraint = 0.08_wp  ! 0 to 0.6
-   !> The power of its miss, which divides.
-   real(wp), parameter :: null_miss = 0.16_wp  ! 0 to 0.6
-   !> The power of the variables for each new cut by which the factor's logarithm fades.
+   real(wp), parameter :: opening_growth = 200.0_wp  ! 10 to 1000
+   real(wp), parameter :: neutral_miss = 0.6_wp  ! 0.4 to 1
+   real(wp), parameter :: growth_power = 1.4_wp  ! 0.5 to 2
+   real(wp), parameter :: least_growth = 0.5_wp  ! 0.2 to 1
+   real(wp), parameter :: serious_restraint = 1.0_wp  ! 0 to 2
+   real(wp), parameter :: null_factor = 0.6_wp  ! 0.4 to 1
    real(wp), parameter :: null_dimension = 0.52_wp  ! 0 to 1
-   !> The factor after a null step whose cuts would not keep the model from it.
    real(wp), parameter :: concave_factor = 0.28_wp  ! 0.1 to 0.8
+   real(wp), parameter :: least_restraint = 1.0e-5_wp  ! 1e-8 to 1e-3
+   !> For a nonconvex sum, whose cuts are lowered by their squared distance over the parameter.
+   real(wp), parameter :: nonconvex_restraint = 0.02_wp  ! 0.003 to 0.1
+
+   type(proximal_rule), parameter :: step_rule = proximal_rule( &
+      opening_miss=opening_miss, opening_growth=opening_growth, neutral_miss=neutral_miss, &
+      growth_power=growth_power, least_growth=least_growth, most_growth=opening_growth, &
+      serious_restraint=serious_restraint, null_factor=null_factor, null_dimension=null_dimension, &
+      concave_factor=concave_factor, least_restraint=least_restraint)
 
 end module nonsmooth_term_constants

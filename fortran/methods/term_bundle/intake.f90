@@ -1,10 +1,10 @@
-!> Taking an evaluation's cuts into the bundle.
+!> Taking the cuts of an evaluation, at any point, into the bundle.
 module nonsmooth_term_intake
    use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_kernels, only: all_finite
    use nonsmooth_sparse, only: sparse_rows
    use nonsmooth_sum_problem, only: no_owner
-   use nonsmooth_term_constants, only: domain_patience, patience
+   use nonsmooth_term_constants, only: domain_patience, kept_patience, patience
    use nonsmooth_term_cuts, only: rounding, term_cuts
    implicit none
    private
@@ -18,6 +18,8 @@ module nonsmooth_term_intake
    !> What the method knows of the point of the evaluation.
    type :: trial_point
       logical :: is_centre  !! it is to be the new one
+      logical :: is_probe  !! it tries the far cuts
+      real(wp) :: rounding  !! the error of f
       real(wp) :: noise  !! differences of values up to this prove nothing
       real(wp) :: precision  !! of the values, which err by this share at any size
       real(wp) :: absurd  !! a term that rises by more would drown the others in rounding errors
@@ -31,6 +33,7 @@ module nonsmooth_term_intake
       integer :: comparisons = 0  !! of a cut with its term's value at another point
       real(wp) :: excess = 0  !! the most by which a cut was seen above its term
       real(wp) :: value = 0  !! the size of the values that showed it
+      logical :: refutes = .false.  !! an inherited cut is too high; all of those have gone
       logical :: is_absurd = .false.
       logical :: limits_domain = .false.  !! it has brought a feasibility cut
       logical :: is_barely_outside = .false.  !! one of those was violated only by rounding
@@ -46,22 +49,25 @@ contains
       type(findings), intent(out) :: found
       logical, allocatable :: kept(:)
       integer, allocatable :: fresh(:)  ! the row of each term's new cut, or 0
-      integer :: j, old
+      integer :: j, old, former_centre
 
+      former_centre = cuts%centre
       old = cuts%count
       allocate (kept(old + cuts%pending), fresh(cuts%terms))
       call cuts%place_point(y, cuts%newest)
       call vet(cuts, y, trial, kept, fresh, found)
       cuts%idle(:old) = merge(cuts%idle(:old) + 1, 0, cuts%weights(:old) == 0)
-      kept(:old) = cuts%idle(:old) <= merge(domain_patience, patience, &
-                                            cuts%owners(:old) == no_owner)
-      if (cuts%centre > 0) then
-         kept(:old) = kept(:old) .or. cuts%places(:old) == cuts%centre
-         call compare(cuts, y, trial, units, fresh, kept, found)
-      end if
+      kept(:old) = cuts%idle(:old) <= merge(kept_patience, patience, cuts%inherited(:old) /= 0)
+      where (cuts%owners(:old) == no_owner) kept(:old) = cuts%idle(:old) <= domain_patience
+      if (cuts%centre > 0) kept(:old) = kept(:old) .or. cuts%places(:old) == cuts%centre
       if (trial%is_centre) then
          cuts%centre = cuts%newest
          cuts%centre_values = cuts%values(fresh)
+      end if
+      if (cuts%centre > 0) then
+         call compare(cuts, y, trial, units, former_centre, fresh, kept, found)
+      else
+         kept(:old) = kept(:old) .and. cuts%owners(:old) == no_owner
       end if
       cuts%pending = 0
       j = merge(0, count(kept(:old)), trial%is_centre .or. cuts%centre == 0)
@@ -72,10 +78,18 @@ contains
       end if
       call cuts%renew_errors(cuts%points(:, cuts%centre), j + 1)
       do j = j + 1, cuts%count
-         if (cuts%owners(j) == no_owner) cycle
-         call note_excess(cuts, cuts%owners(j), -cuts%errors(j), trial, &
-                          abs(cuts%values(j)) + abs(cuts%centre_values(cuts%owners(j))), found)
+         if (cuts%owners(j) /= no_owner) then
+            call note_excess(cuts, j, -cuts%errors(j), trial, &
+                             abs(cuts%values(j)) + abs(cuts%centre_values(cuts%owners(j))), found)
+         else if (cuts%inherited(j) /= 0 .and. trial%is_centre) then
+            found%refutes = found%refutes .or. -cuts%errors(j) > sqrt(eps)*cuts%slopes%terms(j, y)
+         end if
       end do
+      ! One wrong cut discredits the word on which all were taken.
+      associate (is_own => cuts%inherited(:cuts%count) == 0)
+         if (found%excess > 0 .and. .not. all(is_own)) found%refutes = .true.
+         if (found%refutes) call cuts%keep_only(is_own)
+      end associate
    end subroutine take_pending
 
    !> Decide which of the new rows are of use.
@@ -94,6 +108,7 @@ contains
          i = cuts%owners(k)
          cuts%places(k) = merge(0, cuts%newest, i == no_owner)
          cuts%idle(k) = 0
+         cuts%inherited(k) = 0
          cuts%weights(k) = 0
          cuts%first_half(k) = 0
          associate (starts => cuts%slopes%starts)
@@ -121,11 +136,11 @@ contains
 
    !> Compare each old cut with its term's new one, at the points of both. Of two that are the
    !! same, the one from nearer the centre stays.
-   subroutine compare(cuts, y, trial, units, fresh, kept, found)
+   subroutine compare(cuts, y, trial, units, former_centre, fresh, kept, found)
       type(term_cuts), intent(inout) :: cuts
       real(wp), contiguous, intent(in) :: y(:), units(:)
       type(trial_point), intent(in) :: trial
-      integer, intent(in) :: fresh(:)
+      integer, intent(in) :: former_centre, fresh(:)
       logical, intent(inout) :: kept(:)
       type(findings), intent(inout) :: found
       real(wp), allocatable :: offset(:)
@@ -154,15 +169,19 @@ contains
          above = cuts%slopes%times(j, offset) - rise
          sizes = abs(cuts%values(j)) + abs(cuts%values(k))
          if (above >= -resolution*sizes) is_news(i) = .false.
-         call note_excess(cuts, i, beyond_rounding(j), trial, sizes, found)
+         if (trial%is_probe .and. place == former_centre) then
+            call note_shape(cuts%curved(i), -above, cuts%slopes%times(k, offset) - rise, &
+                            trial%rounding + (resolution + trial%precision)*sizes)
+         end if
+         call note_excess(cuts, j, beyond_rounding(j), trial, sizes, found)
          if (.not. are_alike(cuts%slopes, j, k)) then
-            if (cuts%spreads(place) > 0) cycle
+            if (cuts%spreads(place) > 0 .or. cuts%inherited(j) /= 0) cycle
             above = rise - cuts%slopes%times(k, offset)
-            call note_excess(cuts, i, beyond_rounding(k), trial, sizes, found)
+            call note_excess(cuts, k, beyond_rounding(k), trial, sizes, found)
          else if (abs(above) <= resolution*(sizes + cuts%slopes%terms(k, y)) .and. kept(k)) then
             is_news(i) = .false.
-            kept(j) = .not. is_nearer
-            kept(k) = is_nearer
+            kept(k) = is_nearer .or. cuts%inherited(j) /= 0
+            kept(j) = .not. kept(k)
             cuts%idle(j) = 0
             cuts%weights(k) = cuts%weights(k) + cuts%weights(j)
             cuts%first_half(k) = cuts%first_half(k) + cuts%first_half(j)
@@ -183,16 +202,29 @@ contains
 
    end subroutine compare
 
-   subroutine note_excess(cuts, term, excess, trial, sizes, found)
+   !> Over a short step of a smooth term, the cut at each end misses the other end by as much.
+   pure subroutine note_shape(curved, forth, back, noise)
+      integer, intent(inout) :: curved
+      real(wp), intent(in) :: forth, back, noise
+
+      if (curved < 0 .or. abs(forth) + abs(back) <= noise) return
+      curved = merge(1, -1, 2*abs(forth - back) <= abs(forth) + abs(back))
+   end subroutine note_shape
+
+   subroutine note_excess(cuts, row, excess, trial, sizes, found)
       type(term_cuts), intent(inout) :: cuts
-      integer, intent(in) :: term
+      integer, intent(in) :: row
       real(wp), intent(in) :: excess, sizes
       type(trial_point), intent(in) :: trial
       type(findings), intent(inout) :: found
 
       found%comparisons = found%comparisons + 1
       if (.not. excess > trial%noise + (concavity_share + trial%precision)*sizes) return
-      cuts%nonconvex(term) = 1
+      if (cuts%inherited(row) /= 0) then
+         found%refutes = .true.
+         return
+      end if
+      cuts%nonconvex(cuts%owners(row)) = 1
       if (excess < found%excess) return
       found%excess = excess
       found%value = sizes/2

@@ -2,17 +2,17 @@
 module nonsmooth_term_learning
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_kernels, only: norm
-   use nonsmooth_status, only: stalled
+   use nonsmooth_proximal, only: proximal_rule, trial_outcome
+   use nonsmooth_restart, only: absurd_rise, consider_restart
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: no_owner
    use nonsmooth_term_constants, only: dense_delay, dense_share, excess_weight, few_variables, &
-                                       late_iteration, unit_iterations
+                                       late_iteration, nonconvex_restraint, step_rule, wide_probes
    use nonsmooth_term_cuts, only: term_cuts
-   use nonsmooth_term_ending, only: term_ending
+   use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_intake, only: findings, take_pending, trial_point
    use nonsmooth_term_state, only: term_state
-   use nonsmooth_term_step_size, only: size_factor, trial_outcome
-   use nonsmooth_units, only: estimate_units
+   use nonsmooth_units, only: estimate_units, unit_iterations
    implicit none
    private
    public :: take_in, adapt, watch_progress
@@ -23,14 +23,17 @@ contains
       type(term_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       type(findings), intent(out) :: found
-      real(wp), parameter :: absurd = 1.0e20_wp, most_margin = 1.0e7_wp
+      real(wp), parameter :: most_margin = 1.0e7_wp
       type(trial_point) :: trial
 
       trial%is_centre = run%failures == 0 .and. all(run%x == run%best_x)
+      trial%is_probe = self%s%final%penalty > 0 .and. self%s%final%probes <= wide_probes
+      trial%rounding = run%limits%rounding
+      if (self%s%final%probes <= 1) self%cuts%curved = 0
       trial%noise = run%limits%tolerance
       trial%precision = self%precision
-      trial%absurd = huge(absurd)
-      if (self%s%steps_taken > 0) trial%absurd = absurd*max(self%s%decrease, run%limits%f_scale)
+      trial%absurd = huge(trial%absurd)
+      if (self%s%steps_taken > 0) trial%absurd = absurd_rise(run, self%s%decrease)
       trial%margin = self%s%margin
       if (self%s%steps_taken <= unit_iterations) call note_slopes(self)
       if (trial%is_centre) call report_slope_floor(self%cuts, run)
@@ -38,6 +41,10 @@ contains
       if (trial%is_centre) self%centre = run%x
       if (found%excess > 0 .and. self%cuts%centre > 0) then
          call run%report_heights([run%best_f + found%excess], [found%value], [0.0_wp], run%best_f)
+      end if
+      if (found%refutes) then
+         self%is_refuted = 1
+         run%stated_convex = 0
       end if
       ! What had looked like concavity has turned out to be noise.
       if (run%limits%rounding >= run%limits%tolerance .and. .not. run%limits%is_nonconvex) then
@@ -93,31 +100,26 @@ contains
       type(tested_run), intent(in) :: run
       type(findings), intent(in) :: found
       type(trial_outcome) :: trial
+      type(proximal_rule) :: rule
       real(wp) :: factor
 
       associate (s => self%s, metric => self%metric, n => run%sizes%n)
          trial%serious = run%best_f < s%f
          trial%ratio = (s%f - run%f)/max(s%decrease, tiny(s%f))
          trial%restraint = min(s%square/max(s%decrease, tiny(s%f)), 1.0_wp)
-         trial%dimension = real(n, wp)/max(found%news, 1)
-         trial%nonconvex = any(self%cuts%nonconvex /= 0)
+         trial%dimension = 10*max(real(n, wp)/max(found%news, 1), 1.0_wp)
          trial%misleading = is_misleading(self, run)
          s%f = run%best_f
          s%steps_taken = s%steps_taken + 1
-         factor = size_factor(s%steps, trial)
-         if (s%finale%has_begun .and. trial%ratio > 0.5_wp .and. trial%restraint > 0.5_wp) then
-            factor = factor*s%finale%stretch  ! the steps were too short
-            s%finale%stretch = 1
-            s%finale%has_begun = s%finale%pull > 0
-         else if (s%finale%has_begun .and. .not. trial%misleading) then
-            factor = 1
-         end if
+         rule = step_rule
+         if (run%limits%is_nonconvex) rule%least_restraint = nonconvex_restraint
+         call s%steps%follow(rule, trial, factor)
          call follow_step(self, trial%serious)
          if (s%steps_taken <= unit_iterations) call rescale(self)
          if (needs_dense_shape(self, n)) call metric%make_dense()
-         if (metric%is_dense /= 0 .and. s%finale%pull == 0) then
+         if (metric%is_dense /= 0 .and. s%final%penalty == 0) then
             call metric%learn(self%cuts, self%aggregate, run%g - self%expected, trial%serious)
-         else if (trial%serious .and. s%finale%pull == 0) then
+         else if (trial%serious .and. s%final%penalty == 0) then
             call metric%follow_trend(self%cuts, self%direction)
          end if
          metric%scale = factor*metric%scale
@@ -192,23 +194,18 @@ contains
       type(term_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       type(findings), intent(in) :: found
-      real(wp), parameter :: real_gain = 100  !! in tolerances: the ending was premature
-      integer, parameter :: most_resets = 3, most_variables = 300
-      logical :: has_stalled
+      integer, parameter :: most_variables = 300
+      logical :: is_due
 
       if (found%limits_domain .and. .not. found%is_barely_outside) return
       call run%report_step(run%best_f)
-      if (run%progress%gain > real_gain) self%s%finale = term_ending()
-      if (run%progress%idle < 3*min(run%sizes%n, most_variables) + 40) return
-      call run%progress%restart(most_resets, has_stalled)
-      if (has_stalled) then
-         call run%finish(stalled)
-         return
-      end if
-      call run%renew_x_scale()
+      ! A real decrease shows that the final phase was premature.
+      if (self%s%final%first_f - run%best_f > run%limits%error) self%s%final = term_final_phase()
+      call consider_restart(run, min(run%sizes%n, most_variables), .false., is_due)
+      if (.not. is_due) return
       call self%metric%make_diagonal(run%x_scale(), self%cuts)
       self%metric%scale = 1/run%limits%f_scale
-      self%s%finale = term_ending()
+      self%s%final = term_final_phase()
    end subroutine watch_progress
 
 end module nonsmooth_term_learning

@@ -7,17 +7,18 @@ module nonsmooth_term_bundle
    use nonsmooth_arena, only: arena
    use nonsmooth_method, only: method
    use nonsmooth_policy, only: affords_proof, full_bundle
+   use nonsmooth_proximal, only: step_record
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_subproblem, not_finite, running, stalled
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_term_constants, only: first_share, most_dense_variables
-   use nonsmooth_term_ending, only: term_ending
+   use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_intake, only: findings
    use nonsmooth_term_learning, only: adapt, take_in, watch_progress
    use nonsmooth_term_proposal, only: propose
    use nonsmooth_term_state, only: term_state
-   use nonsmooth_term_step_size, only: step_record
-   use nonsmooth_units, only: first_step_length
+   use nonsmooth_term_valleys, only: leave_valley
+   use nonsmooth_units, only: first_step_length, unit_iterations
    implicit none
    private
    public :: term_bundle
@@ -60,14 +61,21 @@ contains
       type(tested_run), intent(inout) :: run
       type(findings) :: found
       real(wp) :: slope, length
+      logical :: has_left
 
       associate (state => self%state, s => self%state%s, metric => self%state%metric)
          s%steps = step_record()
-         s%finale = term_ending()
+         s%final = term_final_phase()
          s%steps_taken = 0
          state%slope_squares = 0
          call take_in(state, run, found)
-         if (state%cuts%centre > 0) then
+         if (state%cuts%centre > 0 .and. state%is_warm /= 0) then
+            state%is_warm = 0
+            s%f = run%best_f
+            s%decrease = metric%scale*sum(metric%diagonal*run%g**2)
+            s%steps = step_record(has_moved=.true., has_failed=.true.)
+            s%steps_taken = unit_iterations
+         else if (state%cuts%centre > 0) then
             s%f = run%best_f
             call metric%measure_start(state%cuts, run%x, run%g, slope, length)
             s%decrease = first_share*first_step_length(s%f, slope, length)*slope
@@ -78,6 +86,7 @@ contains
             call run%finish(merge(not_finite, stalled, run%failures > 0))
             return
          end if
+         if (run%limits%is_in_valley) call leave_valley(state, run, has_left)
          call propose(state, run, is_solved=.false.)
       end associate
    end subroutine start
@@ -101,8 +110,7 @@ contains
          if (state%is_partial /= 0 .and. .not. found%is_absurd) then
             run%failures = 0
          else if (run%failures > 0 .or. found%is_absurd) then
-            state%metric%scale = state%metric%scale*0.1_wp**min(max(run%failures, 1), 3)
-            state%s%steps%has_failed = .true.
+            call state%s%steps%step_back(run%failures, state%metric%scale)
          else if (.not. found%limits_domain) then
             call adapt(state, run, found)
          end if

@@ -2,10 +2,9 @@
 module nonsmooth_term_metric
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_kernels, only: add_outer, multiply, multiply_transposed, &
-                                multiply_two_transposed, norm
+   use nonsmooth_dilation, only: dilate, dilation, find_dilations
+   use nonsmooth_kernels, only: multiply, multiply_transposed, norm
    use nonsmooth_metric, only: diagonal_metric, metric, root_metric
-   use nonsmooth_metric_shape, only: secant_stretches, stretch
    use nonsmooth_term_constants, only: most_dense_variables, trend_gain, trend_memory, volume_kept
    use nonsmooth_term_cuts, only: term_cuts
    implicit none
@@ -21,7 +20,7 @@ module nonsmooth_term_metric
       real(wp), pointer, contiguous :: trend(:) => null()  !! of the serious steps, in those units
    contains
       procedure, non_overridable :: lay_out, view, make_diagonal, make_dense, learn
-      procedure, non_overridable :: measure_start, follow_trend, adopt_root
+      procedure, non_overridable :: measure_start, follow_trend, adopt_root, times
    end type term_metric
 
 contains
@@ -40,15 +39,28 @@ contains
    end subroutine lay_out
 
    !> As the subproblem takes it.
-   type(metric) function view(self, stretch)
+   type(metric) function view(self, lengthening)
       class(term_metric), intent(in) :: self
-      real(wp), intent(in) :: stretch
+      real(wp), intent(in) :: lengthening
 
       view%form = merge(root_metric, diagonal_metric, self%is_dense /= 0)
-      view%scale = stretch*self%scale
+      view%scale = lengthening*self%scale
       view%diagonal => self%diagonal
       view%matrix => self%root
    end function view
+
+   !> L L' v.
+   function times(self, v) result(image)
+      class(term_metric), intent(in) :: self
+      real(wp), contiguous, intent(in) :: v(:)
+      real(wp), allocatable :: image(:), w(:)
+
+      allocate (image, source=self%diagonal*v)
+      if (self%is_dense == 0) return
+      allocate (w, mold=v)
+      call multiply_transposed(self%root, v, w)
+      call multiply(self%root, w, image)
+   end function times
 
    subroutine make_diagonal(self, units, cuts)
       class(term_metric), intent(inout) :: self
@@ -132,28 +144,27 @@ contains
       type(term_cuts), intent(inout) :: cuts
       real(wp), contiguous, intent(in) :: aggregate(:), change(:)
       logical, intent(in) :: serious
-      real(wp), allocatable :: w(:), z(:), axis(:), image(:), normal(:)
-      type(stretch) :: axes(2)
-      real(wp) :: along
+      real(wp), allocatable :: w(:), z(:), of_w(:), of_z(:), images(:, :), work(:, :)
+      type(dilation) :: axes(2)
+      real(wp) :: along(2)
       integer :: k, p
 
-      allocate (w, z, axis, image, normal, mold=change)
-      call multiply_two_transposed(self%root, change, aggregate, w, z)
-      z(:) = -z
-      axes = secant_stretches(z, w, serious)
+      allocate (w, z, of_w, of_z, mold=change)
+      call find_dilations(self%root, change, aggregate, serious, w, z, of_w, axes)
+      if (all(axes%factor == 1)) return
+      call multiply(self%root, z, of_z)
+      allocate (images(size(w), 2), work(size(w), 2))
       do k = 1, 2
-         if (axes(k)%factor == 1) cycle
-         axis(:) = axes(k)%of_change*w + axes(k)%of_step*z
-         normal(:) = axes(k)%of_change*change - axes(k)%of_step*aggregate
-         call multiply(self%root, axis, image)
-         call add_outer(axes(k)%factor - 1, image, axis, self%root)
-         self%diagonal = max(self%diagonal + (axes(k)%factor**2 - 1)*image**2, &
+         images(:, k) = axes(k)%of_change*of_w + axes(k)%of_step*of_z
+         self%diagonal = max(self%diagonal + (axes(k)%factor**2 - 1)*images(:, k)**2, &
                              min(axes(k)%factor, 1.0_wp)**2*self%diagonal)
-         do p = 1, size(cuts%users)
-            if (cuts%users(p) == 0) cycle
-            along = sum(normal*(cuts%points(:, p) - cuts%points(:, cuts%centre)))
-            cuts%squares(p) = max(cuts%squares(p) + (1/axes(k)%factor**2 - 1)*along**2, 0.0_wp)
-         end do
+      end do
+      call dilate(self%root, axes, w, z, images, work)
+      do p = 1, size(cuts%users)
+         if (cuts%users(p) == 0) cycle
+         w(:) = cuts%points(:, p) - cuts%points(:, cuts%centre)
+         along = axes%of_change*sum(change*w) - axes%of_step*sum(aggregate*w)
+         cuts%squares(p) = max(cuts%squares(p) + sum((1/axes%factor**2 - 1)*along**2), 0.0_wp)
       end do
       self%scale = self%scale*product(axes%factor)**(-volume_kept/size(change))
    end subroutine learn

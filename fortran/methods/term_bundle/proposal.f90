@@ -12,10 +12,12 @@ module nonsmooth_term_proposal
    use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, &
                                     sum_solution
    use nonsmooth_term_aggregate, only: fold_older_half, measure_radii, publish
-   use nonsmooth_term_constants, only: ending_share, excess_weight, fold_ratio, &
-                                       most_dense_variables, nonconvex_locality, qp_tolerance
+   use nonsmooth_term_constants, only: excess_weight, fold_ratio, most_dense_variables, &
+                                       nonconvex_locality, qp_tolerance
+   use nonsmooth_term_final_phase, only: worth_trying
+   use nonsmooth_term_probes, only: place_probe, report_probes, seems_convex
    use nonsmooth_term_state, only: term_state
-   use nonsmooth_term_valleys, only: leave_valley, prepare_for_valleys
+   use nonsmooth_term_valleys, only: leave_valley, show_slopes
    implicit none
    private
    public :: propose
@@ -66,7 +68,7 @@ contains
          self%bound_multipliers = of_bounds
       end do
       if (advice == try_step) then
-         if (self%s%finale%pull > 0 .and. run%limits%is_nonconvex) call stay_near(self, run)
+         call place_probe(self, run)
          call keep_to_rows(self, run)
          run%request = need_value
       else if (run%status == running) then
@@ -74,19 +76,6 @@ contains
          call run%finish(stalled)
       end if
    end subroutine propose
-
-   !> The cuts of a probe that has gone beyond the test's radius would be far ones again.
-   subroutine stay_near(self, run)
-      type(term_state), intent(in) :: self
-      type(tested_run), intent(inout) :: run
-      real(wp), parameter :: near = 0.4_wp
-      real(wp) :: radius
-
-      radius = run%step_radius(self%direction)
-      if (radius > near .and. self%s%finale%is_narrow()) then
-         run%x = self%centre + near/radius*self%direction
-      end if
-   end subroutine stay_near
 
    !> The run takes no point for its best that misses a row, and one whose terms are all 0 allows
    !! no rounding error.
@@ -113,16 +102,16 @@ contains
       real(wp) :: locality, inset
       integer :: j
 
-      associate (cuts => self%cuts, finale => self%s%finale)
+      associate (cuts => self%cuts, final => self%s%final)
          allocate (penalties(size(cuts%users)), source=0.0_wp)
-         if (finale%pull > 0) then
-            penalties(:) = finale%penalty(measure_radii(cuts, run%x_scale())/run%limits%radius)
+         if (final%penalty > 0 .and. .not. seems_convex(self, run)) then
+            penalties(:) = final%penalty_at(measure_radii(cuts, run%x_scale())/run%limits%radius)
          end if
-         locality = nonconvex_locality/(finale%stretch*self%metric%scale) &
+         locality = nonconvex_locality/(final%lengthening*self%metric%scale) &
                     /max(sum(cuts%nonconvex), 1)
          ! Cuts of a curved domain would be met from outside for ever.
          inset = 0
-         if (.not. finale%has_begun) inset = min(0.05_wp*max(self%s%rejections - 3, 0), 0.5_wp)
+         if (.not. final%has_begun) inset = min(0.05_wp*max(self%s%rejections - 3, 0), 0.5_wp)
          do j = 1, cuts%count
             associate (error => cuts%errors(j), lowered => cuts%lowered(j), place => cuts%places(j))
                if (cuts%centre == 0) then
@@ -151,7 +140,7 @@ contains
       problem%slopes = self%cuts%slopes
       problem%owners => self%cuts%owners
       problem%errors => self%cuts%lowered
-      problem%metric = self%metric%view(self%s%finale%stretch)
+      problem%metric = self%metric%view(self%s%final%lengthening)
       problem%units => self%metric%diagonal
       problem%region = run%region
       problem%x => self%centre
@@ -182,7 +171,7 @@ contains
          if (self%cuts%centre == 0) then
             if (solution%status == qp_infeasible) call run%finish(infeasible)
          else if (self%is_delegated /= 0) then  ! the centre is feasible, so it is badly scaled
-            call self%s%finale%draw_back(self%metric%scale)
+            call self%s%final%draw_back(self%metric%scale)
             advice = solve_again
          end if
          return
@@ -200,8 +189,8 @@ contains
       call predict(self, run, problem, solution, is_sound)
       if (.not. is_sound) then
          has_left = .false.
-         if (.not. self%s%finale%has_begun) call leave_valley(self, run, has_left)
-         if (.not. has_left) call self%s%finale%draw_back(self%metric%scale)
+         if (.not. self%s%final%has_begun) call leave_valley(self, run, has_left)
+         if (.not. has_left) call self%s%final%draw_back(self%metric%scale)
          advice = solve_again
          return
       end if
@@ -209,14 +198,15 @@ contains
       call share_weights(self, run)
       if (run%failures > 0) then
          if (moves .and. self%s%decrease > 0) advice = try_step
-      else if (moves .and. self%s%decrease &
-               > max(run%limits%tolerance, ending_share*run%limits%error) &
-               .and. .not. self%s%finale%has_begun) then
+      else if (moves .and. self%s%decrease > worth_trying(run) &
+               .and. .not. self%s%final%has_begun) then
          advice = try_step
       else
-         call prepare_for_valleys(self, run)
-         call self%s%finale%advise(run, self%s%square, self%s%kinks, moves, advice)
-         if (run%status /= running .or. .not. self%s%finale%is_in_valley) return
+         call show_slopes(self, run)
+         ! The probe of the curved terms has a step of its own.
+         if (seems_convex(self, run) .and. .not. run%limits%trusts_far_cuts) moves = .true.
+         call self%s%final%advise(run, self%s%square, moves, advice)
+         if (run%status /= running .or. .not. self%s%final%is_in_valley) return
          call leave_valley(self, run, has_left)
          if (has_left) advice = solve_again
       end if
@@ -287,20 +277,17 @@ contains
    subroutine share_weights(self, run)
       type(term_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
-      !> The terms count as convex after so many comparisons of a cut with a value for each, and so
-      !! many probes, which try every cut of a term in which up to three pieces meet.
-      integer, parameter :: telling_comparisons = 20, telling_probes = 2
-      real(wp) :: radius
+      real(wp), allocatable :: spreads(:)
 
+      allocate (spreads(self%cuts%terms))
       call run%renew_x_scale()
       associate (cuts => self%cuts)
          if (run%sizes%n > most_dense_variables .and. self%s%probes == 1 .and. &
              cuts%slopes%starts(cuts%count + 1)/fold_ratio > self%s%entries + run%sizes%n) then
             call fold_older_half(cuts, measure_radii(cuts, run%x_scale()))
          end if
-         call publish(cuts, measure_radii(cuts, run%x_scale()), run, radius, self%s%kinks)
-         if (self%s%comparisons >= telling_comparisons .and. &
-             self%s%finale%probes >= telling_probes) call run%report_probe(1.0_wp)
+         call publish(cuts, measure_radii(cuts, run%x_scale()), run, spreads)
+         call report_probes(self, run, spreads)
       end associate
       run%row_multipliers = self%row_multipliers
       run%bound_multipliers = self%bound_multipliers

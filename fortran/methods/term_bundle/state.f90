@@ -3,23 +3,22 @@ module nonsmooth_term_state
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
+   use nonsmooth_proximal, only: step_record
    use nonsmooth_run, only: run_sizes
    use nonsmooth_term_cuts, only: term_cuts
-   use nonsmooth_term_ending, only: term_ending
+   use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_metric, only: term_metric
-   use nonsmooth_term_step_size, only: step_record
    implicit none
    private
    public :: term_state
 
    type :: method_scalars
       type(step_record) :: steps
-      type(term_ending) :: finale
+      type(term_final_phase) :: final
       real(wp) :: f  !! at the centre
       real(wp) :: decrease  !! that the model predicts for the step
       real(wp) :: square  !! of the step's length in the metric; it has the units of f
       real(wp) :: comparisons  !! of a cut with a value, for each term
-      integer :: kinks  !! the terms whose weight is not all at the centre
       real(wp) :: margin  !! of the feasibility cuts, in rounding errors
       integer :: probes  !! subproblems since the last evaluation
       integer :: rejections  !! trials in a row that have brought feasibility cuts
@@ -37,6 +36,8 @@ module nonsmooth_term_state
       integer, pointer :: is_delegated => null()
       !> 1: some terms are missing from the evaluation, but the others show that it is not the best.
       integer, pointer :: is_partial => null()
+      integer, pointer :: is_warm => null()  !! 1: the next start keeps the metric that it finds
+      integer, pointer :: is_refuted => null()  !! 1: the cuts of a warm start have been dropped
       real(wp), pointer :: precision => null()  !! of the values' type, if that is coarser than ours
       ! For the caller's solver, which leaves its status, and the end of the step in run%x.
       real(wp), pointer :: qp_scale => null()  !! H over the metric's diagonal
@@ -62,6 +63,8 @@ contains
       call memory%take(self%most_working, "most_working")
       call memory%take(self%is_delegated, "is_delegated")
       call memory%take(self%is_partial, "is_partial")
+      call memory%take(self%is_warm, "term_is_warm")
+      call memory%take(self%is_refuted, "term_is_refuted")
       call memory%take(self%precision, "term_precision")
       call memory%take(self%qp_scale, "qp_scale")
       call memory%take(self%qp_decrease, "qp_decrease")

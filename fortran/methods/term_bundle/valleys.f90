@@ -4,31 +4,18 @@
 !! valley. The test does, from the slopes of the terms, and knows a metric in which there is none.
 module nonsmooth_term_valleys
    use nonsmooth_kinds, only: wp
+   use nonsmooth_policy, only: affords_moments
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: no_owner
-   use nonsmooth_term_ending, only: term_ending
+   use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_state, only: term_state
    implicit none
    private
-   public :: prepare_for_valleys, leave_valley
+   public :: show_slopes, leave_valley
 
    integer, parameter :: period = 10  !! evaluations; showing and whitening are O(n**3)
 
 contains
-
-   !> Before the test is asked.
-   subroutine prepare_for_valleys(self, run)
-      type(term_state), intent(inout) :: self
-      type(tested_run), intent(inout) :: run
-
-      if (has_cancelled(self)) then
-         self%s%finale%has_looked = .true.
-      else
-         call show_slopes(self, run)
-      end if
-      ! The sparse solver has too few digits for much longer steps.
-      if (self%is_delegated /= 0) self%s%finale%has_looked = .true.
-   end subroutine prepare_for_valleys
 
    !> Go on in the test's metric, if it has one and that has not just been tried.
    subroutine leave_valley(self, run, has_left)
@@ -46,7 +33,7 @@ contains
       self%s%next_whitening = run%evaluations + period
       call self%metric%adopt_root(self%cuts, root, self%aggregate, &
                                   max(self%s%square, run%limits%error))
-      self%s%finale = term_ending()
+      self%s%final = term_final_phase()
    end subroutine leave_valley
 
    !> Those of the cuts with weight, and a sample of the others.
@@ -56,7 +43,7 @@ contains
       real(wp), allocatable :: slope(:)
       integer :: j, stride
 
-      if (.not. run%needs%whitens .or. run%evaluations < self%s%next_showing) return
+      if (.not. affords_moments(run%sizes%n) .or. run%evaluations < self%s%next_showing) return
       self%s%next_showing = run%evaluations + period
       allocate (slope(run%sizes%n))
       associate (cuts => self%cuts)
@@ -70,21 +57,5 @@ contains
          end do
       end associate
    end subroutine show_slopes
-
-   !> The aggregate is only rounding errors.
-   pure logical function has_cancelled(self)
-      type(term_state), intent(in) :: self
-      real(wp), parameter :: rounding = 1.0e-13_wp
-      real(wp), allocatable :: sizes(:)
-      integer :: j
-
-      allocate (sizes(size(self%centre)), source=0.0_wp)
-      associate (weights => self%cuts%weights)
-         do j = 1, self%cuts%count
-            if (weights(j) > 0) call self%cuts%slopes%add_sizes_to(j, weights(j), sizes)
-         end do
-      end associate
-      has_cancelled = all(abs(self%aggregate) <= rounding*sizes .or. sizes == 0)
-   end function has_cancelled
 
 end module nonsmooth_term_valleys

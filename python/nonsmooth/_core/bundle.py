@@ -17,10 +17,12 @@ _BINDING = SimpleNamespace(
 )
 
 _SCALARS = ("count", "pending", "centre", "newest")
-_OF_A_CUT = ("owners", "places", "idle", "values", "errors", "lowered", "weights", "first_half")
+_MARKS = ("owners", "places", "idle", "inherited")
+_OF_A_CUT = (*_MARKS, "values", "errors", "lowered", "weights", "first_half")
 _OF_A_PLACE = ("points", "users", "spreads", "squares")
-_OF_A_TERM = ("centre_values", "nonconvex")
+_OF_A_TERM = ("centre_values", "nonconvex", "curved")
 PARTS = (*_SCALARS, "starts", "columns", "entries", *_OF_A_CUT, *_OF_A_PLACE, *_OF_A_TERM)
+OPTIONAL_PARTS = ("inherited", "curved")  # 0 where a checkpoint lacks them
 
 
 class BundleSizes(NamedTuple):
@@ -65,10 +67,24 @@ class Bundle(Parts[BundleSizes]):
             and ((places >= 1) & (places <= sizes.points)).all()
         )
 
-    def with_room(self, cuts: int, entries: int, terms: int = 0) -> "Bundle":
-        """Itself or a larger copy, for that many more cuts, entries and terms, and two points."""
+    def with_rows(
+        self, starts: Any, columns: Any, entries: Any, values: Any, owners: Any, points: int = 0
+    ) -> "Bundle":
+        """Itself or a larger copy, with these pending rows, and room for that many more points."""
+        bundle = self.with_room(values.size, entries.size, points=points)
+        first = int(bundle["count"] + bundle["pending"])
+        start, last = int(bundle["starts"][first]), first + values.size
+        bundle["starts"][first : last + 1] = start + starts
+        np.add(columns, 1, out=bundle["columns"][start : start + columns.size])
+        bundle["entries"][start : start + entries.size] = entries
+        bundle["values"][first:last], bundle["owners"][first:last] = values, owners
+        bundle["pending"] += values.size
+        return bundle
+
+    def with_room(self, cuts: int, entries: int, terms: int = 0, points: int = 0) -> "Bundle":
+        """Itself or a larger copy, with room for that many more of each, and two further points."""
         count, sizes = int(self["count"] + self["pending"]), self.sizes
-        points = int(np.count_nonzero(self["users"])) + 2
+        points += int(np.count_nonzero(self["users"])) + 2
         needed = count + cuts, int(self["starts"][count]) + entries, points
         if not terms and all(want <= room for want, room in zip(needed, sizes[2:], strict=True)):
             return self

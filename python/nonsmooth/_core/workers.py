@@ -1,6 +1,5 @@
 """Calling the parts of a sum, on an executor in batches."""
 
-import hashlib
 import os
 import pickle
 import threading
@@ -125,7 +124,11 @@ class Workers:
 
     def renew(self) -> None:
         """A batch whose data have changed will be sent again."""
-        for k in range(self._count) if self._is_remote else ():
+        if not self._is_remote:
+            return
+        import hashlib  # it loads OpenSSL
+
+        for k in range(self._count):
             pickled: Any = _pickled(self.parts, range(k, len(self.parts), self._count))
             digest = hashlib.sha256(pickled).digest()
             if digest == self._digests[k]:

@@ -120,10 +120,16 @@ class Payloads:
         form = _split(payload, leaves, types)
         if self.form is not None and self.form != form:
             raise ValueError(f"the payload has the form {form}, but earlier ones had {self.form}")
-        if self.form is not None and self.types and self.types != types:
-            types = list(map(_common_type, self.types, types))
-        self.form, self.types = form, types
+        if self.form is None:
+            self.types = []
+        self.form = form
+        self.admit(types)
         return np.concatenate(leaves)
+
+    def admit(self, types: list[str]) -> None:
+        """Those of further payloads of the same form."""
+        if self.types != types and types:
+            self.types = list(map(_common_type, self.types or types, types))
 
     def follow(self, state: State, flat: Array | None) -> None:
         """After a step that took in an evaluation with this payload."""

@@ -1,5 +1,6 @@
 """The payloads of a sum's terms, which are weighed each with its own term's weights."""
 
+from collections.abc import Mapping
 from math import prod
 from typing import Any
 
@@ -33,6 +34,17 @@ def _term_of_each(form: Form, count: int) -> Indices:
     return np.repeat(
         np.arange(count), list(map(_size, parts)) if kind == "list" else prod(parts[1:])
     )
+
+
+def payload_of_term(whole: Any, term: int) -> Any:
+    """None for a part that gave none."""
+    if isinstance(whole, Mapping):
+        return {key: payload_of_term(each, term) for key, each in whole.items()}
+    if np.isscalar(whole) or not getattr(whole, "ndim", 1):  # a sum of one term
+        return whole
+    payload = whole[term]
+    is_empty = not payload if isinstance(payload, tuple) else getattr(payload, "size", 1) == 0
+    return None if is_empty else payload
 
 
 class TermPayloads:

@@ -9,24 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _driver
-from .._core.bundle import PARTS, Bundle, BundleSizes
+from .._core.bundle import OPTIONAL_PARTS, PARTS, Bundle, BundleSizes
 from .._core.checks import Array, Function, real
 from .._core.interior_point import Outcome, solver_library
 from .._core.memory import require_room
 from .._core.methods import TERM_BUNDLE
 from .._core.state import Need, Sizes
 from .._core.status import Status
+from .._core.warn import warn
 from .._problem.constraints import Constraints
 from .._problem.stray_slopes import widths, without_stray_slopes
 from .._problem.terms import Indices, Rows, Terms, are_terms
-from .._result.cuts import Cuts
+from .._result.cuts import FEASIBILITY, Cuts
 from .._result.result import Result
 from .._result.term_cuts import cuts_of, term_cuts
 from .._result.term_payloads import TermPayloads
 from . import sparse_qp
 from .archive import Archive, damaged
+from .kept_cuts import warn_of_wrong_cut
 from .qp_solvers import Region
 from .run import Run
+from .term_warm_start import Facts, Inheritance, metric_facts, take_metric
 
 # Beyond this order of its factor, the active-set method is slower than the sparse solver.
 _MOST_WORKING_ROWS = 1200
@@ -72,7 +75,8 @@ class TermRun(Run):
         self.bundle = Bundle(BundleSizes(self.x.size, 0))
         self.groups: Indices = np.zeros(0, int)
         self.term_payloads = TermPayloads(self.payloads)
-        self.cuts_refuted = False  # those of a warm start
+        self._inheritance: Inheritance | None = None
+        self._is_plain = False  # the answers are a plain objective's, as with sparse constraints
         self._flat: Array | None = None
         self._region: Region | None = None
         self.note_solvers()
@@ -113,7 +117,8 @@ class TermRun(Run):
     def tell(self, f: Any, g: Any = None, payload: Any = None) -> None:
         """`f` may be the `Terms` themselves. A plain value is a sum of one term."""
         if not isinstance(f, Terms):
-            if not are_terms(f, g):
+            self._is_plain = not are_terms(f, g)
+            if self._is_plain:
                 f = np.array([real("f", f)])
                 g = None if g is None and not np.isfinite(f[0]) else [self._subgradient(g)]
             f = Terms.of_arrays(f, g, payload, self.x.size)
@@ -127,20 +132,56 @@ class TermRun(Run):
             self.bundle = self.bundle.with_room(0, 0, int(groups[-1]) + 1)
 
         self.bundle["pending"] = 0
-        is_finite = bool(np.isfinite(f.f))
+        is_finite, subgradient = bool(np.isfinite(f.f)), f.subgradient()
+        if self._inheritance is not None:
+            self._take_inheritance(self._inheritance, bool(np.isfinite(subgradient).all()))
         if is_finite or (
             f.values.size == groups.size and (flat is None) == (not self.payloads.form)
         ):
             values, slopes = f.grouped(groups)
-            self._add_rows(slopes, values, np.arange(1, values.size + 1))
-        self._add_rows(Rows.of_dense(normals), -limits, 0)
+            self.bundle = self.bundle.with_rows(*slopes, values, np.arange(1, values.size + 1))
+        if limits.size:
+            self.bundle = self.bundle.with_rows(*Rows.of_dense(normals), -limits, 0)
         self._flat = flat
         self.state["is_partial"] = bool(f.missing) and not self.needs_the_rest(f)
         self.state["term_precision"] = precision = f.coarse_precision()
         self.state["trial_error"] = f.rounding() if is_finite and precision else 0
         if is_finite and not (self.state["best_source"] and f.f > self.state["best_f"]):
             self.state["sampled_noise"] = f.rounding()
-        super().tell(f.f, f.subgradient(), flat if is_finite else None)
+        super().tell(f.f, subgradient, flat if is_finite else None)
+
+    def inherit(self, facts: Facts, reuse: Function | bool) -> None:
+        """Before `begin`. The earlier run may have had fewer variables."""
+        if "term_scale" not in facts:
+            warn("warm_start has no effect: it does not hold the metric and the cuts of a sum")
+            return
+        if facts["term_centre"]:
+            take_metric(self.state, facts)
+        if not reuse:
+            return
+        if facts["term_nonconvex"].any() or facts["by_differences"]:
+            warn("reuse_cuts has no effect: the earlier cuts need not lie below their terms")
+        elif callable(reuse) and facts["payload_form"] is None:
+            warn("reuse_cuts has no effect: its function needs payloads, and warm_start has none")
+        else:
+            self.state["stated_convex"] = 1
+            self._inheritance = Inheritance.of(facts, reuse, self.x.copy())
+
+    def _take_inheritance(self, heritage: Inheritance, is_finite: bool) -> None:
+        """The terms' cuts wait for the first finite evaluation, which shows whether they fit."""
+        is_due = (heritage.cuts.owners == FEASIBILITY) | is_finite
+        self._inheritance = None if is_finite else heritage.only(~is_due)
+        if is_finite and heritage.cuts.groups.size:
+            fits = np.array_equal(heritage.cuts.groups, self.groups)
+            if not fits or self.payloads.form not in (None, heritage.facts["payload_form"]):
+                what = "form of the payloads" if fits else "number of terms"
+                warn(f"reuse_cuts has no effect: the {what} differs from the earlier run's")
+                return
+        self.bundle, payloads = heritage.only(is_due).written_into(self.bundle)
+        if self.payloads.form is not None:
+            self.term_payloads.keep(payloads)
+            if payloads:
+                self.payloads.admit(heritage.facts["payload_types"])
 
     def cuts(self) -> Cuts:
         """Those of the bundle, with their heights at the best point."""
@@ -174,17 +215,9 @@ class TermRun(Run):
             return self.groups
         if self.groups.size:
             raise ValueError(f"there are {count} terms, but before there were {self.groups.size}")
+        if self._inheritance is not None and self._inheritance.cuts.groups.size == count:
+            return self._inheritance.cuts.groups
         return np.arange(count) * _model_count(terms) // count
-
-    def _add_rows(self, slopes: Rows, values: Array, owners: Any) -> None:
-        bundle = self.bundle = self.bundle.with_room(values.size, slopes.entries.size)
-        first = int(bundle["count"] + bundle["pending"])
-        start, last = int(bundle["starts"][first]), first + values.size
-        bundle["starts"][first : last + 1] = start + slopes.starts
-        np.add(slopes.columns, 1, out=bundle["columns"][start : start + slopes.columns.size])
-        bundle["entries"][start : start + slopes.entries.size] = slopes.entries
-        bundle["values"][first:last], bundle["owners"][first:last] = values, owners
-        bundle["pending"] += values.size
 
     def _step(self) -> int:
         if self.request == Need.SUBPROBLEM and self.state["is_delegated"]:
@@ -197,6 +230,9 @@ class TermRun(Run):
             if self.payloads.form is not None:
                 self._follow_payloads(was_pending and not bundle["pending"])
             bundle["pending"] = bundle["folds"] = 0
+        if self.state["term_is_refuted"] and not self.cuts_refuted:
+            self.cuts_refuted = True
+            warn_of_wrong_cut()
         if self._is_sparse and request == Need.VALUE:
             units = self.state["term_units"]
             self.x[:] = sparse_qp.corrected(self.x, self._sparse_region(), units)
@@ -251,16 +287,22 @@ class TermRun(Run):
         payloads = self.term_payloads.places
         return {
             **{f"term_{name}": part for name, part in self.bundle.contents().items()},
+            **metric_facts(self.state),
             "term_groups": self.groups,
+            "term_is_plain": self._is_plain,
             "term_payload_places": np.array(list(payloads), int),
             "term_payloads": np.array(list(payloads.values())),
         }
 
     def take_facts(self, facts: Archive) -> None:
         self.groups = facts["term_groups"]
+        self._is_plain = "term_is_plain" in facts and bool(facts["term_is_plain"])
+        self.cuts_refuted = bool(self.state["term_is_refuted"])
         sizes = (facts.shape(f"term_{name}")[0] for name in _SIZED_PARTS)
         self.bundle = Bundle(BundleSizes(self.x.size, *sizes))
         for name in PARTS:
+            if name in OPTIONAL_PARTS and f"term_{name}" not in facts:
+                continue
             if facts.shape(f"term_{name}") != self.bundle[name].shape:
                 raise damaged(
                     facts.name, f"term_{name} has the shape {facts.shape(f'term_{name}')}"

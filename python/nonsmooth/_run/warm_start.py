@@ -13,6 +13,7 @@ from .._result.primal import as_returned
 from .._result.result import Result, vector_of
 from .kept_cuts import KeptCuts
 from .run import Run
+from .term_run import TermRun
 
 Facts = Mapping[str, Any]
 
@@ -131,6 +132,9 @@ def warm_start(run: Run, earlier: Result | None, reuse_cuts: Any) -> None:
         return
     state, facts = run.state, _record_of(earlier)
     state["nonconvex"] = facts["nonconvex"] and not callable(reuse)
+    if isinstance(run, TermRun):
+        run.inherit(facts, reuse)
+        return
     if "metric_root" in facts and "metric_root" in state:
         state["metric_root"] = _tempered(facts["metric_root"], facts["largest_slopes"], run.x.size)
     elif not reuse and "metric_root" not in state:
@@ -139,6 +143,8 @@ def warm_start(run: Run, earlier: Result | None, reuse_cuts: Any) -> None:
         return
     if "cut_values" not in facts or not run.has_cuts:
         warn("reuse_cuts has no effect: only minimize keeps cuts from one run to the next")
+    elif callable(reuse) and not facts.get("term_is_plain", True):
+        warn(f"reuse_cuts has no effect: method {run.method.name!r} does not see a sum's terms")
     elif callable(reuse) and facts["payload_form"] is None:
         warn("reuse_cuts has no effect: its function needs payloads, and warm_start has none")
     elif facts["payload_form"] is None and earlier.get("primal") is not None:
