@@ -67,10 +67,9 @@ class Bundle(Parts[BundleSizes]):
             and ((places >= 1) & (places <= sizes.points)).all()
         )
 
-    def with_rows(
-        self, starts: Any, columns: Any, entries: Any, values: Any, owners: Any, points: int = 0
-    ) -> "Bundle":
+    def with_rows(self, slopes: Any, values: Any, owners: Any, points: int = 0) -> "Bundle":
         """Itself or a larger copy, with these pending rows, and room for that many more points."""
+        starts, columns, entries = slopes
         bundle = self.with_room(values.size, entries.size, points=points)
         first = int(bundle["count"] + bundle["pending"])
         start, last = int(bundle["starts"][first]), first + values.size

@@ -70,7 +70,7 @@ class Inheritance(NamedTuple):
         places = facts["term_places"][self.rows[~is_limit]]
         old, which, users = np.unique(places, return_inverse=True, return_counts=True)
         heights = np.where(is_limit, cuts.heights_at(0 * cuts.x), cuts.heights)
-        bundle = bundle.with_rows(*cuts.slopes, heights, cuts.owners + 1, points=old.size)
+        bundle = bundle.with_rows(cuts.slopes, heights, cuts.owners + 1, points=old.size)
         new = np.flatnonzero(bundle["users"] == 0)[: old.size]
         bundle["users"][new], bundle["points"][new], bundle["squares"][new] = users, cuts.x, 0
         bundle["spreads"][new] = facts["term_spreads"][old - 1]
