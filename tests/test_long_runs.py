@@ -318,3 +318,10 @@ def test_threads_stay_within_the_quota_of_a_container(tmp_path, monkeypatch, own
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
     assert thread_count() == threads
+
+
+def test_a_differenced_constraint_goes_on_with_what_it_had_learned(run):
+    ball = NonlinearConstraint(lambda x: np.round(x @ x, 7), 0, 0.5)
+    whole = minimize(FIT, X0, jac=True, constraints=ball)
+    run(constraints=ball, maxfev=whole.nfev // 2)
+    assert_array_equal(run(constraints=ball, maxfev=9999).history.fun, whole.history.fun)

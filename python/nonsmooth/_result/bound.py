@@ -39,7 +39,7 @@ def _term_cuts(facts: Facts, x: Array) -> Cuts:
 
 def _with_rows(cuts: Cuts, facts: Facts) -> Cuts:
     """Each finite limit of a linear constraint is a feasibility cut."""
-    if not facts["row_lower"].size:
+    if not np.size(facts.get("row_lower", ())):
         return cuts
     if "row_starts" in facts:
         end = facts["row_starts"][-1]
@@ -64,7 +64,7 @@ def _with_rows(cuts: Cuts, facts: Facts) -> Cuts:
 def is_refuted(facts: Facts) -> bool:
     """The run has seen that its cuts need not lie below f."""
     is_concave = facts["nonconvex"] or np.any(facts.get("term_nonconvex", 0))
-    return bool(is_concave or facts["by_differences"] or facts["least_error"])
+    return bool(is_concave or facts["by_differences"])
 
 
 def model_of(facts: Facts) -> Model | None:
@@ -78,14 +78,15 @@ def model_of(facts: Facts) -> Model | None:
     if np.setdiff1d(cuts.groups, cuts.owners).size:
         return None
     free = np.full(x.size, np.inf)
-    return Model(cuts, (facts["lower"], facts["upper"]) if facts["lower"].size else (-free, free))
+    return Model(cuts, (facts["lower"], facts["upper"]) if "lower" in facts else (-free, free))
 
 
 def _largest_excess(facts: Facts, model: Model) -> float:
     """Of a cut over a value of f. A method need not have compared them all."""
     excess = model.levels(model.cuts.heights).sum() - facts["best_f"]
     if "term_groups" not in facts:
-        is_value, cuts = facts["cut_spreads"] == 0, plain_cuts(facts, model.cuts.x)
+        is_value = (facts["cut_spreads"] == 0) & (facts["cut_sources"] > 0)
+        cuts = plain_cuts(facts, model.cuts.x)
         offsets, slopes = (facts["cut_points"][is_value] - cuts.x).T, facts["cut_subgradients"]
         values = facts["cut_values"][is_value]
         sizes = abs(slopes) @ abs(offsets) + abs(values)

@@ -81,6 +81,7 @@ def _in_pieces(value: Any) -> tuple[tuple[int, ...], np.dtype[Any], Iterable[NDA
     if isinstance(value, list) and value and isinstance(value[0], np.ndarray):
         return (len(value), *value[0].shape), value[0].dtype, value
     array = np.asarray(value)
+    assert not array.dtype.hasobject
     flat = array.reshape(-1)
     return array.shape, array.dtype, (flat[k : k + _BLOCK] for k in range(0, flat.size, _BLOCK))
 

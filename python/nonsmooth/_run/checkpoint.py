@@ -28,7 +28,7 @@ from . import archive, payload_keys
 from .archive import Archive, Spans, damaged
 from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
 from .kept_cuts import KeptCuts
-from .record import record, store_of
+from .record import record, store_of, stored_parts
 from .run import Run
 from .term_run import TermRun
 
@@ -70,9 +70,15 @@ def entries(run: Run) -> dict[str, Any]:
         "format": FORMAT,
         "settings": json.dumps(settings),
         "x0": run.x0,
-        **record(run, FACTS),
+        **stored_parts(state),
+        **record(run),
         **({} if form else _NO_PAYLOADS),
         **({f"kept_{k}": v for k, v in run.kept._asdict().items()} if run.kept else {}),
+        **{
+            f"nonlinear{k}_{name}": fact
+            for k, constraint in enumerate(run.constraints.nonlinear)
+            for name, fact in constraint.function.model.facts().items()
+        },
         "history": journal,
         "state": (spans := Spans.nonzero(state.memory)),
         "state_spans": spans.ends,
@@ -217,6 +223,9 @@ def restore(
     if exact:
         facts.copy_spans("state", Spans(state.memory, facts["state_spans"]))
         state["journal_count"] = 0  # the history has those lines
+        for k, constraint in enumerate(run.constraints.nonlinear):
+            model = constraint.function.model
+            model.take_facts({name: facts[f"nonlinear{k}_{name}"] for name in model.facts()})
     else:
         _take_facts(run, facts)
     if "in_a_step" not in facts:

@@ -51,7 +51,9 @@ def require_same_problem(run: Run, value: Callable[[Array], Any], x0: Array) -> 
         for c in run.constraints.nonlinear:
 
             def evaluate(function: Any = c.function) -> Array:
+                learned = function.model
                 function.forget()
+                function.model = learned
                 return np.asarray(function.values(x))
 
             stored = state["best_constraints"][c.rows]
