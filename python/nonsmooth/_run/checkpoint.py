@@ -162,8 +162,8 @@ def _rebuilt(
     if "kept_x" in facts:
         run.kept = KeptCuts(*(facts[f"kept_{name}"] for name in KeptCuts._fields))
     run.payloads.types = settings.get("payload_types", [])
-    run.by_differences = "by_differences" in facts and bool(facts["by_differences"])
-    run.bound.best = float(facts["lower_bound"]) if "lower_bound" in facts else -np.inf
+    run.by_differences = bool(facts["by_differences"])
+    run.bound.best = float(facts["lower_bound"])
     slots = facts["payload_slots"].tolist()
     run.payloads.slots = dict(zip(slots, facts.rows("payloads"), strict=True))
     return run

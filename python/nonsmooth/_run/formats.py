@@ -12,7 +12,7 @@ import numpy as np
 
 from .archive import Archive, damaged
 
-FORMAT = 2
+FORMAT = 3
 
 Settings = dict[str, Any]
 
@@ -43,10 +43,16 @@ def _from_format_1(settings: Settings, facts: Archive) -> None:
     if not (facts["lower"].size or facts["row_lower"].size):
         facts["x0"] = facts["first_x"]
     facts["imbalance"] = facts["imbalance_limit"] = np.inf  # its test did not measure that
+
+
+def _from_format_2(settings: Settings, facts: Archive) -> None:
+    settings |= {"late": False, "proved_gap": False, "shapes": None, "payload_types": []}
+    facts["by_differences"] = "least_error" in facts and facts["least_error"] > 0
+    facts["lower_bound"] = -np.inf
     facts.drop("state")
 
 
-_MIGRATIONS: dict[int, Callable[[Settings, Archive], None]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[Settings, Archive], None]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def up_to_date(facts: Archive) -> Settings:

@@ -14,7 +14,14 @@ from .formats import FACTS, STORES
 if TYPE_CHECKING:
     from .run import Run
 
-_OF_A_CUT = ("cut_points", "cut_subgradients", "cut_values", "cut_weights", "cut_spreads", "cut_sources")
+_OF_A_CUT = (
+    "cut_points",
+    "cut_subgradients",
+    "cut_values",
+    "cut_weights",
+    "cut_spreads",
+    "cut_sources",
+)
 _OF_A_ROW = ("normals", "row_lower", "row_upper", "row_multipliers")
 _OF_SPARSE_ROWS = ("row_starts", "row_columns", "row_entries")
 _NUMBERS = ("best_f", "best_violation", "nonconvex", "f_scale", "noise", "stated_noise", "rounding")
@@ -30,7 +37,9 @@ def store_of(part: str, state: State) -> str | None:
 def stored_parts(state: State) -> dict[str, Any]:
     """Views of all parts of the state that a checkpoint names."""
     return {
-        name: state[part][: state[f"{store}_count"]] if (store := store_of(part, state)) else state[part]
+        name: state[part][: state[f"{store}_count"]]
+        if (store := store_of(part, state))
+        else state[part]
         for name, part in FACTS.items()
         if part in state
     }
@@ -60,7 +69,10 @@ def kept_record(run: "Run", certificate: Any) -> dict[str, Any]:
     """A copy, for a result. If the cuts are too many to hold twice, it shares the certificate's."""
     facts, state = record(run), run.state
     if "metric_root" in state:
-        facts["metric_root"], facts["largest_slopes"] = state["metric_root"], state["largest_slopes"]
+        facts["metric_root"], facts["largest_slopes"] = (
+            state["metric_root"],
+            state["largest_slopes"],
+        )
     shared = {}
     if facts["cut_points"].size > _MOST_ELEMENTS or state.gives_up_cuts:
         slots = np.flatnonzero(facts["cut_weights"])
