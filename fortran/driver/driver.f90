@@ -19,8 +19,8 @@ module nonsmooth_driver
    use nonsmooth_run, only: run_sizes
    use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
                                not_finite, running, stalled, success, unbounded
-   use nonsmooth_stopping_test, only: final_verdict, gather_evidence, inquire_into_noise, &
-   is_blind, &
+   use nonsmooth_stopping_test, only: final_verdict, forget_evidence, gather_evidence, &
+                                      inquire_into_noise, is_blind, &
                                       is_crawling, is_inquiring, is_verifying, lay_out_test, &
                                       look_for_proof, observe, probes_aside, rests_at_zero, &
                                       show_limits, tested_run, undo_verdict
@@ -31,6 +31,7 @@ module nonsmooth_driver
    real(wp), parameter :: default_tol = 1.0e-8_wp
    !> Steps shrink at least by half after each failure, so this many span all the digits of x.
    integer, parameter :: most_failures = 64
+   integer, parameter :: most_revisions = 30
 
 contains
 
@@ -72,7 +73,10 @@ contains
       run%cuts%merges = 0
       if (run%is_stepping /= 0) then
          run%is_stepping = 0
-         call start_again(run)
+         call run%start_again(run%best_x)
+         return
+      else if (run%is_revised /= 0) then
+         call start_afresh(run)
          return
       end if
       if (run%status /= running) return
@@ -136,7 +140,7 @@ contains
       run%constraint_cuts = stores(2)
 
       if (was_interrupted()) then
-         call start_again(run)
+         call run%start_again(run%best_x)
       else if (.not. (is_probe .or. run%needs%has_exact_model)) then
          call end_excursion(run)
          if (run%started /= 0) call oversee(run)
@@ -150,18 +154,22 @@ contains
 
       if (run%kept_source == 0 .or. any(run%status == [running, unbounded])) return
       call run%take_best_back(is_back)
-      if (is_back) call start_again(run)
+      if (is_back) call run%start_again(run%best_x)
    end subroutine end_excursion
 
-   !> From the best point, with the cuts that the run has.
-   subroutine start_again(run)
+   !> The caller has found that its earlier answers have misled the run.
+   subroutine start_afresh(run)
       type(tested_run), intent(inout) :: run
 
-      run%x = run%best_x
-      run%status = running
-      run%request = run%full_request()
-      run%started = 0
-   end subroutine start_again
+      run%is_revised = 0
+      run%revisions = run%revisions + 1
+      run%failures = 0
+      call forget_evidence(run)
+      call run%start_again((run%x))
+      if (run%revisions > most_revisions) call run%finish(stalled)
+      if (run%status == running) call vet_request(run)
+      if (run%status /= running) call conclude(run)
+   end subroutine start_afresh
 
    subroutine go_on_inquiring(run)
       type(tested_run), intent(inout) :: run
@@ -170,7 +178,7 @@ contains
       call inquire_into_noise(run, has_found)
       if (is_inquiring(run) .or. run%status == running) return
       if (has_found .and. run%status == stalled .and. .not. affords_proof(run%sizes%n)) then
-         call start_again(run)
+         call run%start_again(run%best_x)
       else
          call oversee(run)
       end if

@@ -6,7 +6,7 @@ module nonsmooth_methods
    use nonsmooth_limited, only: limited_memory
    use nonsmooth_method, only: method
    use nonsmooth_metric_bundle, only: metric_bundle
-   use nonsmooth_minimax_method, only: least_absolute_method, minimax_method
+   use nonsmooth_piece_method, only: piece_method
    use nonsmooth_proximal_method, only: newton_method, proximal_method
    use nonsmooth_run, only: run_sizes
    use nonsmooth_staged, only: staged_method
@@ -45,12 +45,17 @@ contains
          allocate (vmc_method :: solver)
       case (centres_id)
          allocate (method_of_centres :: solver)
-      case (minimax_id)
-         allocate (minimax_method :: solver)
+      case (minimax_id, least_absolute_id)
+         if (sizes%nonlinear == 0) allocate (piece_method :: solver)
+         if (sizes%nonlinear > 0) allocate (constrained_bundle :: solver)
+         select type (solver)
+         type is (piece_method)
+            solver%sqp%is_sum = sizes%method == least_absolute_id
+         type is (constrained_bundle)
+            solver%sqp%is_sum = sizes%method == least_absolute_id
+         end select
       case (term_bundle_id)
          allocate (term_bundle :: solver)
-      case (least_absolute_id)
-         allocate (solver, source=least_absolute_method())
       case (composite_id)
          allocate (composite_method :: solver)
       case default

@@ -42,7 +42,7 @@ module nonsmooth_arena
    contains
       generic :: take => take_real, take_vector, take_matrix, take_integer, take_integers
       generic :: lend => lend_array, lend_address
-      procedure, non_overridable :: record, clear, search_for, place_found
+      procedure, non_overridable :: record, taken_since, clear, search_for, place_found
       procedure, private, non_overridable :: lend_array, lend_address
       procedure, private :: note  ! overridable, which keeps it from being inlined
       procedure, private, non_overridable :: take_real, take_vector, take_matrix
@@ -75,6 +75,15 @@ contains
 
       record = reserve(self, int((bits + word_bits - 1)/word_bits, int64))
    end function record
+
+   !> All parts that were taken since `used` was `mark`, as one array.
+   function taken_since(self, mark) result(words)
+      class(arena), intent(in) :: self
+      integer(int64), intent(in) :: mark
+      real(wp), pointer, contiguous :: words(:)
+
+      call c_f_pointer(transfer(self%base + word_bytes*mark, c_null_ptr), words, [self%used - mark])
+   end function taken_since
 
    !> Zero what has been taken, but for the large matrices that were taken as `unset`.
    subroutine clear(self)

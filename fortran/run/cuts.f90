@@ -42,7 +42,7 @@ module nonsmooth_cuts
    contains
       procedure, non_overridable :: lay_out, least_useful, put, merge_into, value_at, stamp_weighted
       procedure, non_overridable :: choose_next, merge_weighted
-      procedure, non_overridable :: lowest, restrict, measure_weighted
+      procedure, non_overridable :: lowest, restrict, measure_weighted, clear
    end type cut_store
 
 contains
@@ -74,6 +74,16 @@ contains
       call memory%take(self%merged_shares, 2*capacity, "merged_shares")
       memory%prefix = ""
    end subroutine lay_out
+
+   subroutine clear(self)
+      class(cut_store), intent(inout) :: self
+
+      self%count = 0
+      self%next = 0
+      self%newest = 0
+      self%best = 0
+      self%weights = 0
+   end subroutine clear
 
    !> The best point's slot; or the lowest cut's, if that point has no finite subgradient.
    pure integer function lowest(self) result(slot)

@@ -7,7 +7,6 @@ module nonsmooth_evaluation
                                     note_violated_sides, penalty_of, violation_at_trial, &
                                     violation_of
    use nonsmooth_kernels, only: all_finite, columns_finite, copy, largest_size
-   use nonsmooth_pieces, only: combined_value, take_combined_gradient
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_run, only: run_state
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_hessian, &
@@ -31,7 +30,9 @@ contains
       logical :: finite
 
       answer%former_best = run%cuts%best
-      if (asked(run, need_pieces) .and. .not. is_withheld(run)) run%f = combined_value(run)
+      if (asked(run, need_pieces) .and. .not. is_withheld(run)) then
+         run%f = run%outer%value_of(run%pieces)
+      end if
       finite = answer_is_finite(run) .and. .not. is_withheld(run)
       run%failures = merge(0, run%failures + 1, finite)
       call note_edge(run, finite)
@@ -47,7 +48,7 @@ contains
          answer%is_best = all(run%x == run%best_x)
       end if
       if (.not. asked(run, need_value + need_jacobian)) return
-      if (asked(run, need_jacobian)) call take_combined_gradient(run)
+      if (asked(run, need_jacobian)) call run%outer%subgradient(run%pieces, run%jacobian, run%g)
       if (finite) call drop_residues(run)
       call keep_cut(run, finite, answer%is_best)
       answer%has_subgradient = finite
@@ -78,9 +79,11 @@ contains
       run%cuts%newest = 0
       finite = .false.
       if (is_withheld(run)) return
-      if (asked(run, need_pieces)) run%f = combined_value(run)
+      if (asked(run, need_pieces)) run%f = run%outer%value_of(run%pieces)
       finite = answer_is_finite(run)
-      if (finite .and. asked(run, need_jacobian)) call take_combined_gradient(run)
+      if (finite .and. asked(run, need_jacobian)) then
+         call run%outer%subgradient(run%pieces, run%jacobian, run%g)
+      end if
       if (finite) call drop_residues(run)
       run%evaluations = run%evaluations + 1
       call write_line(run)

@@ -5,7 +5,7 @@ core_sources += files(
   'feasibility.f90',
   'interruption.f90',
   'journal.f90',
-  'pieces.f90',
+  'outer_function.f90',
   'policy.f90',
   'region_layout.f90',
   'retry.f90',

@@ -6,10 +6,11 @@ module nonsmooth_run
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_journal, only: journal
+   use nonsmooth_outer_function, only: outer_function
    use nonsmooth_polyhedron, only: polyhedron
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_jacobian, &
-                               need_pieces, need_value
+                               need_pieces, need_value, running
    implicit none
    private
    public :: run_state, run_sizes, method_needs
@@ -39,7 +40,7 @@ module nonsmooth_run
       logical :: has_exact_model = .false.
       logical :: is_lean = .false.  !! it is chosen to need O(n) memory, and so must the test
       logical :: whitens = .false.  !! it can go on in the variables that the test has whitened
-      logical :: sums_pieces = .false.  !! f is a sum over the pieces, not the largest of them
+      type(outer_function) :: outer  !! its kind, if f is made of pieces
       logical :: finds_domain = .false.  !! it can start where f is not finite
    end type method_needs
 
@@ -55,9 +56,7 @@ module nonsmooth_run
       real(wp), pointer :: stated_noise => null()  !! the error of f, if the caller knows it
       integer, pointer :: stated_convex => null()  !! 1: the caller vouches that f is convex
       integer, pointer :: max_evaluations => null(), max_iterations => null()
-      integer, pointer :: absolute => null()  !! 1: f is the largest absolute value of the pieces
-      !> (pieces, 2), if f is a sum: each piece's factor where it is negative, and where positive.
-      real(wp), pointer, contiguous :: piece_slopes(:, :) => null()
+      type(outer_function) :: outer  !! if there are pieces
       integer, pointer :: has_hessian => null()  !! 1: the caller can answer need_hessian
 
       ! The trial point, at first the start, and the caller's answers there.
@@ -76,6 +75,10 @@ module nonsmooth_run
       !> 1: f was not called, since x violates a constraint that is to be kept. It counts as
       !! undefined there, but as no evaluation.
       integer, pointer :: withheld => null()
+      !> 1, in place of an answer: the errors of the earlier ones were not what the run has assumed.
+      !! It then drops its cuts and starts afresh at x.
+      integer, pointer :: is_revised => null()
+      integer, pointer :: revisions => null()
       !> The answers in a row that were not finite. If it is not 0, the method should step back.
       integer, pointer :: failures => null()
       integer, pointer, contiguous :: retries(:) => null()  !! see `nonsmooth_retry`
@@ -121,7 +124,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
    contains
       procedure, non_overridable :: lay_out, finish, full_request
-      procedure, non_overridable :: adopt_weights, set_best_aside, take_best_back
+      procedure, non_overridable :: adopt_weights, set_best_aside, take_best_back, start_again
    end type run_state
 
 contains
@@ -140,7 +143,6 @@ contains
          call memory%take(self%stated_convex, "stated_convex")
          call memory%take(self%max_evaluations, "max_evaluations")
          call memory%take(self%max_iterations, "max_iterations")
-         call memory%take(self%absolute, "absolute")
          call memory%take(self%has_hessian, "has_hessian")
          call memory%take(self%request, "request")
          call memory%take(self%withdrawn, "withdrawn")
@@ -149,6 +151,8 @@ contains
          call memory%take(self%allowance, "allowance")
          call memory%take(self%model_decrease, "model_decrease")
          call memory%take(self%withheld, "withheld")
+         call memory%take(self%is_revised, "is_revised")
+         call memory%take(self%revisions, "revisions")
          call memory%take(self%failures, "failures")
          call memory%take(self%retries, 3, "retries")
          call memory%take(self%at_edge, "at_edge")
@@ -171,8 +175,8 @@ contains
          call memory%take(self%g, n, "g")
          call memory%take(self%hessian, n, merge(n, 0, self%needs%hessian), "hessian")
          call memory%take(self%pieces, pieces, "pieces")
-         call memory%take(self%piece_slopes, merge(pieces, 0, self%needs%sums_pieces), 2, &
-                          "piece_slopes")
+         self%outer = self%needs%outer
+         call self%outer%lay_out(memory, pieces)
          call memory%take(self%jacobian, n, pieces, "jacobian")
          call memory%take(self%constraints, nonlinear, "constraints")
          call memory%take(self%constraint_jacobian, n, nonlinear, "constraint_jacobian")
@@ -255,6 +259,18 @@ contains
       request = merge(need_pieces + need_jacobian, need_value, self%sizes%pieces > 0)
       if (self%sizes%nonlinear > 0) request = request + need_constraints + need_constraint_jacobian
    end function full_request
+
+   !> The driver has x evaluated, and calls the method's `start` there. The cuts stay.
+   subroutine start_again(self, x)
+      class(run_state), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+
+      self%x = x
+      self%status = running
+      self%request = self%full_request()
+      self%started = 0
+      self%cuts%next = 0
+   end subroutine start_again
 
    !> End the run. The driver has a claim of success verified.
    subroutine finish(self, status)

@@ -4,6 +4,7 @@
 !! It then ends the run with `success`. That is a claim, which the driver has verified.
 module nonsmooth_stopping_test
    use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use, intrinsic :: iso_fortran_env, only: int64
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_arena, only: arena
    use nonsmooth_certify, only: weigh_cuts
@@ -30,7 +31,7 @@ module nonsmooth_stopping_test
    public :: tested_run, verdict
    ! For the driver.
    public :: lay_out_test, show_limits, observe, is_verifying, gather_evidence, final_verdict
-   public :: is_blind, is_crawling, probes_aside
+   public :: is_blind, is_crawling, probes_aside, forget_evidence
    public :: is_inquiring, inquire_into_noise, rests_at_zero, look_for_proof, undo_verdict
 
    !> What the test asks just now. It is the method's own copy.
@@ -64,6 +65,7 @@ module nonsmooth_stopping_test
       type(noise_inquiry), private :: inquiry
       type(slow_progress_test), pointer, private :: speed => null()
       type(verification), pointer, private :: ending => null()
+      real(wp), pointer, contiguous, private :: words(:) => null()  !! all of the test's state
    contains
       ! What a method may know.
       procedure, non_overridable :: x_scale, renew_x_scale, radius_of, step_radius
@@ -79,7 +81,9 @@ contains
    subroutine lay_out_test(run, memory)
       type(tested_run), intent(inout) :: run
       type(arena), intent(inout) :: memory
+      integer(int64) :: mark
 
+      mark = memory%used
       call run%scale%lay_out(memory, run)
       call run%test%lay_out(memory, run)
       call run%search%lay_out(memory, run%sizes%n)
@@ -89,7 +93,23 @@ contains
       call c_f_pointer(memory%record(storage_size(run%progress)), run%progress)
       call c_f_pointer(memory%record(storage_size(run%speed)), run%speed)
       call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
+      run%words => memory%taken_since(mark)
    end subroutine lay_out_test
+
+   !> Drop the cuts and all that the test has concluded. What the caller has told it stays.
+   subroutine forget_evidence(run)
+      type(tested_run), intent(inout) :: run
+      real(wp) :: kept(3)
+
+      call run%cuts%clear()
+      call run%constraint_cuts%clear()
+      kept = [run%scale%first_rounding, run%scale%sampled_noise, run%scale%sampled_at]
+      run%words = 0
+      run%scale%first_rounding = kept(1)
+      run%scale%sampled_noise = kept(2)
+      run%scale%sampled_at = kept(3)
+      run%stationarity = 1
+   end subroutine forget_evidence
 
    !> Bring the method's copy up to date.
    pure subroutine show_limits(run)

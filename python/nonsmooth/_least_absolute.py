@@ -15,6 +15,7 @@ from ._problem.regression import compare_labels, index_of
 from ._problem.smooth_pieces import SmoothPieces
 from ._result.fit import name_coefficients
 from ._result.result import Result
+from ._run.loop import Loop
 from ._run.pieces import solve_pieces
 
 
@@ -84,17 +85,18 @@ def least_absolute(
     >>> nonsmooth.least_absolute(lambda p: y - p[0] * np.exp(-p[1] * t), [1, 1]).x.round(6)
     array([3. , 0.5])
     """
-    given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
+    given = merged_options(
+        options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev, executor=executor
+    )
     if quantile is not None:
         quantile = Real(0.0, 1.0).checked("quantile", quantile)
     errors = Errors(cov, groups, rng)
     errors.require_room(np.size(x0) if errors else 0)
     compare_labels(weights=index_of(weights), groups=index_of(groups))
     objective = Summed(quantile, 1.0 if weights is None else weights)
-    pieces = SmoothPieces(fun, jac, args, executor, objective)
-    result, residuals = solve_pieces(
-        LEAST_ABSOLUTE, pieces, x0, bounds, constraints, given, callback, progress
-    )
+    loop = Loop(given, callback, progress)
+    pieces = SmoothPieces(fun, jac, args, loop.executor, objective)
+    result, residuals = solve_pieces(LEAST_ABSOLUTE, pieces, x0, bounds, constraints, loop)
     result.update(residuals=residuals, quantile=quantile)
     vars(result)["_slopes"] = objective.both_slopes()  # for Result.plot
     name_coefficients(result, index_of(x0))
@@ -103,14 +105,14 @@ def least_absolute(
         return pieces.model.jacobian, residuals[None]
 
     def refit(weights: Array) -> Array | None:
-        others = SmoothPieces(fun, jac, args, executor, Summed(quantile, weights))
-        again = solve_pieces(
-            LEAST_ABSOLUTE, others, result.x, bounds, constraints, given, None, False
-        )[0]
+        others = SmoothPieces(fun, jac, args, loop.executor, Summed(quantile, weights))
+        options = {**loop.options, "target": None, "finite_diff_rel_step": loop.relative_step}
+        quiet = Loop(options, None, False)
+        again = solve_pieces(LEAST_ABSOLUTE, others, result.x, bounds, constraints, quiet)[0]
         return again.x[None] if again.success else None
 
     if errors:
         errors.require_rows(residuals.size, "residuals")
         obstacle = NO_SUCCESS * (not result.success)
         errors.add_to(result, [obstacle], linearized, objective.weights, refit)
-    return result
+    return loop.present(result)

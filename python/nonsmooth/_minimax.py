@@ -9,6 +9,7 @@ from ._problem.any_shape import any_shape
 from ._problem.combination import Largest
 from ._problem.smooth_pieces import SmoothPieces
 from ._result.result import Result
+from ._run.loop import Loop
 from ._run.pieces import solve_pieces
 
 
@@ -47,7 +48,7 @@ def minimax(
     absolute : bool
         Minimize the largest absolute value.
     bounds, constraints, tol, callback, maxiter, maxfev, progress, executor, options, **more_options
-        As for `minimize`.
+        As for `minimize`, with its options for long runs.
 
     Returns
     -------
@@ -65,11 +66,12 @@ def minimax(
     >>> nonsmooth.minimax(lambda x: ((x - points) ** 2).sum(axis=1), [0, 0]).x.round(6)
     array([2., 1.])
     """
-    given = merged_options(options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev)
-    objective = Largest(bool(Switch().checked("absolute", absolute)))
-    pieces = SmoothPieces(fun, jac, args, executor, objective)
-    result, values = solve_pieces(
-        MINIMAX, pieces, x0, bounds, constraints, given, callback, progress
+    given = merged_options(
+        options, more_options, tol=tol, maxiter=maxiter, maxfev=maxfev, executor=executor
     )
+    objective = Largest(bool(Switch().checked("absolute", absolute)))
+    loop = Loop(given, callback, progress)
+    pieces = SmoothPieces(fun, jac, args, loop.executor, objective)
+    result, values = solve_pieces(MINIMAX, pieces, x0, bounds, constraints, loop)
     result.update(pieces=values, absolute=objective.absolute)
-    return result
+    return loop.present(result)

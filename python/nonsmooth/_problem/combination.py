@@ -21,6 +21,10 @@ class Combination:
     def write(self, state: State) -> None:
         raise NotImplementedError
 
+    def both_slopes(self) -> Array:
+        """For a piece below 0, and above: as in fortran/run/outer_function.f90."""
+        raise NotImplementedError
+
     def slopes(self, values: Array) -> Array:
         """The objective's derivative by each piece."""
         raise NotImplementedError
@@ -56,8 +60,11 @@ class Largest(Combination):
     noun: ClassVar[str] = "pieces"
 
     def write(self, state: State) -> None:
-        state["absolute"] = self.absolute
+        state["piece_slopes"] = self.both_slopes()
         self.importance = np.ones(state.sizes.pieces)
+
+    def both_slopes(self) -> Array:
+        return np.array([[-1.0 if self.absolute else 1.0], [1.0]])
 
     def _levels(self, values: Array) -> Array:
         return abs(values) if self.absolute else values
@@ -97,7 +104,6 @@ class Summed(Combination):
         self.importance = abs(self.both_slopes()).max(axis=0)
 
     def both_slopes(self) -> Array:
-        """For a residual below 0, and above."""
         sides = (-1, 1) if self.quantile is None else (self.quantile - 1, self.quantile)
         return np.outer(sides, self.weights)
 

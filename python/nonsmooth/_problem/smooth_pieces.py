@@ -86,7 +86,7 @@ class SmoothPieces(VectorFunction):
 
         Values beyond a kept constraint are extrapolated, which undoes a central difference.
         """
-        if self.allows is None and "piece_weights" in state:
+        if self.allows is None and not state["uses_bundle"]:
             multipliers = ("bound_multipliers", "row_multipliers", "con_weights")
             held = self.objective.kinks(state["piece_weights"])
             held += sum(int(np.count_nonzero(state[name])) for name in multipliers)
@@ -96,7 +96,7 @@ class SmoothPieces(VectorFunction):
         """And they are too coarse for that. A minimum of 0 needs no slopes."""
         if self.model.noise.any() or abs(state["best_f"]) <= state["limits"][0]:
             return False
-        if "piece_weights" not in state or state["gave_up"]:  # the bundle method has the last word
+        if state["uses_bundle"]:  # the bundle method has the last word
             return False
         self._note_face(state)
         sources = state["cut_sources"][state["cut_weights"] != 0]

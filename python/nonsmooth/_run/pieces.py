@@ -1,167 +1,144 @@
-"""The loop of `minimax` and `least_absolute`, whose objectives are made of smooth pieces.
-
-A solve is a chain of runs. A new one begins at the best point when the errors of the values turn
-out to be other than the last assumed, when nonlinear constraints need the bundle method, or when a
-run has stalled with what it had learned far from there.
-"""
+"""A run of `minimax` or `least_absolute`, whose objective is made of smooth pieces."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import Array, Function, point
+from .._core.checks import Array, point
 from .._core.methods import METRIC_BUNDLE, Method
 from .._core.status import Status
 from .._derivatives.differences import OutOfBudget
 from .._problem.constraints import Constraints
 from .._problem.smooth_pieces import SmoothPieces
 from .._result.result import Result
+from .archive import Archive
+from .loop import Loop
 from .run import Run
 from .watch import Watch
 
-_MOST_RUNS = 30
-_REAL_GAIN = 1e-2  # of f, over its unit
+_FACTS = ("best_pieces", "piece_weights", "uses_bundle")  # parts of the state, for any build
+_CURVATURE = ("sqp_units", "sqp_level", "sqp_steps", "sqp_moves", "sqp_changes")
 
 
-class _PieceRun(Run):
-    """The recursive QP method, which models every piece."""
+class PieceRun(Run):
+    """While the bundle method takes the steps, a cut's payload is the slope of each piece in it."""
+
+    pieces: SmoothPieces
 
     def __init__(
         self, start: Array, method: Method, region: Constraints, options: Any, pieces: SmoothPieces
     ) -> None:
-        is_own = method is not METRIC_BUNDLE
-        super().__init__(start, method, None, region, options, pieces=pieces if is_own else None)
-        self.smooth = pieces
-        self._first_f = np.inf
+        super().__init__(start, method, None, region, options, pieces=pieces)
+        if not self.state.sizes.pieces:
+            raise ValueError(f"fun returned no {pieces.objective.noun}")
+        pieces.objective.write(self.state)
+        self._uses_bundle = self.state.scalar("uses_bundle")
+        self._is_reviewed = True
 
-    def go_on_from(self, last: Run) -> None:
-        self.journals, self.jacobians = [last.journal()], last.jacobians
-        for name in ("iterations", "first_f", "first_slope", "first_rounding", "reach"):
-            self.state[name] = last.state[name]
-        self.state["evaluations"] = self.smooth.calls - 1
-        self._first_f = float(last.state["best_f"]) if not last.state["best_violation"] else np.inf
+    @property
+    def stage(self) -> Method:
+        return METRIC_BUNDLE if self._uses_bundle[0] else self.method
 
     def step(self) -> None:
-        self.advance()
-        if not self.request and self.state["gave_up"]:  # now only a callback means STOPPED
-            self.state["status"] = Status.STALLED
-
-    @property
-    def has_given_up(self) -> bool:
-        return bool(self.state["gave_up"] and self.state["status"] == Status.STALLED)
-
-    @property
-    def may_recover(self) -> bool:
-        """It has failed after a real decrease, so a fresh start would be a different one."""
+        """Answer one request. The errors of the values may then prove other than was assumed."""
         state = self.state
-        has_failed = state["status"] in (Status.STALLED, Status.NOT_FINITE)
-        if not has_failed or state["is_blind"] or state["best_violation"]:
-            return False
-        return bool(self._first_f - state["best_f"] > _REAL_GAIN * state["f_scale"])
+        if self._is_reviewed:
+            lines, has_payload = int(state["journal_count"]), self._uses_bundle[0]
+            try:
+                self.advance()
+            finally:  # Ctrl-C during the step acts as it returns, and a checkpoint may follow
+                if has_payload and state["journal_count"] != lines:
+                    slopes = self.pieces.objective.slopes(state["pieces"])
+                    self.payloads.follow(state, self._flattened(slopes))
+                    self.payloads.merge(state)
+            self.empty_journal()
+        if self.request or state["status"] in (Status.SUCCESS, Status.STALLED):
+            self._review()
 
-    def pieces_and_weights(self, result: Result) -> tuple[Array, Array]:
-        return self.state["best_pieces"].copy(), self.state["piece_weights"].copy()
-
-
-class _BundleRun(_PieceRun):
-    """For constraints that have kinks, or linearizations that contradict each other.
-
-    For the bundle method the pieces are one function, whose payload is its slopes.
-    """
-
-    has_given_up = False
-    _best_pieces: Array
-
-    def step(self) -> None:
-        state, pieces, objective = self.state, self.smooth, self.smooth.objective
-        self.serve()
-        if not self.request:
-            return
-        values = pieces.values(self.x)
-        gradient = objective.of(values, pieces.jacobian(self.x, state))
-        self.jacobians += 1
-        state["evaluations"] = pieces.calls - 1
-        x = self.x.copy()
-        self.tell(float(objective.of(values)), gradient, objective.slopes(values))
-        if np.array_equal(state["best_x"], x):
-            self._best_pieces = values
-
-    def pieces_and_weights(self, result: Result) -> tuple[Array, Array]:
-        values = self._best_pieces
-        return values, self.smooth.objective.slopes(
-            values
-        ) if result.primal is None else result.primal
-
-
-def _drive(run: _PieceRun, watch: Watch) -> Array | None:
-    """To its end, or until it proves to have been misled. Then it returns a new start."""
-    pieces, state = run.smooth, run.state
-    run.begin()
-    with watch:
+    def _review(self) -> None:
+        state, self._is_reviewed = self.state, False
         try:
-            while run.request:
-                run.step()
-                run.empty_journal()
-                watch.look()
-                if (start := pieces.review(state)) is not None:
-                    return start
+            start = self.pieces.review(state)
         except OutOfBudget:
-            state["evaluations"] = pieces.calls
-            run.halt(Status.BUDGET_SPENT)
-            if pieces.is_unproved:
+            if not self.request and self.pieces.is_unproved:
                 state["status"] = Status.BUDGET_SPENT
-    return None
+            raise
+        self._is_reviewed = True
+        if start is not None:
+            self.x[:], state["evaluations"], state["is_revised"] = start, self.pieces.calls, 1
+            self.request = self._step()
+
+    def solve(self, _: Run, watch: Watch) -> None:
+        self.pieces.most_calls = int(self.state["max_evaluations"])
+        while self.request or not self._is_reviewed:
+            self.step()
+            watch.look()
+        self.state["evaluations"] = self.pieces.calls
+
+    def facts(self) -> dict[str, Any]:
+        parts = {name: self.state[name] for name in (*_FACTS, "piece_slopes")}
+        own = {"jacobians": self.jacobians, "is_reviewed": self._is_reviewed}
+        return parts | own | {f"model_{name}": fact for name, fact in self.pieces.facts().items()}
+
+    def take_facts(self, facts: Archive) -> None:
+        objective = self.pieces.objective
+        is_same = facts.shape("best_pieces") == self.state["best_pieces"].shape
+        if not (is_same and facts.equals("piece_slopes", objective.both_slopes())):
+            raise ValueError(
+                f"the checkpoint is of another problem: the number of {objective.noun} differs, or"
+                " how they count in f"
+            )
+        for name in _FACTS:
+            facts.copy(name, self.state[name])
+        self.jacobians, self._is_reviewed = int(facts["jacobians"]), bool(facts["is_reviewed"])
+        known = [name for name in self.pieces.facts() if f"model_{name}" in facts]
+        self.pieces.take_facts({name: facts[f"model_{name}"] for name in known})
+
+    def result(self) -> Result:
+        state = self.state
+        state["noise"] = max(state["noise"], state["sampled_noise"])
+        result = super().result()
+        if not self._uses_bundle[0]:
+            weights = state["piece_weights"].copy()
+            vars(result)["_curvature"] = {name: state[name].copy() for name in _CURVATURE}
+        else:
+            vars(result)["_metric"] = state["metric_root"].copy(), state["largest_slopes"].copy()
+            if (weights := result.primal) is None:
+                weights = self.pieces.objective.slopes(state["best_pieces"])
+        result.update(weights=weights, primal=None)
+        return result
 
 
 def solve_pieces(
-    method: Method,
-    pieces: SmoothPieces,
-    x0: ArrayLike,
-    bounds: Any,
-    constraints: Any,
-    options: Mapping[str, Any],
-    callback: Function | None,
-    progress: bool,
+    method: Method, pieces: SmoothPieces, x0: ArrayLike, bounds: Any, constraints: Any, loop: Loop
 ) -> tuple[Result, Array]:
     """The result with its `weights`, and the pieces at its x."""
-    start, objective, options = point("x0", x0), pieces.objective, dict(options)
-    pieces.use_relative_step(options.pop("finite_diff_rel_step", None), start.size)
+    start, objective = point("x0", x0), pieces.objective
+    pieces.use_relative_step(loop.relative_step, start.size)
     region = Constraints(bounds, constraints, start.size, pieces.library)
-    run = last = _PieceRun(start, method, region, options, pieces)
-    if not run.state.sizes.pieces:
-        raise ValueError(f"fun returned no {objective.noun}")
-    objective.write(run.state)
-    pieces.most_calls = int(run.state["max_evaluations"])
-    pieces.model.state_noise(float(run.state["stated_noise"]))
 
-    for count in range(1, _MOST_RUNS + 1):
-        revised = _drive(run, Watch(run, callback, progress))
-        was_misled = revised is not None
-        goes_on = was_misled or run.has_given_up or run.may_recover
-        if not (run.state["best_source"] and goes_on):
-            break
-        if count == _MOST_RUNS:
-            run.state["status"] = Status.STALLED
-            break
-        last, start = run, (run.state["best_x"] if revised is None else revised).copy()
-        needs_bundle = isinstance(run, _BundleRun) if was_misled else run.has_given_up
-        if needs_bundle:
-            run = _BundleRun(start, METRIC_BUNDLE, region, options, pieces)
-        else:
-            run = _PieceRun(start, method, region, options, pieces)
-            objective.write(run.state)
-        run.go_on_from(last)
+    def new_run(name: str, x: Array, options: Mapping[str, Any]) -> PieceRun:
+        if name != method.name:
+            raise ValueError(f"the checkpoint is a run of {name!r}, not of {method.name!r}")
+        run = PieceRun(x, method, region, options, pieces)
+        pieces.model.state_noise(float(run.state["stated_noise"]))
+        return run
 
-    if not run.state["best_source"] and last is not run:  # it ended before it had a Jacobian
-        last.state["status"], run = run.state["status"], last
-    state = run.state
-    state["evaluations"], state["noise"] = pieces.calls, max(state["noise"], state["sampled_noise"])
-    result = run.result()
-    values, weights = run.pieces_and_weights(result)
-    if not run.state["best_source"]:
-        values = pieces.values(result.x)
-        result.update(fun=float(objective.of(values)), nfev=pieces.calls)
-    result.update(weights=weights, primal=None, njev=run.jacobians)
+    def value(_: Run, x: Array) -> Any:
+        f = objective.of(pieces.values(x))
+        pieces.forget()
+        return f
+
+    if run := loop.resumed(start, region, value, rebuild=new_run):
+        pieces.forget()
+        pieces.calls = int(run.state["evaluations"])
+    else:
+        run = loop.begun(new_run(method.name, start, loop.options))
+    assert isinstance(run, PieceRun)
+    result = loop.result_of(run, pieces, run.solve)
+    if run.state["best_source"]:
+        return result, run.state["best_pieces"].copy()
+    values = pieces.values(result.x)
+    result.update(fun=float(objective.of(values)), nfev=pieces.calls)
     return result, values

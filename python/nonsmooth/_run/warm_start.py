@@ -135,6 +135,9 @@ def warm_start(run: Run, earlier: Result | None, reuse_cuts: Any) -> None:
     if isinstance(run, TermRun):
         run.inherit(facts, reuse)
         return
+    if state.sizes.pieces and np.size(vector_of(earlier)) == run.x.size:
+        for name, part in vars(earlier).get("_curvature", {}).items():
+            state[name] = part
     if "metric_root" in facts and "metric_root" in state:
         state["metric_root"] = _tempered(facts["metric_root"], facts["largest_slopes"], run.x.size)
     elif not reuse and "metric_root" not in state:

@@ -2,11 +2,11 @@
 !! penalty function in the place of f.
 module nonsmooth_bundle_phase
    use nonsmooth_kinds, only: wp
-   use nonsmooth_constrained_constants, only: ending_tolerances, least_share, margin_share, &
-                                              outside_factor, polishing_scale, sufficient_decrease
+   use nonsmooth_constrained_constants, only: ending_tolerances, margin_share, outside_factor, &
+                                              polishing_scale, sufficient_decrease
    use nonsmooth_constrained_planning, only: adopt_step, pose, solve_subproblem
-   use nonsmooth_constrained_state, only: bundle_phase, constrained_state, goes_on, is_stuck, &
-                                          move_rows, polishing_phase
+   use nonsmooth_constrained_state, only: bundle_phase, constrained_state, move_rows, &
+                                          polishing_phase
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
                                     violation_at_trial
    use nonsmooth_final_phase, only: growth, most_probes
@@ -17,6 +17,8 @@ module nonsmooth_bundle_phase
                                         set_levels
    use nonsmooth_metric_state, only: begin_metric
    use nonsmooth_penalty, only: gain_at_trial, penalty_at
+   use nonsmooth_sqp, only: goes_on, is_stuck
+   use nonsmooth_sqp_constants, only: least_share
    use nonsmooth_status, only: running, stalled, success
    use nonsmooth_stopping_test, only: tested_run
    implicit none

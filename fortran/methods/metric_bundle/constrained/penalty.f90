@@ -3,22 +3,13 @@
 !! A parameter follows its constraint's multiplier, so the constraints' units do not matter.
 module nonsmooth_penalty
    use nonsmooth_kinds, only: wp
-   use nonsmooth_constrained_constants, only: penalty_margin, penalty_memory
    use nonsmooth_constrained_state, only: constrained_state
    use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
-   public :: follow_multipliers, penalty_at, gain_at_trial
+   public :: penalty_at, gain_at_trial
 
 contains
-
-   subroutine follow_multipliers(self)
-      class(constrained_state), intent(inout) :: self
-
-      associate (least => penalty_margin*abs(self%rows%multipliers))
-         self%penalties = least + penalty_memory*max(self%penalties - least, 0.0_wp)
-      end associate
-   end subroutine follow_multipliers
 
    !> What these values of the constraints add to f.
    pure real(wp) function penalty_at(self, run, values) result(penalty)

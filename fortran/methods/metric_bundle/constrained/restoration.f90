@@ -8,8 +8,8 @@ module nonsmooth_restoration
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
-   use nonsmooth_constrained_constants, only: longest_credible_step, most_perturbations, &
-                                              perturbation, restoration_margin, slight_violation
+   use nonsmooth_constrained_constants, only: most_perturbations, perturbation, &
+                                              restoration_margin, slight_violation
    use nonsmooth_evaluation, only: evaluation, take_answer
    use nonsmooth_feasibility, only: constraints_are_finite, excess_of, nearer_side, &
                                     terms_at_trial, unit_at_trial, violation_at_trial
@@ -17,6 +17,7 @@ module nonsmooth_restoration
    use nonsmooth_metric_bundle, only: metric_bundle
    use nonsmooth_perturb, only: perturb
    use nonsmooth_run, only: run_sizes
+   use nonsmooth_sqp_constants, only: longest_credible_step
    use nonsmooth_status, only: need_constraint_jacobian, need_constraints, need_value, running, &
                                stalled
    use nonsmooth_stopping_test, only: lay_out_test, observe, tested_run
@@ -76,6 +77,7 @@ contains
 
       inner%sizes = sizes
       inner%sizes%nonlinear = 0
+      inner%sizes%pieces = 0
       call solver%lay_out(memory, inner%sizes, inner%needs)
       call inner%lay_out(memory, 0)
       call lay_out_test(inner, memory)

@@ -11,18 +11,12 @@ module nonsmooth_constrained_state
    private
    public :: constrained_state, move_rows, renew_units
    public :: smooth_phase, bundle_phase, polishing_phase, restoration_phase, fresh_start, last_look
-   public :: goes_on, has_kinks, is_stuck
 
    ! What the open request is for.
    integer, parameter :: smooth_phase = 0, bundle_phase = 1, restoration_phase = 2
    integer, parameter :: polishing_phase = 3  !! the last digits of feasibility, in the bundle phase
    integer, parameter :: fresh_start = 4  !! a new centre, without any model
    integer, parameter :: last_look = 5  !! f at a minimum of the violation, for the result
-
-   ! How a phase leaves off.
-   integer, parameter :: goes_on = 0  !! it has made a request, or ended the run
-   integer, parameter :: has_kinks = 1  !! the smooth phase does not suit the problem
-   integer, parameter :: is_stuck = 2  !! there is no useful step from the centre
 
    type :: shared_scalars
       integer :: phase

@@ -2,24 +2,38 @@
 !! centre, and then cuts from other points, which show the kinks and the curvature.
 !!
 !! The other cuts lie in the leading slots of the run's store; its last slots receive the centre's
-!! rows that have a multiplier, for the certificate.
+!! rows that have a multiplier, for the certificate. SQP keeps no other cuts.
+!!
+!! Rows that contradict each other are relaxed. First that is put down to errors in the gradients of
+!! dependent constraints, and then the step is asked to remove only a share of the violations.
 module nonsmooth_constraint_rows
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_arena, only: arena
-   use nonsmooth_constrained_constants, only: error_relaxation, excess_weight
-   use nonsmooth_feasibility, only: is_barrier, limit_of, rounding_at_trial, slack_at_trial
+   use nonsmooth_feasibility, only: is_barrier, limit_of, rounding_at_trial, slack_at_trial, &
+                                    violation_of
    use nonsmooth_polyhedron, only: is_limit, no_limit, polyhedron
-   use nonsmooth_qp, only: qp_solver, row_changed
+   use nonsmooth_qp, only: qp_failed, qp_infeasible, qp_solver, row_changed
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: run_sizes, run_state
+   use nonsmooth_sqp_constants, only: disagreements, error_relaxation, excess_weight, least_share
    implicit none
    private
-   public :: constraint_rows, kept_slots, store_slots
+   public :: constraint_rows, kept_slots, store_slots, relaxation
+
+   !> The QPs for one step: while it `is_open`, call `set_limits`, solve, and call `take_solution`.
+   type :: relaxation
+      real(wp) :: share = 1  !! of each violation, that the step must remove
+      real(wp) :: play = 0  !! the part of that by which an equality may be missed
+      integer :: rounds = 0
+      logical :: is_open = .true., is_solved = .false.
+   end type relaxation
 
    type :: constraint_rows
       type(polyhedron) :: region  !! with limits on the step itself in the rows added here
       integer :: linear = 0, count = 0, kept = 0
       real(wp), pointer, contiguous :: last_move(:) => null()  !! of the centre, without signs
+      !> If it is not 0, inexact rows give way by their errors over a step of this size.
+      real(wp), pointer, contiguous :: span(:) => null()
       ! For each constraint.
       real(wp), pointer, contiguous :: values(:) => null(), slacks(:) => null()  !! at the centre
       real(wp), pointer, contiguous :: roundings(:) => null()  !! or the noise, of those values
@@ -33,7 +47,7 @@ module nonsmooth_constraint_rows
    contains
       procedure, non_overridable :: lay_out, begin, clear, recentre, keep, forget, set_limits
       procedure, non_overridable :: raise_margin, bends_at_trial, error_over
-      procedure, non_overridable :: take_multipliers, publish, shortfall, is_equality, is_flat
+      procedure, non_overridable :: take_solution, publish, shortfall, is_equality, is_flat
    end type constraint_rows
 
 contains
@@ -50,20 +64,22 @@ contains
       store_slots = kept_slots(sizes) + min(sizes%nonlinear, sizes%n + 1)
    end function store_slots
 
-   subroutine lay_out(self, memory, sizes)
+   subroutine lay_out(self, memory, sizes, kept)
       class(constraint_rows), intent(inout) :: self
       type(arena), intent(inout) :: memory
       type(run_sizes), intent(in) :: sizes
+      integer, intent(in) :: kept  !! cuts from other points than the centre
 
-      self%linear = sizes%rows
+      self%linear = merge(sizes%rows, 0, sizes%nonlinear > 0)
       self%count = sizes%nonlinear
-      self%kept = kept_slots(sizes)
+      self%kept = kept
       memory%prefix = "own_"
       call lay_out_region(self%region, memory, sizes%n, self%linear + self%count + self%kept, &
                           bounded=.false.)
       memory%prefix = ""
       call memory%take(self%values, self%count)
       call memory%take(self%slacks, self%count)
+      call memory%take(self%span, sizes%n)
       call memory%take(self%last_move, sizes%n)
       call memory%take(self%roundings, self%count)
       call memory%take(self%multipliers, self%count)
@@ -188,7 +204,7 @@ contains
          call self%region%get_row(self%linear + k, normal)
          multiplier = qp%row_multipliers(self%linear + k)
          if (any(normal /= run%constraint_jacobian(:, k))) then
-            if (multiplier /= 0 .and. differs(normal, k)) then
+            if (multiplier /= 0 .and. self%kept > 0 .and. differs(normal, k)) then
                call self%keep(run, qp, k, merge(1, -1, multiplier > 0), old_centre, &
                               self%values(k), normal, old_centre)
             end if
@@ -259,20 +275,19 @@ contains
       run%constraint_cuts%weights(j) = 0
    end subroutine forget
 
-   !> The step must remove this share of each violation.
-   subroutine set_limits(self, run, share, play, span, with_cuts)
+   subroutine set_limits(self, run, relaxed, admits_centre)
       class(constraint_rows), intent(inout) :: self
       class(run_state), intent(in) :: run
-      real(wp), intent(in) :: share
-      real(wp), intent(in) :: play  !! the part of that by which an equality may be missed
-      real(wp), intent(in) :: span(:)  !! if not 0, inexact rows give way by their errors over it
-      logical, intent(in) :: with_cuts  !! otherwise only the centre's rows have limits
+      type(relaxation), intent(in) :: relaxed
+      logical, intent(out) :: admits_centre
       real(wp) :: shift, give(self%count)
       integer :: j, k, row
 
+      if (relaxed%rounds == 0) self%span = 0
+      if (relaxed%rounds == 0) self%opened = 0
       give = 0
-      if (any(span /= 0)) then
-         give = [(self%error_over(run, k, span), k=1, self%count)]
+      if (any(self%span /= 0)) then
+         give = [(self%error_over(run, k, self%span), k=1, self%count)]
          where (run%constraint_jacobian_error > 0) give = give + self%roundings/4
       end if
       associate (lower => self%region%row_lower, upper => self%region%row_upper)
@@ -284,20 +299,21 @@ contains
             if (self%opened(k) /= 1) upper(row) = room(k, 1) - self%bends(k)
             if (self%opened(k) /= -1) lower(row) = -room(k, -1) - self%bends(k)
             if (self%opened(k) == 0 .and. self%is_equality(run, k)) then
-               if (room(k, 1) <= 0) lower(row) = upper(row) + play*room(k, 1)
-               if (room(k, 1) > 0) upper(row) = lower(row) - play*room(k, -1)
+               if (room(k, 1) <= 0) lower(row) = upper(row) + relaxed%play*room(k, 1)
+               if (room(k, 1) > 0) upper(row) = lower(row) - relaxed%play*room(k, -1)
             end if
             if (is_limit(upper(row))) upper(row) = upper(row) + give(k)
             if (is_limit(lower(row))) lower(row) = lower(row) - give(k)
          end do
          do j = 1, self%kept
-            if (self%sides(j) == 0 .or. .not. with_cuts) cycle
+            if (self%sides(j) == 0) cycle
             row = self%linear + self%count + j
             k = run%constraint_cuts%owners(j)
             shift = max(self%errors(j), -excess_weight*self%errors(j)) + give(k)
             if (self%sides(j) > 0) upper(row) = room(k, 1) + shift
             if (self%sides(j) < 0) lower(row) = -room(k, -1) - shift
          end do
+         admits_centre = all(lower(self%linear + 1:) <= 0 .and. upper(self%linear + 1:) >= 0)
       end associate
 
    contains
@@ -306,15 +322,88 @@ contains
          integer, intent(in) :: k, side
 
          room = -beyond(self, run, k, side, self%values(k))
-         if (room < 0) room = share*room
+         if (room < 0) room = relaxed%share*room
       end function room
 
    end subroutine set_limits
 
+   !> Near a stationary point of a violation, such as the centre of a ball, the linearizations ask
+   !! for an absurd step. It is theirs, and not f's, if it is long in spite of f.
+   subroutine take_solution(self, run, qp, decrease, square, is_absurd, relaxed)
+      class(constraint_rows), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      type(qp_solver), intent(in) :: qp
+      real(wp), intent(in) :: decrease, square  !! of the model of f, and of the step in the metric
+      logical, intent(in) :: is_absurd  !! the step's length
+      type(relaxation), intent(inout) :: relaxed
+      integer, parameter :: most_rounds = 60
+      logical :: widened
+
+      relaxed%rounds = relaxed%rounds + 1
+      relaxed%is_open = relaxed%rounds < most_rounds .and. qp%s%status /= qp_failed
+      relaxed%is_solved = .false.
+      if (qp%s%status == qp_failed) return
+      if (qp%s%status == qp_infeasible .or. (is_absurd .and. decrease < square/2 &
+                                             .and. violation_of(run, self%values) > 0)) then
+         call relax(self, run, relaxed)
+         if (relaxed%share < least_share) relaxed%is_open = .false.
+         return
+      end if
+      call take_multipliers(self, run, qp, relaxed%is_solved)
+      if (.not. relaxed%is_solved) return
+      call widen_span(self, run, qp%direction, square, widened)
+      relaxed%is_open = relaxed%is_open .and. widened
+   end subroutine take_solution
+
+   subroutine relax(self, run, relaxed)
+      type(constraint_rows), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      type(relaxation), intent(inout) :: relaxed
+      integer :: k
+
+      if (any(self%bends /= 0)) then
+         self%bends = 0
+      else if (relaxed%play == 0) then
+         relaxed%play = disagreements(1)
+         if (any(run%constraint_jacobian_error > 0)) self%span = max(self%span, self%last_move)
+      else if (relaxed%play < disagreements(2) &
+               .and. any([(self%is_equality(run, k), k=1, self%count)])) then
+         relaxed%play = min(8*relaxed%play, disagreements(2))
+      else if (any(self%margins > self%roundings)) then
+         self%margins = self%margins/16
+      else
+         relaxed%share = relaxed%share/4
+      end if
+   end subroutine relax
+
+   !> Inexact gradients of dependent constraints enclose a thin wedge, which stops the step although
+   !! the constraints do not. It shows in multipliers so large that the errors matter. The rows then
+   !! give way by their errors over the span of the step, until that grows no more.
+   subroutine widen_span(self, run, step, square, widened)
+      type(constraint_rows), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: step(:), square
+      logical, intent(out) :: widened
+      real(wp) :: wider(size(step)), before, after
+      integer :: k
+
+      wider = max(self%span, abs(step))
+      before = 0
+      after = 0
+      do k = 1, self%count
+         if (run%constraint_jacobian_error(k) == 0 .or. self%multipliers(k) == 0) cycle
+         before = before + abs(self%multipliers(k))*self%error_over(run, k, self%span)
+         after = after + abs(self%multipliers(k))*self%error_over(run, k, wider)
+         if (all(self%span == 0)) after = after + abs(self%multipliers(k))*self%roundings(k)
+      end do
+      widened = after > 2*before .and. after > square/10
+      if (widened) self%span = max(wider, eps*abs(run%x), tiny(wider))
+   end subroutine widen_span
+
    !> Multipliers of both signs on the cuts of one equality would combine them to no subgradient.
    !! The rows on the weaker side then go, and the QP must be solved again.
    subroutine take_multipliers(self, run, qp, consistent)
-      class(constraint_rows), intent(inout) :: self
+      type(constraint_rows), intent(inout) :: self
       class(run_state), intent(inout) :: run
       type(qp_solver), intent(in) :: qp
       logical, intent(out) :: consistent
@@ -322,7 +411,7 @@ contains
 
       consistent = .true.
       associate (own => qp%row_multipliers(self%linear + 1:self%linear + self%count), &
-                 others => qp%row_multipliers(self%linear + self%count + 1:), &
+                 others => qp%row_multipliers(self%linear + self%count + 1:self%region%rows), &
                  owners => run%constraint_cuts%owners)
          self%multipliers = own
          do j = 1, self%kept
