@@ -2,6 +2,8 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -115,3 +117,47 @@ def test_the_check_stays_within_bounds():
     fun = Recorded(lambda x: (np.sum(x**1.5), 1.5 * np.sqrt(x) + 0 * x))
     assert check_subgradient(fun, (0, 1), bounds=[(0, 1)] * 2)
     assert np.min(fun.points) >= 0 and np.max(fun.points) <= 1
+
+
+class Rounds:
+    """An executor with many workers. A round ends when an answer is needed that has not come."""
+
+    _max_workers = 64
+
+    def __init__(self):
+        self.count, self.calls = 0, 0
+
+    def submit(self, fun, *args):
+        self.calls += 1
+        return SimpleNamespace(result=partial(self._result, self.count, fun(*args)))
+
+    def _result(self, began, answer):
+        self.count = max(self.count, began + 1)
+        return answer
+
+
+@pytest.mark.parametrize("by_pieces", [False, True])
+def test_idle_workers_take_a_trial_point_together_with_its_differences(by_pieces):
+    p, pool = problems.get("mm-wong1"), Rounds()
+    if by_pieces:
+        result = minimax(p.pieces, p.x0, executor=pool)
+    else:
+        result = minimize(value_of(p.fun), p.x0, executor=pool)
+    assert result.success and gap(p, result.fun) <= 1e-6
+    assert result.nfev == pool.calls + 1 and pool.count <= 2.2 * len(result.history.fun)
+
+
+@pytest.mark.parametrize("outside", [np.inf, np.nan])
+def test_a_bare_number_may_say_that_f_is_undefined(outside):
+    def fun(x):
+        return (x[0] - np.log(x[0]), 1 - 1 / x) if x[0] > 0 else outside
+
+    for solve in minimize, minimax:
+        result = solve(fun, [20.0], jac=True)
+        assert result.success and result.fun == pytest.approx(1)
+
+
+def test_pieces_with_missing_values_are_refused():
+    data = np.ma.masked_invalid([1, np.nan, 3])
+    with pytest.raises(ValueError, match="fun returned masked values"):
+        minimax(lambda x: x - data, [0.0], absolute=True)

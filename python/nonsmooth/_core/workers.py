@@ -100,7 +100,7 @@ def _gather(futures: list[Any]) -> list[Any]:
         raise
 
 
-def _worker_count(executor: Any) -> int:
+def worker_count(executor: Any) -> int:
     if hasattr(executor, "nthreads"):  # a Dask client
         return int(sum(executor.nthreads().values()))
     return int(getattr(executor, "_max_workers", None) or os.cpu_count() or 1)
@@ -115,7 +115,7 @@ class Workers:
         if executor is None:
             return
         # Neighbours are often of like cost, so they go to different batches.
-        count = min(len(parts), max(_TASKS_PER_WORKER * _worker_count(executor), _LEAST_TASKS))
+        count = min(len(parts), max(_TASKS_PER_WORKER * worker_count(executor), _LEAST_TASKS))
         self._count, self._name = count, uuid.uuid4().hex
         self._digests = [b""] * count
         self._pickles: list[Any] = [None] * count

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._core.checks import Array
 from .._core.state import State
-from .constants import LEAST_CHANGE, LONGEST, SHORTEST
+from .constants import LEAST_CHANGE, LONGEST, OFF_BY, SHORTEST
 from .differences import EPS, Differences
 
 
@@ -49,6 +49,15 @@ class Aim:
         """Over a step. It balances the values' errors against those from curvature or kinks."""
         power = 1 / 3 if self.is_central else 1 / 2
         return float(max(self.error**power * self.span ** (1 - power), LEAST_CHANGE * self.error))
+
+    def unless_planned(self, planned: "Aim | None") -> "Aim":
+        """Differences that are already under way will do, if their steps are not far off."""
+        is_near = (
+            planned
+            and planned.is_central == self.is_central
+            and 1 / 3 < planned.error / self.error < LEAST_CHANGE
+        )
+        return planned if planned and is_near and planned.change > self.change / OFF_BY else self
 
 
 def dense(moves: Array) -> Array:

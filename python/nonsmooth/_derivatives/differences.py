@@ -50,6 +50,17 @@ class Differences:
         finally:
             self.callers_rules = outer
 
+    def rehearsal(
+        self, x: Array, values: Array, jacobian: Array, asked: list[Array]
+    ) -> "Differences":
+        """A linear stand-in for the function, which notes the points that it is asked for."""
+
+        def evaluate(points: Iterable[Array]) -> list[Array]:
+            asked.extend(points := list(points))
+            return [values + jacobian @ (y - x) for y in points]
+
+        return Differences(evaluate, self.lower, self.upper)
+
     def moved(self, x: Array, move: Array) -> Array:
         """x + move, turned back in the variables that have more room on the other side."""
         ahead = np.where(move > 0, self.upper - x, x - self.lower)

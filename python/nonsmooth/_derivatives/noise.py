@@ -22,7 +22,7 @@ def _scatter(places: Array, line: Array, order: int) -> Array:
     rows = np.eye(places.size)
     for k in range(1, order + 1):
         rows = np.diff(rows, axis=0) / (places[k:] - places[:-k])[:, None]
-    sizes = abs(rows / np.linalg.norm(rows, axis=1)[:, None] @ line)
+    sizes = abs(np.einsum("ij,jk", rows / np.linalg.norm(rows, axis=1)[:, None], line))
     return np.asarray(np.minimum(sizes, 3 * np.median(sizes, axis=0)).mean(axis=0))
 
 

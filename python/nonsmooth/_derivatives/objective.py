@@ -33,13 +33,22 @@ class ObjectiveDifferences:
         has_best = state["best_source"] and np.isfinite(state["best_f"])
         self._best = float(state["best_f"]) if has_best else self._f
         self._terms, self._is_first = float(self._slopes @ abs(x)), not self._slopes.any()
+        self._seed = int(state["iterations"]) % 1000
         self._predicted = float(state["tolerance"] * max(state["stationarity"] / state["tol"], 1))
 
-    def jacobian(self, relative_step: Array | None) -> Array:
+    def plan(self) -> tuple[Aim, list[Array]]:
+        """The points that would be needed if f were linear."""
+        aim, asked = self._aim(), list[Array]()
+        slopes = self._slopes[None] / OFF_BY if aim.gradients is None else aim.gradients[:1]
+        region = self._region.rehearsal(self._x, self._values, slopes, asked)
+        scheme.among_kinks(region, self._x, self._values, aim, self._seed, self._is_first)
+        return aim, asked[: 2 * self._x.size + 2]
+
+    def jacobian(self, relative_step: Array | None, planned: Aim | None) -> Array:
         region, state, x, values = self._region, self._state, self._x, self._values
         if self._is_noise_stale():
             self._sample_noise()
-        aim, least, error = self._aim(), self._least_error(), 0.0
+        aim, least, error = self._aim().unless_planned(planned), self._least_error(), 0.0
         if relative_step is not None:
             aim.given_steps = relative_step * np.where(x != 0, x, sizes_of(state, x))
             found = scheme.at_x(region, x, values, aim)
@@ -47,13 +56,12 @@ class ObjectiveDifferences:
                 least = max(least, found.stencil.centre().sum() / 2)
             jacobian = found.stencil.jacobian()
         else:
-            seed = int(state["iterations"]) % 1000
-            found = scheme.among_kinks(region, x, values, aim, seed, self._is_first)
+            found = scheme.among_kinks(region, x, values, aim, self._seed, self._is_first)
             if found.misses[0] > SUSPECT and not state["stated_noise"]:
                 self._sample_noise()
                 if self._error(self._f) > 3 * aim.error:
                     aim, least = self._aim(), self._least_error()
-                    found = scheme.among_kinks(region, x, values, aim, seed, self._is_first)
+                    found = scheme.among_kinks(region, x, values, aim, self._seed, self._is_first)
             jacobian, miss = found.jacobian, min(found.misses[0], 1)
             error = np.fmax(x.size**0.5 * max(aim.change, miss * aim.span), found.shifts[0])
             # Each step between here and the best point adds the error of its difference.

@@ -143,12 +143,26 @@ class PieceModel(Model):
             now > then or bool(self.noise.any())
         )
 
+    def plan(self, state: State, x: Array) -> tuple[Aim, list[Array]]:
+        """The points that would be needed if the pieces were linear."""
+        aim, asked = self._aim(state, x, self.values, self.jacobian), list[Array]()
+        scheme.smooth(
+            self._region.rehearsal(x, self.values, self.jacobian, asked), x, self.values, aim
+        )
+        return aim, asked[: 2 * x.size]
+
     def differences(
-        self, state: State, x: Array, values: Array, relative_step: Array | None
+        self,
+        state: State,
+        x: Array,
+        values: Array,
+        relative_step: Array | None,
+        planned: Aim | None,
     ) -> Array:
         if self._is_stale(x, values):
             self._sample(state, x, values, 0)
-        aim, f = self._aim(state, x, values, self.jacobian), float(self._objective.of(values))
+        aim = self._aim(state, x, values, self.jacobian).unless_planned(planned)
+        f = float(self._objective.of(values))
         if relative_step is not None:
             aim.given_steps = relative_step * np.where(x != 0, x, aim.sizes)
             aim.is_central |= bool(

@@ -8,8 +8,10 @@ import numpy as np
 
 from .._core.checks import Array, Function, function, matrix, optional_executor, reals, unknown
 from .._core.state import State
-from .._derivatives import autodiff, parallel
+from .._derivatives import autodiff
+from .._derivatives.basis import Aim
 from .._derivatives.differences import Differences, OutOfBudget
+from .._derivatives.parallel import Pool
 from .._tracing.errors import Untraceable
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ class VectorFunction:
             raise TypeError(f"{prefix}jac must be callable, True, None or a name, not {jac!r}")
         optional_executor(executor)
         self.fun, self.jac, self.args, self.prefix = fun, jac, as_tuple(args), prefix
-        self.executor = executor
+        self._pool = None if executor is None else Pool(executor, fun, self.args, self._spend)
         self.library = jac if isinstance(jac, str) and jac not in _DIFFERENCES else None
         self.by_differences = not (callable(jac) or jac is True or self.library)
         self._automatic: autodiff.Automatic | None = None
@@ -56,6 +58,8 @@ class VectorFunction:
         self.calls, self.most_calls = 0, np.inf
         self.nan_at_kink = False
         self._last: tuple[Array, Array, Any] | None = None
+        self._state: State | None = None  # of the last differences
+        self._planned: Aim | None = None
         self._centre = np.zeros(0)  # the run's point, beside which autodiff may choose others
 
     def try_library(self, library: str) -> None:
@@ -84,10 +88,10 @@ class VectorFunction:
     def forget(self) -> None:
         self._last = None
 
-    def _spend(self, calls: int) -> None:
-        if self.calls + calls > self.most_calls or (self.calls and monotonic() > self.deadline):
+    def _spend(self) -> None:
+        if self.calls >= self.most_calls or (self.calls and monotonic() > self.deadline):
             raise OutOfBudget
-        self.calls += calls
+        self.calls += 1
 
     def _checked(self, answer: Any, x: Array) -> Array:
         if self.size is None and np.ma.is_masked(answer) and answer.count():
@@ -104,23 +108,24 @@ class VectorFunction:
 
     def _evaluate_all(self, points: Iterable[Array]) -> list[Array]:
         with np.errstate(**self.region.callers_rules):
-            if self.executor is None:
+            if self._pool is None or not self.by_differences:
                 return [self._call(y)[0] for y in points]
-            answers = parallel.answers(self.executor, self.fun, self.args, points, self._spend)
-            return [self._checked(*answer) for answer in answers]
+            return [self._checked(*answer) for answer in self._pool.answers(points)]
+
+    def _with_args(self, x: Any) -> Any:
+        return self.fun(x, *self.args)
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
         assert self._automatic is not None
         if self.allows and self.size and not (self.allows(x) or np.array_equal(x, self._centre)):
             return np.full(self.size, np.nan), np.full((self.size, x.size), np.nan)
-        self._spend(1)
-        differentiate = self._automatic.differentiate
-        answer, derivative = differentiate(lambda y: self.fun(y, *self.args), x.copy())
+        self._spend()
+        answer, derivative = self._automatic.differentiate(self._with_args, x.copy())
         return self._checked(answer, x), self._as_jacobian(derivative, x.size)
 
     def _call(self, x: Array) -> tuple[Array, Any]:
         if self.traced is not None:
-            self._spend(1)
+            self._spend()
             try:
                 values, jacobian = self.traced(x)
                 return self._checked(values, x), jacobian
@@ -148,7 +153,7 @@ class VectorFunction:
         return values, jacobian
 
     def _call_plainly(self, x: Array) -> tuple[Array, Any]:
-        self._spend(1)
+        self._spend()
         answer, derivative = self.fun(x.copy(), *self.args), None
         if self.jac is True:
             if isinstance(answer, float) and not np.isfinite(answer) and self.size:
@@ -160,8 +165,29 @@ class VectorFunction:
 
     def values(self, x: Array) -> Array:
         if self._last is None or not np.array_equal(self._last[0], x):
-            self._last = (x.copy(), *self._call(x))
+            answer = self._call_with_differences(x) or self._call(x)
+            self._last = (x.copy(), *answer)
         return self._last[1]
+
+    def _call_with_differences(self, x: Array) -> tuple[Array, None] | None:
+        """If there are workers for all, the differences that x should need start with it."""
+        self._planned, pool, state = None, self._pool, self._state
+        if pool is None or state is None or pool.workers <= x.size:
+            return None
+        if (
+            self.allows
+            or self.relative_step is not None
+            or self.calls + 3 * x.size + 3 > self.most_calls
+        ):
+            return None
+        with self.region.quietly():
+            self._planned, points = self._plan(x, state)
+        pool.begin([x, *points])
+        return self._evaluate_all([x])[0], None
+
+    def _plan(self, x: Array, state: State) -> tuple[Aim | None, list[Array]]:
+        """The aim and the points of the differences, before the values at x are known."""
+        return None, []
 
     def jacobian(self, x: Array, state: State) -> Any:
         """Differences take their steps from what the run has seen."""
@@ -173,6 +199,7 @@ class VectorFunction:
             return self._as_jacobian(self._last[2], x.size)
         if not np.isfinite(values).all():
             return np.full((values.size, x.size), np.nan)
+        self._state = state
         with self.region.quietly():
             return self._differences(x, values, state)
 

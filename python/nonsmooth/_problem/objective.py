@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.checks import Array, real
 from .._core.state import State
+from .._derivatives.basis import Aim
 from .._derivatives.objective import ObjectiveDifferences
 from .functions import VectorFunction
 
@@ -30,7 +31,13 @@ class Objective(VectorFunction):
         return np.array([f])
 
     def _differences(self, x: Array, values: Array, state: State) -> Array:
-        return ObjectiveDifferences(self.region, state, x, values).jacobian(self.relative_step)
+        differences = ObjectiveDifferences(self.region, state, x, values)
+        return differences.jacobian(self.relative_step, self._planned)
+
+    def _plan(self, x: Array, state: State) -> tuple[Aim | None, list[Array]]:
+        if not np.isfinite(best := state["best_f"].reshape(1)).all():
+            return None, []
+        return ObjectiveDifferences(self.region, state, x, best).plan()
 
     def oracle(self, state: State) -> Oracle:
         """The caller may change the x that it passes."""

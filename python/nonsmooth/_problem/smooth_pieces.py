@@ -9,6 +9,7 @@ import numpy as np
 from .._core.checks import Array, Function
 from .._core.state import State
 from .._core.status import Status
+from .._derivatives.basis import Aim
 from .._derivatives.constants import DEEP_CUT, NEAR
 from .._derivatives.pieces import PieceModel
 from .combination import Combination
@@ -75,11 +76,14 @@ class SmoothPieces(VectorFunction):
         if self.model.is_known and state["stationarity"] < NEAR:
             self._note_face(state)
         model = copy(self.model) if self._is_wild(values, state) else self.model
-        is_forward, calls = not model.is_central, self.calls
-        jacobian = model.differences(state, x, values, self.relative_step)
-        if is_forward and self.calls > calls:
+        is_forward = not model.is_central
+        jacobian = model.differences(state, x, values, self.relative_step, self._planned)
+        if is_forward and np.any(self.region.lower != self.region.upper):
             self.model.last_forward = self.calls
         return jacobian
+
+    def _plan(self, x: Array, state: State) -> tuple[Aim | None, list[Array]]:
+        return self.model.plan(state, x) if self.model.is_known else (None, [])
 
     def _note_face(self, state: State) -> None:
         """Near a minimum that is no vertex, errors in the slopes move it.

@@ -16,6 +16,8 @@ _SECONDS_WITHOUT_PYTHON = 0.05  # how long Ctrl-C may have to wait
 
 
 def _tell(run: Run, answer: object) -> None:
+    if isinstance(answer, float) and not np.isfinite(answer):  # where f is undefined, so is g
+        answer = answer, None
     if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
         raise TypeError(
             f"with jac=True, fun must return (f, g) or (f, g, payload), not {answer!r:.200}"
