@@ -121,17 +121,18 @@ class ConstraintModel(Model):
             steps = abs(relative_step) * np.where(abs(x) < TINY * aim.sizes, aim.sizes, abs(x))
             self.jacobian_error = np.array(max(abs(relative_step).max(), aim.change))
             return Stencil(region, x, values, aim, steps[:, None]).jacobian()
-        if self.is_linear.any():
+        is_due = not (self.is_known and self.is_linear.size)  # the test for linear rows
+        if not is_due and self.is_linear.any():
             # Values alone may agree by chance, as those of a product do while a factor is 0.
             probe = region.moved(x, aim.change * aim.sizes * irregular(x.size))
             if np.isfinite(nearby := region.evaluate([probe])[0]).all():
                 self.is_linear &= self._agrees(self.x, self.values, jacobian, probe, nearby)
             self.is_linear &= self._agrees(self.x, self.values, jacobian, x, values)
-        is_outgrown = self.is_linear.any() and (TINY * abs(x) > self.long_sizes).any()
+            is_due = any(TINY * abs(x) > self.long_sizes)
         errors, slopes = np.full(values.size, 5 * aim.change), jacobian
-        if is_outgrown or not (self.is_known and self.is_linear.all()):
+        if is_due or not self.is_linear.all():
             aim, jacobian, errors = self._short_differences(reach, x, values, aim)
-            if is_outgrown or not self.is_known:
+            if is_due:
                 slopes = self._long_differences(x, values, aim, jacobian)
         if self.is_linear.any():
             shares = (
