@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nonsmooth import minimax, minimize
+from nonsmooth import least_absolute, minimax, minimize
 
 
 @pytest.fixture
@@ -128,3 +128,56 @@ def test_a_jitted_function_can_be_called_before_the_run(jax):
         result = minimize(fun, [0.0], jac="jax", tol=1e-13)
     assert all("jax_enable_x64" in str(warning.message) for warning in caught)
     assert abs(result.x[0] - y[1]) < 1e-11
+
+
+@pytest.mark.parametrize("name", ["autograd", "torch"])
+def test_a_tall_jacobian_takes_a_pass_for_each_variable(name):
+    library, passes = pytest.importorskip(name), []
+    if name == "torch":
+        xp, t = library, library.linspace(0, 4, 300, dtype=library.float64)
+
+        def counted(y):
+            y.register_hook(lambda _: passes.append(1))
+            return y
+    else:
+        xp, t = library.numpy, np.linspace(0, 4, 300)
+        counted = library.extend.primitive(lambda y: y)
+        library.extend.defvjp(counted, lambda *_: lambda g: passes.append(1) or g)
+
+    def residuals(p):
+        return counted(p[0] * xp.exp(-p[1] * t)) - 2 * xp.exp(-1.5 * t)
+
+    result = least_absolute(residuals, [1, 1], jac=name)
+    assert result.success and result.x == pytest.approx([2, 1.5])
+    assert len(passes) <= 3 * result.nfev
+
+
+def test_a_backward_pass_that_is_not_differentiable_still_gives_a_tall_jacobian(torch):
+    class Square(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, y):
+            ctx.y = y.detach().numpy()
+            return y * y
+
+        @staticmethod
+        def backward(ctx, g):
+            return torch.tensor(2 * ctx.y * g.detach().numpy())
+
+    t = torch.arange(1.0, 10, dtype=torch.float64)
+    result = least_absolute(lambda p: Square.apply(p * t) + p - 4 * t * t - 2, [1], jac="torch")
+    assert result.success and result.x == pytest.approx([2])
+
+
+@pytest.mark.parametrize("habit", ["pure", "branch", "changing data"])
+def test_jax_is_compiled_only_while_that_changes_nothing(jax, habit):
+    calls, centre = [], np.arange(12.0)
+
+    def fun(x):
+        calls.append(1)
+        if habit == "branch" and x[0] > 1e9:
+            return x[0]
+        return (1 + (habit == "changing data") / len(calls)) + jax.numpy.abs(x - centre).sum()
+
+    result = minimize(fun, np.full(12, 20.0), jac="jax", maxfev=40)
+    assert result.nfev > 20
+    assert len(calls) <= 19 if habit == "pure" else len(calls) >= result.nfev

@@ -22,6 +22,8 @@ NAN_AT_KINK = (
     " branch of a `where`."
 )
 _NUDGES = (1e-14, -1e-11, 1e-8)
+_BEFORE_COMPILING = 16  # calls; a power of 2
+_SAME = 1e-11  # two ways to compute a number differ by no more than this share
 _ROWS = 256  # of a Jacobian that JAX pulls back at once
 # The share of a slope that a derivative must lack to be refused. Less may be meant, as where an
 # inner problem is solved loosely, and gets a warning.
@@ -39,6 +41,22 @@ def _constant(value: Any, x: Array) -> tuple[Array, Array]:
     return values, np.zeros((values.size, x.size))
 
 
+def _jacobian(values: Array, n: int, row: Function, columns: Function) -> Array:
+    """By rows, with a backward pass for each, or if there are many more of them, by columns.
+
+    `columns(w)` gives w @ Jacobian, and the columns as its derivative by w. An operation whose
+    backward pass is not differentiable fails there in many ways, or silently gives 0.
+    """
+    if values.size > 2 * n:
+        weights = irregular(values.size)
+        with suppress(Exception):
+            combined, each = columns(weights)
+            jacobian = np.column_stack(each)
+            if not (abs(weights @ jacobian - combined) > _SAME * weights @ abs(jacobian)).any():
+                return jacobian
+    return np.array([row(np.eye(1, values.size, k)[0]) for k in range(values.size)])
+
+
 def _autograd() -> Differentiate:
     autograd = extra("autograd", 'jac="autograd"', "autograd")
     numpy = extra("autograd.numpy", 'jac="autograd"', "autograd")
@@ -51,8 +69,13 @@ def _autograd() -> Differentiate:
 
         pull_back, values = autograd.make_vjp(flat)(x)
         _require_double(values.dtype)
+
+        def columns(weights: Array) -> tuple[Array, list[Array]]:
+            push, combined = autograd.make_vjp(pull_back)(weights)
+            return combined, [push(unit) for unit in np.eye(x.size)]
+
         with np.errstate(all="ignore"):
-            return values, [pull_back(np.eye(1, values.size, k)[0]) for k in range(values.size)]
+            return values, _jacobian(values, x.size, pull_back, columns)
 
     return differentiate
 
@@ -101,13 +124,53 @@ def _jax() -> Differentiate:
                     goes_forward = False
             count = values.size
             blocks = (np.eye(min(_ROWS, count - k), count, k) for k in range(0, count, _ROWS))
-            return values, np.vstack([jax.vmap(pull_back)(block)[0] for block in blocks])
+            return values, jax.numpy.vstack([jax.vmap(pull_back)(block)[0] for block in blocks])
 
-    return differentiate
+    def compile_(fun: Function) -> AtPoint:
+        compiled = jax.jit(lambda y: differentiate(fun, y))
+
+        def at(x: Array) -> tuple[Array, Array]:
+            with in_double(True):
+                values, jacobian = compiled(x)
+            return np.asarray(values), np.asarray(jacobian)
+
+        return at
+
+    return _Compiling(differentiate, compile_)
+
+
+class _Compiling:
+    """A function that is called often is compiled, for as long as that changes no answer.
+
+    Compiling fixes what the function reads from Python, and fails on a branch. So each call whose
+    number is a power of 2 is also made plainly, and any doubt ends the compiling for good.
+    """
+
+    def __init__(self, plainly: Differentiate, compile_: Callable[[Function], AtPoint]) -> None:
+        self._plainly, self._compile, self._calls = plainly, compile_, 0
+        self._fun: Function | None = None
+        self._compiled: AtPoint | None = None
+
+    def __call__(self, fun: Function, x: Array) -> tuple[Any, Any]:
+        self._calls = self._calls + 1 if fun == self._fun else 1
+        self._fun = fun
+        if self._calls <= _BEFORE_COMPILING:
+            self._compiled = self._compile(fun) if self._calls == _BEFORE_COMPILING else None
+        if self._compiled and self._calls.bit_count() > 1:
+            return self._compiled(x)
+        answer, compiled, self._compiled = self._plainly(fun, x), self._compiled, None
+        with suppress(Exception):  # JAX refuses what it cannot trace in many ways
+            values = np.asarray(answer[0])
+            if compiled and (abs(compiled(x)[0] - values) <= _SAME * abs(values).max()).all():
+                self._compiled = compiled
+        return answer
 
 
 def _torch() -> Differentiate:
     torch = extra("torch", 'jac="torch"', "torch")
+
+    def plain(tensor: Any) -> Array:
+        return np.asarray(tensor.detach().cpu().numpy())
 
     def joined(value: Any) -> Any:
         if not isinstance(value, list | tuple):
@@ -122,13 +185,22 @@ def _torch() -> Differentiate:
             if not torch.is_tensor(values):
                 return _constant(values, x)
             if not values.requires_grad:
-                return _constant(values.cpu().numpy(), x)
+                return _constant(plain(values), x)
             _require_double(values.dtype)
-            rows = [
-                torch.autograd.grad(one, y, retain_graph=True, materialize_grads=True)[0]
-                for one in values.reshape(-1)
-            ]
-        return values.detach().cpu().numpy(), torch.stack(rows).detach().cpu().numpy()
+            values = values.reshape(-1)
+
+            def back(outputs: Any, inputs: Any, weights: Any, is_kept: bool = False) -> Any:
+                weights = weights if torch.is_tensor(weights) else outputs.new_tensor(weights)
+                options = {"retain_graph": True, "create_graph": is_kept, "materialize_grads": True}
+                return torch.autograd.grad(outputs, inputs, weights, **options)[0]
+
+            def columns(weights: Array) -> tuple[Array, list[Array]]:
+                w = values.new_tensor(weights, requires_grad=True)
+                combined = back(values, y, w, is_kept=True)
+                return plain(combined), [plain(back(combined, w, e)) for e in np.eye(x.size)]
+
+            found = plain(values)
+            return found, _jacobian(found, x.size, lambda w: plain(back(values, y, w)), columns)
 
     return differentiate
 
