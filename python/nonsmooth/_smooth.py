@@ -2,13 +2,14 @@
 
 from functools import partial, update_wrapper
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._core.checks import Array, Function, extra, function, numbers, unknown
 from ._derivatives import autodiff
-from ._derivatives.differences import ROOT_EPS
+from ._derivatives.constraint import ConstraintModel
+from ._derivatives.differences import Differences
 from ._tracing.array import ACTIVE, is_traced, lift, record
 from ._tracing.errors import LeftTrace
 from ._tracing.nodes import Opaque
@@ -21,6 +22,14 @@ def _as_values(answer: Any) -> Array:
 
 def _is_real_array(given: Any) -> bool:
     return isinstance(given, np.ndarray | np.floating) and given.dtype.kind == "f"
+
+
+class _Call(NamedTuple):
+    arguments: Function  # from the traced ones, joined in a vector
+    options: dict[str, Any]
+    known: dict[bytes, tuple[Array, Any]]  # the answer, by that vector
+    values: int
+    traced: int  # arguments
 
 
 class Smooth:
@@ -55,9 +64,13 @@ class Smooth:
 
         point = given.value
         values, slopes = self._value(arguments(point.copy()), options)
-        jacobian = partial(
-            self._jacobian, arguments, options, places, {point.tobytes(): (values, slopes)}
+        tape = given.tape
+        key = self, sum(isinstance(node, Opaque) for node in tape.nodes), point.size, values.size
+        call = _Call(
+            arguments, options, {point.tobytes(): (values, slopes)}, values.size, len(places)
         )
+        differences = tape.kept.setdefault(key, _Differences())
+        jacobian = partial(self._jacobian, call, differences)
         return record(Opaque(given.indices, point, jacobian), values)
 
     def _value(self, args: Any, options: Any) -> tuple[Array, Any]:
@@ -76,13 +89,12 @@ class Smooth:
             raise TypeError("with jac=True, a smooth function must return (values, jacobian)")
         return _as_values(answer[0]), answer[1]
 
-    def _jacobian(
-        self, arguments: Function, options: Any, places: Any, known: Any, point: Array
-    ) -> Array:
+    def _jacobian(self, call: _Call, differences: "_Differences", point: Array) -> Array:
+        arguments, options, known, count, traced = call
+
         def evaluate(at: Array) -> Any:
             return known.get(at.tobytes()) or self._value(arguments(at.copy()), options)
 
-        count = next(iter(known.values()))[0].size
         if isinstance(self._jac, str):
             differentiate = autodiff.LIBRARIES[self._jac]()
 
@@ -98,8 +110,8 @@ class Smooth:
         elif self._jac:
             slopes = evaluate(point)[1]
         else:
-            slopes = _by_differences(lambda at: evaluate(at)[0].ravel(), point)
-        if len(places) > 1 and isinstance(slopes, tuple):
+            slopes = differences.jacobian(lambda at: evaluate(at)[0].ravel(), point)
+        if isinstance(slopes, tuple) and traced > 1:
             slopes = np.hstack([np.reshape(each, (count, -1)) for each in slopes])
         found = _as_values(slopes.toarray() if hasattr(slopes, "toarray") else slopes)
         if found.size != count * point.size or (
@@ -112,18 +124,21 @@ class Smooth:
         return found.reshape(count, point.size)
 
 
-def _by_differences(evaluate: Function, point: Array) -> Array:
-    values, columns = evaluate(point), []
-    sizes = np.maximum(abs(point), 1e-2 * abs(point).max()) if point.any() else np.ones(point.size)
-    for k, size in enumerate(sizes):
-        for sign in (1, -1):
-            moved = point.copy()
-            moved[k] += sign * ROOT_EPS * size
-            column = (evaluate(moved) - values) / (moved[k] - point[k])
-            if np.isfinite(column).all():
-                break
-        columns.append(column)
-    return np.array(columns).T
+class _Differences:
+    """Those of one call in a traced function, which learn its noise as a constraint's do."""
+
+    def __init__(self) -> None:
+        self._region = Differences(list, -np.inf, np.inf)
+        self._model, self._reach = ConstraintModel(self._region), np.zeros(())
+
+    def jacobian(self, evaluate: Function, point: Array) -> Array:
+        self._region.evaluate = lambda points: [evaluate(each) for each in points]
+        self._reach, values = np.maximum(self._reach, abs(point)), evaluate(point)
+        with self._region.quietly():
+            jacobian = self._model.differences(self._reach, point, values, None)
+            if np.isfinite(jacobian).all():
+                self._model.follow(self._reach, point, values, jacobian, False)
+        return jacobian
 
 
 def _by_library(library: str, fun: Function, args: list[Any], options: Any) -> Any:

@@ -4,14 +4,15 @@ A step that fails is corrected to second order, and then shortened, and the next
 Progress is measured by f plus a penalty on the violations of the nonlinear constraints.
 """
 
-from typing import NoReturn
+from collections.abc import Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
 from .._core.checks import Array
 from .._core.interior_point import Outcome
 from .._tracing.function import Trace
-from .cost import Budget
+from . import cost
 from .evaluation import Evaluator, Point
 from .graph import CannotHold
 from .model import Model, Multipliers
@@ -23,11 +24,14 @@ from .subproblem import Scale, Step, Subproblem
 # Damping is in the subproblem's units, where 1 allows a step that changes a term of f by its size.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-12
 _ACCEPTED, _GOOD = 0.1, 0.75  # shares of the predicted decrease
+_GROWTH, _MOST_GROWTH = 4.0, 20.0  # of a step over the last: one beyond the second is damped anew
 _MOST_SHORTENINGS = 12
 _MOST_POOR_STEPS = 4  # in a row, if the model lacks pieces of f
 _MOST_REFUSALS = 3  # by the stopping test
 _MOST_ITERATIONS = 150
-_PROBE_LENGTHS = (1.0, 1e-2)  # along a flat direction, over x or its unit
+_LINEAR_RATE = 0.3  # a step over the last, above which convergence is not superlinear
+_EXTRAPOLATIONS = (100.0, 10.0)  # of such a step
+_PROBE_LENGTHS = (1.0, 1e-1, 1e-2)  # along a flat direction, over x or its unit
 
 _MISLEADS = "its model lacks pieces that matter"
 _STALLS = "the composite method made no more progress"
@@ -36,20 +40,25 @@ _STALLS = "the composite method made no more progress"
 class Composite:
     """`iterate` returns only by raising: `Ended`, or `CannotHold` if another method must go on."""
 
-    def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
-        self._evaluator, self._state, self._budget = evaluator, evaluator.state, budget
+    def __init__(self, evaluator: Evaluator, minds_cost: bool) -> None:
+        self._evaluator, self._state, self._minds_cost = evaluator, evaluator.state, minds_cost
         self._region, self._secants = Region(self._state), Secants()
         self._limits = self._state["constraint_lower"], self._state["constraint_upper"]
         self._multipliers: Multipliers | None = None
         self._penalties = np.zeros(self._state.sizes.nonlinear)
         self._damping, self._gain = _FIRST_DAMPING, np.inf
         self._poor_steps, self._refusals = 0.0, 0
+        self._f_unit = 0.0  # in which the damping is given
         self._model: Model | None = None
+        self._last_move: Array | None = None
         self.found = ""  # what the last model holds
 
     @property
     def _tolerance(self) -> float:
-        return float(self._state["tolerance"])
+        """Until f has varied, the stopping test knows no unit of it."""
+        state = self._state
+        unvaried = 0.0 if state["f_scale"] else state["tol"] * abs(state["best_f"])
+        return float(max(state["tolerance"], unvaried))
 
     def _violations(self, values: Array) -> Array:
         return np.asarray(abs(values[1:] - np.clip(values[1:], *self._limits)))
@@ -65,6 +74,8 @@ class Composite:
         return self._model
 
     def iterate(self, centre: Point) -> NoReturn:
+        if self._minds_cost:
+            cost.weigh_tape(centre.trace.tape)
         for _ in range(_MOST_ITERATIONS):
             if not centre.is_finite:
                 raise CannotHold("a value or a derivative is not finite")
@@ -80,22 +91,32 @@ class Composite:
         gain = max(min(size, self._gain), 1e3 * self._tolerance) if size else 0.0
         return Subproblem(model, centre.x, self._region, Scale(gain, self._tolerance), is_elastic)
 
-    def _solve(self, subproblem: Subproblem, *args: object, **more: object) -> Step | Outcome:
-        problem = subproblem.posed(*args, **more)  # type: ignore[arg-type]
-        self._budget.charge(subproblem, problem)
+    def _solve(self, subproblem: Subproblem, *args: Any, **more: Any) -> Step | Outcome:
+        if self._minds_cost:
+            cost.weigh_matrices(subproblem)
+        problem = subproblem.posed(*args, **more)
+        if self._minds_cost:
+            cost.weigh_matrices(subproblem, problem)
         step = subproblem.solve(problem, self._evaluator.run.deadline)
         self._evaluator.look()
         return step
 
     def _iteration(self, centre: Point) -> Point:
         subproblem = self._subproblem(centre)
-        model = subproblem.model
+        model, shrinking = subproblem.model, subproblem.f_unit / (self._f_unit or subproblem.f_unit)
+        self._damping, self._f_unit = (
+            max(shrinking * self._damping, _LEAST_DAMPING),
+            subproblem.f_unit,
+        )
         is_exact = model.is_exact and not subproblem.missing.nnz
         damping = 0.0 if is_exact else self._damping
         plain = self._solve(subproblem, damping)
         if plain is Outcome.INFEASIBLE and self._penalties.size:
             subproblem = self._subproblem(centre, is_elastic=True)
             damping, is_exact = self._damping, False
+            plain = self._solve(subproblem, damping)
+        if not is_exact and (excess := self._overreach(subproblem, plain)) > _MOST_GROWTH:
+            damping = self._damping = self._damping * min(excess / _GROWTH, _LEAST_DAMPING**-0.5)
             plain = self._solve(subproblem, damping)
         if not isinstance(plain, Step):
             raise CannotHold("its model has no minimum")
@@ -122,6 +143,15 @@ class Composite:
         if predicted <= self._tolerance:
             return self._conclude(centre, subproblem, step, mending)
         return self._descend(centre, subproblem, step, plain, predicted, mending)
+
+    def _overreach(self, subproblem: Subproblem, step: Step | Outcome) -> float:
+        """The step's length over the last one's. The damping is untried while curvature serves."""
+        if not isinstance(step, Step):
+            return np.inf if step is Outcome.UNBOUNDED else 0.0
+        units = subproblem.units[: subproblem.x.size]
+        first = np.maximum(abs(subproblem.x), units)
+        last = np.linalg.norm((first if self._last_move is None else self._last_move) / units)
+        return float(np.linalg.norm(step.z[subproblem.on_x]) / last)
 
     def _arrive(self, subproblem: Subproblem, step: Step) -> Point:
         """The step may be the last, so its end is to be the best point, with its exact zeros."""
@@ -155,14 +185,14 @@ class Composite:
             # The damping with which a step of that share would have come out.
             self._damping = max(4 * self._damping, predicted / share / max(squared_length, 1e-300))
         self._poor_steps = (
-            self._poor_steps + 1 if ratio < _ACCEPTED else max(self._poor_steps - 0.5, 0)
+            self._poor_steps + 1 if ratio < _ACCEPTED else max(self._poor_steps - 0.25, 0)
         )
         if model.hides_pieces and self._poor_steps >= _MOST_POOR_STEPS:
             raise CannotHold(_MISLEADS)
         if not self._merit(best) < merit:
             self._refusals += 1
             return centre
-        self._gain = merit - self._merit(best)
+        self._gain, self._last_move = merit - self._merit(best), best.x - centre.x
         return best
 
     def _corrected(self, subproblem: Subproblem, trial: Point) -> Point | None:
@@ -201,9 +231,10 @@ class Composite:
         if subproblem.is_elastic:
             raise CannotHold("no step lessens the violation of the constraints")
         decrease = self._undamped_decrease(centre, subproblem, step) + mending
-        if decrease > self._state["limits"][0] / 2:
-            self._refusals += self._damping == _LEAST_DAMPING
+        if decrease > 10 * self._tolerance:
+            self._refusals += self._damping <= 2 * _LEAST_DAMPING
             self._damping = max(1e-4 * self._damping, _LEAST_DAMPING)
+            self._last_move = np.full(centre.x.size, np.inf)  # a valley takes a long step
             return centre
         units = np.maximum(
             subproblem.units[: subproblem.model.rows.shape[1]],
@@ -234,27 +265,38 @@ class Composite:
             found = step
         return max(found.most_decrease, step.decrease) if isinstance(found, Step) else np.inf
 
-    def _beside_saddle(self, centre: Point, subproblem: Subproblem, step: Step) -> Point | None:
-        """A lower point along a direction without positive curvature, if there is one."""
+    def _doubtful_moves(self, centre: Point, subproblem: Subproblem, step: Step) -> Iterator[Array]:
+        """Where the model cannot tell a minimum from a saddle."""
+        move, units = subproblem.move(step.z), subproblem.units[: centre.x.size]
+        is_slow = abs(move) > _LINEAR_RATE * abs(
+            np.inf if self._last_move is None else self._last_move
+        )
+        squares = (move / units) ** 2
+        is_real = subproblem.hessian.nnz and step.decrease > 1e-4 * self._tolerance
+        if is_real and squares[is_slow].sum() > squares.sum() / 2:
+            yield from (length * move for length in _EXTRAPOLATIONS)  # it may near an inflection
         weakest = Face(subproblem, step, is_firm=True).weakest(int(self._state["iterations"]))
         if weakest is None:
-            return None
-        move, merit = subproblem.move(weakest[0]), self._merit(centre)
-        reach = np.maximum(abs(centre.x), subproblem.units[: move.size])
-        move /= abs(move / reach).max()
-        # The curvature must be negative enough for its gain to show before the reach.
-        fall = (
-            -weakest[1]
-            * subproblem.f_unit
-            * np.sum((move / subproblem.units[: move.size]) ** 2)
-            / 2
-        )
-        lengths = _PROBE_LENGTHS if fall > 1e4 * self._state["limits"][0] else _PROBE_LENGTHS[1:]
-        for change in (sign * length * move for length in lengths for sign in (1, -1)):
-            x = self._region.restored(centre.x + change, np.zeros(0, int), reach)
+            return
+        move = subproblem.move(weakest[0])
+        shares = abs(move) / np.maximum(abs(centre.x), units)
+        move /= shares.max()
+        fall = -weakest[1] * subproblem.f_unit * np.sum((move / units) ** 2) / 2
+        is_untried = (centre.x == self._state["first_x"])[shares.argmax()]
+        is_suspect = is_untried or fall * _PROBE_LENGTHS[-1] ** 2 > self._tolerance
+        for length in _PROBE_LENGTHS if is_suspect else _PROBE_LENGTHS[-1:]:
+            yield from (length * move, -length * move)
+
+    def _beside_saddle(self, centre: Point, subproblem: Subproblem, step: Step) -> Point | None:
+        """A lower point, if a probe finds one."""
+        for move in self._doubtful_moves(centre, subproblem, step):
+            x = self._region.restored(centre.x + move, np.zeros(0, int), abs(move) + abs(centre.x))
+            if not self._region.holds(x) or (x == centre.x).all():
+                continue
             trial = self._evaluator.evaluate(x)
-            if self._region.holds(x) and self._merit(trial) < merit - self._tolerance:
+            if self._merit(trial) < self._merit(centre) - self._tolerance:
                 self._damping, self._gain = max(self._damping, _FIRST_DAMPING), np.inf
+                self._last_move = x - centre.x
                 return trial
         return None
 

@@ -7,6 +7,7 @@ piece. The model's variables are the changes of x and of the kept t.
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,9 @@ from .kinks import (
 _ROUNDING = 1e-13
 _TIE = 1e-7  # two pieces meet at x if they do within this share of its units
 _ROUNDS_BY_LEVEL = 8  # of replacing kinks from the top; then all that offend go at once
+
+
+OpaqueHessian = Callable[[int, Opaque, Array], Array]  # by its number, node and weights
 
 
 class Multipliers(NamedTuple):
@@ -105,7 +109,7 @@ class Model:
         is_size = np.isin(kinks.kinds, (ABSOLUTE, NORM, SINGULAR_VALUES))
         is_size = np.append(np.zeros(n, bool), is_size | (has_floor & (kinks.kinds == MAXIMUM)))
         t = np.append(np.zeros(n), self._t)
-        for count in range(kinks.elements.size + 1):
+        for level in range(kinks.elements.size + 1):
             outputs, rows = (
                 self._without(m, is_kept, self._pieces) for m in (self._outputs, self._rows)
             )
@@ -129,7 +133,7 @@ class Model:
             is_wrong[:n] = False
             if not is_wrong.any():
                 break
-            if count < _ROUNDS_BY_LEVEL:  # one beneath a kink that goes may then be right
+            if level < _ROUNDS_BY_LEVEL:  # one beneath a kink that goes may then be right
                 is_wrong[rows.indices[is_wrong[n + kinks.owners[on]]]] = False
             is_kept &= ~is_wrong[n:]
         self.lower = np.where(is_idle & ~minds_less, -np.inf, self.lower)
@@ -172,33 +176,45 @@ class Model:
         found = substituted(rows, steps, (np.arange(size) < self.n) | (np.arange(size) == size - 1))
         return found[:, : self.n].toarray(), found[:, [-1]].toarray()[:, 0]
 
-    def add_curvature(
-        self, multipliers: Multipliers | None, of_opaque: Callable[[int, Opaque, Array], Array]
-    ) -> None:
-        """The Lagrangian's Hessian."""
-        (weights, outputs), kinks, tape = self._weights(multipliers), self.all, self.trace.tape
-        self.adjoint = self._adjoint(weights, outputs)[self.n :]
-        forces = self.adjoint[kinks.owners] * weights * kinks.factors
-        seed = np.bincount(
-            np.append(self.trace.elements, kinks.sources), np.append(outputs, forces), tape.size
-        ).astype(float)
-        adjoint, parts, opaque = tape.adjoint(seed, self._survey.is_end), [], 0
+    def _second_order(
+        self, weights: Array, outputs: Array, of_opaque: OpaqueHessian | None = None
+    ) -> tuple[Indices, Matrix, Matrix]:
+        """The elements in which the Lagrangian is curved, their slopes J, and W of J'(W + W')J."""
+        kinks, tape = self.all, self.trace.tape
+        forces = self._adjoint(weights, outputs)[self.n + kinks.owners] * weights * kinks.factors
+        places = np.append(self.trace.elements, kinks.sources)
+        seed = np.bincount(places, np.append(outputs, forces), tape.size).astype(float)
+        adjoint, parts, opaque = tape.adjoint(seed, self._survey.is_end), [], count()
         with np.errstate(all="ignore"):
             for node in tape.nodes:
                 own = adjoint[node.start : node.stop].reshape(node.shape)
-                if isinstance(node, Opaque):
-                    parts.append(
-                        (node.given[:, None], node.given, of_opaque(opaque, node, own) / 2)
-                    )
-                    opaque += 1
+                if isinstance(node, Opaque) and of_opaque is not None:
+                    hessian = of_opaque(next(opaque), node, own)
+                    parts.append((node.given[:, None], node.given, hessian / 2))
                 elif node.degree > LINEAR and own.any():
                     parts += node.curvature(own)
             second = assembled(parts, (tape.size, tape.size))
         second.data[~np.isfinite(second.data)] = 0  # at a cusp the damping must do
         second.eliminate_zeros()
-        self._curved = np.union1d(row_numbers(second), second.indices)
-        slopes = self._reduced(self._survey.derivatives(self._curved)[:, self._columns])
-        half = gram(slopes, second[self._curved][:, self._curved] @ slopes)
+        curved = np.union1d(row_numbers(second), second.indices)
+        slopes = self._reduced(self._survey.derivatives(curved)[:, self._columns])
+        return curved, slopes, second[curved][:, curved]
+
+    def latent_curvature(self) -> Array | float:
+        """The size of each variable's, in all pieces of the maxima, be they active or not."""
+        is_choice = np.isin(self.all.kinds, (MAXIMUM, LARGEST))[self.all.owners] & self.has_row
+        if not (is_choice.any() and self.is_curved_inside):
+            return 0.0
+        weights = np.where(is_choice, 1.0, self._pieces)
+        _, slopes, second = self._second_order(weights, np.eye(1, self.values.size)[0])
+        return np.asarray(2 * abs((slopes * (second @ slopes)).sum(0)))
+
+    def add_curvature(self, multipliers: Multipliers | None, of_opaque: OpaqueHessian) -> None:
+        """The Lagrangian's Hessian."""
+        (weights, outputs), kinks = self._weights(multipliers), self.all
+        self.adjoint = self._adjoint(weights, outputs)[self.n :]
+        self._curved, slopes, second = self._second_order(weights, outputs, of_opaque)
+        half = gram(slopes, second @ slopes)
 
         is_round = (kinks.kinds == NORM) & ~self.is_kept & (self._t > 0) & (self.adjoint != 0)
         if is_round.any():  # a norm's Hessian is (I - θθ')/t

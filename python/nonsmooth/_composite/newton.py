@@ -52,6 +52,7 @@ class Face:
         falls = (kinds == NONNEGATIVE) & ~self._is_tight & (change < 0)
         heads = (lengths.cumsum() - lengths)[cones.kinds == SECOND_ORDER]
         falls[heads] = ~self._is_tight[heads] & (change[heads] < 0)
+        falls &= s < -change
         return float((s[falls] / -change[falls]).min(initial=1.0))
 
     def weakest(self, seed: int) -> tuple[Array, float] | None:

@@ -36,6 +36,8 @@ def _obstacle(region: Constraints, options: Mapping[str, Any]) -> str:
     given = {name for name, value in options.items() if value is not None}
     if given - SHARED_OPTIONS.keys():
         return f"it has no option {min(given - SHARED_OPTIONS.keys())!r}"
+    if "gap" in given:
+        return "gap asks for a bound from the default method's cuts"
     if options.get("noise"):
         return "the values are noisy"
     if region.domain:
@@ -67,7 +69,7 @@ class _Course:
         return new_run(x, method, self._region, self._loop.options, None)
 
     def _composite_steps(self, run: Any, watch: Watch) -> None:
-        from .cost import Budget, TooCostly
+        from .cost import TooCostly
         from .evaluation import Ended, Evaluator
         from .graph import CannotHold
         from .method import Composite
@@ -79,7 +81,7 @@ class _Course:
             for each in (self._objective, *(c.function for c in self._region.nonlinear))
         ]
         evaluator = Evaluator(run, watch, functions)
-        method = Composite(evaluator, Budget(self._minds_cost))
+        method = Composite(evaluator, self._minds_cost)
         self.reason, self._trial_calls = "", 0
         try:
             start = evaluator.evaluate(

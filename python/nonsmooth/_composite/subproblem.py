@@ -19,7 +19,7 @@ from .region import Region
 
 _ACCURACY = 1e-10  # of the residuals, and of the gap for each term of f
 _FINEST = 1e-13  # the least gap for each term that is asked
-_ROUGH = 1e-7  # the same for a solution that is still of use
+_ROUGH = 1e-7  # the largest residual with which multipliers prove anything
 _REMOTE = 1e9  # a limit that is farther cannot bind, and would spoil the scaling
 _IDLE = 1e-7  # a multiplier that counts as 0
 _ELASTIC_PRICE = 10.0  # of a violation, over the size of f's slope
@@ -90,7 +90,7 @@ class Subproblem:
     def _units(self, gradient: Array) -> Array:
         """The change of each variable that matters as much as a term of f, through all its uses."""
         model, n = self.model, self.model.n
-        own = gradient**2 + self.f_unit * abs(model.hessian.diagonal())
+        own = gradient**2 + self.f_unit * (abs(model.hessian.diagonal()) + model.latent_curvature())
         rows, others = model.rows.power(2).T, model.outputs[1:].power(2)
 
         def spread(squares: Array) -> Array:
@@ -180,9 +180,6 @@ class Subproblem:
             _ACCURACY,
             tol_gap_abs=self._gap,
             tol_gap_rel=_FINEST,
-            reduced_tol_feas=_ROUGH,
-            reduced_tol_gap_abs=self._gap * _ROUGH / _ACCURACY,
-            reduced_tol_gap_rel=_ROUGH,
             max_iter=100,
         )
 
@@ -198,7 +195,7 @@ class Subproblem:
         bend, elastic = z @ self.squares @ z / 2, z[self.units.size :]
         decrease = -(self.linear @ z + bend - self._price * elastic.sum())
         most = max(self._right @ y + bend, decrease + s @ y)
-        is_sound = outcome != Outcome.UNFINISHED and not self.is_elastic
+        is_sound = self._is_dual_feasible(z, y) and not self.is_elastic
 
         is_idle = (y[:count] < np.minimum(s[:count], _IDLE)) & (
             np.arange(count) >= self._equalities
@@ -220,6 +217,11 @@ class Subproblem:
             *self.region.split(forces[:fixed]),
             violations[fixed:].astype(float),
         )
+
+    def _is_dual_feasible(self, z: Array, y: Array) -> bool:
+        """Then y bounds the decrease, even if the solver has given up on the last digits."""
+        residual = self.squares @ z + self.linear + y @ self.matrix
+        return bool(abs(residual).max() <= _ROUGH * (1 + abs(y).max(initial=0)))
 
     def move(self, z: Array) -> Array:
         return (z * self.on_x)[: self.model.n] * self.units[: self.model.n]

@@ -42,6 +42,7 @@ class TracedFunction:
         self.overwrites = True  # large constants, until a call has shown otherwise
         self._way: int | None = None
         self._calls = 0
+        self._kept: dict[Any, Any] = {}
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         trace = self.trace(x)
@@ -76,7 +77,7 @@ class TracedFunction:
 
     def _attempt(self, x: Array, tape: Tape, way: int) -> Trace:
         stand_ins = _WAYS[way]
-        tape.begin(copies_all=self.overwrites)
+        tape.begin(self.overwrites, self._kept)
         token, failure = ACTIVE.set(tape), None
         try:
             fun = stand_ins.of(self.fun) if stand_ins else self.fun

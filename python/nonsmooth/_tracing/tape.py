@@ -113,9 +113,10 @@ class Tape:
         self.nodes: list[Node] = []
         self.comparisons: list[Comparison] = []
         self.variables = self.store(x)
-        self.begin(copies_all=True)
+        self.begin(True, {})
 
-    def begin(self, copies_all: bool) -> None:
+    def begin(self, copies_all: bool, kept: dict[Any, Any]) -> None:
+        self.kept = kept  # by `nonsmooth.smooth`, from one call of the function to the next
         self.has_branches = False  # Python has asked for the outcome of a comparison
         self.has_objects = False  # NumPy has taken an array apart into an object for each element
         self.is_doubtful = False  # something has happened that only a plain call can vouch for
