@@ -28,7 +28,7 @@ module nonsmooth_valley_search
    !> Where each slope follows the sign of its own variable's move in so many short probes, the
    !! variables whose slopes jump sit in kinks of their own, and no valley runs through them.
    integer, parameter :: axis_probes = 12
-   real(wp), parameter :: axis_mismatch = 0.1_wp  !! that is allowed, over the slope's usual size
+   real(wp), parameter :: axis_mismatch = 0.5_wp  !! that is allowed, over the slope's usual size
 
    type :: search_scalars
       logical :: is_active
@@ -256,7 +256,7 @@ contains
          if (s%tries_axes .and. s%probes < axis_probes) return
          if (s%tries_axes) then
             where (sides(:, 2) < unseen &
-                   .and. sides(:, 2) > sides(:, 1) + 5*axis_mismatch) self%units = 0
+                   .and. sides(:, 2) > sides(:, 1) + 2*axis_mismatch) self%units = 0
          end if
          s%tries_axes = .false.
          s%wait = 0
