@@ -25,6 +25,7 @@ module nonsmooth_scales
    !> What sets the accuracy. Python has the same numbers.
    integer, parameter :: by_tol = 0, by_atol = 1, by_rounding = 2, by_zero = 3, by_noise = 4
    integer, parameter :: by_differences = 5
+   real(wp), parameter :: coarsest = 1.0e-2_wp  !! the relative accuracy that still locates x
 
    type :: scale_scalars
       real(wp) :: relative  !! that over the unit of f, as far as the radius may follow it
@@ -43,8 +44,6 @@ module nonsmooth_scales
       real(wp) :: ordinary  !! abs(f), or near 0 a size beside which its errors are judged
       logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the first change of f, up or down
-      real(wp) :: constraint_rounding  !! what the constraints' rounding errors are worth in f
-      integer :: next_forces  !! the evaluation at which that is renewed, even if it is negligible
       type(last_digit) :: digit
    end type scale_scalars
 
@@ -246,47 +245,21 @@ contains
       class(scales), intent(inout) :: self
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: f
-      real(wp), parameter :: coarsest = 1.0e-2_wp  !! relative accuracy that still locates x
-      real(wp) :: variation, zero, errors(by_tol:by_differences)
+      real(wp) :: variation, errors(by_tol:by_differences)
 
       associate (s => self%s)
          variation = max(abs(run%first_f - f), s%widest)
          if (run%first_f == 0) variation = max(variation, s%rise)
-         zero = zero_share*min(variation, 1.0_wp)
          s%ordinary = max(abs(f), min(variation, 1.0_wp))
          self%f_scale = min(abs(f), variation)
          self%rounding = rounding_share*(abs(f) + s%terms)
-         self%noise = min(s%concavity*abs(f), noise_spread*s%proved_noise)
-         if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
-         self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
-         if (s%digit%error() > self%rounding .and. s%digit%error() <= most_noise(2)*s%ordinary) then
-            self%noise = max(self%noise, s%digit%error())
-         end if
-         if (run%stated_noise > 0) self%noise = run%stated_noise
-         self%noise = max(self%noise, min(noise_from_constraints(run), coarsest*s%ordinary))
-         errors = [run%tol*self%f_scale, run%atol, self%rounding, 0.0_wp, self%noise, &
-                   self%least_error]
-         if (run%sizes%rows + run%sizes%nonlinear > 0 .and. affords_proof(run%sizes%n)) then
-            call renew_constraint_rounding(s, run, coarsest*errors(by_tol) - self%rounding)
-            errors(by_rounding) = self%rounding + min(coarsest**4*s%ordinary, s%constraint_rounding)
-         end if
-         errors(by_zero) = zero
-         zero = max(zero, maxval(errors(by_atol:)))
-         if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
-         ! The last digits are not worth as much again as the whole run.
-         if (s%lingering > max(run%iterations/2, zero_patience)) zero = max(zero, errors(by_zero))
-         s%is_zero = abs(f) <= noise_allowance*zero
-         if (.not. s%is_zero) then
-            errors(by_zero) = 0
-         else
-            self%f_scale = zero_unit_share*variation
-         end if
+         call choose_noise(self, run, f)
+         errors = [run%tol*self%f_scale, run%atol, self%rounding + constraint_rounding(s, run), &
+                   zero_share*min(variation, 1.0_wp), self%noise, self%least_error]
+         call look_for_zero(s, run, f, errors)
+         if (s%is_zero) self%f_scale = zero_unit_share*variation
          s%magnitude = max(abs(f), self%f_scale)
-         if (self%first_rounding == 0) self%first_rounding = self%rounding
-         s%has_run_away = coarsest*self%rounding > self%first_rounding &
-                          .and. self%rounding > coarsest**2*max(abs(f), abs(run%first_f))
-         ! A trial may have had the rounding errors that the best point has only now.
-         if (s%concavity > 0 .and. s%concavity*s%magnitude <= self%rounding) self%nonconvex = 0
+         call watch_rounding(self, run, f)
          self%f_scale = max(self%f_scale, least_resolution*rounding_share*s%terms)
          self%tolerance = max(maxval(errors), sqrt(tiny(f)))
          s%relative = run%tol
@@ -308,19 +281,64 @@ contains
       end associate
    end subroutine choose_limits
 
-   !> Constraints hold only to their own rounding. It costs a pass over all that have a multiplier,
-   !! so while it is too small to set any limit, it is only looked at now and then.
-   subroutine renew_constraint_rounding(s, run, negligible)
+   !> What the caller has stated, or else the most that any estimate has shown.
+   subroutine choose_noise(self, run, f)
+      type(scales), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: f
+
+      associate (s => self%s)
+         self%noise = min(s%concavity*abs(f), noise_spread*s%proved_noise)
+         if (self%nonconvex /= 0) self%noise = min(self%noise, 2*s%proved_noise)
+         self%noise = max(self%noise, s%proved_noise, self%sampled_noise)
+         if (s%digit%error() > self%rounding .and. s%digit%error() <= most_noise(2)*s%ordinary) then
+            self%noise = max(self%noise, s%digit%error())
+         end if
+         if (run%stated_noise > 0) self%noise = run%stated_noise
+         self%noise = max(self%noise, min(noise_from_constraints(run), coarsest*s%ordinary))
+      end associate
+   end subroutine choose_noise
+
+   !> Constraints hold only to their own rounding, and a proof must allow for what that is worth.
+   real(wp) function constraint_rounding(s, run) result(rounding)
+      type(scale_scalars), intent(in) :: s
+      class(run_state), intent(in) :: run
+
+      rounding = 0
+      if (run%sizes%rows + run%sizes%nonlinear == 0 .or. .not. affords_proof(run%sizes%n)) return
+      rounding = 8*rounding_share*sum(constraint_forces(run)*abs(run%best_x))
+      rounding = min(rounding, s%ordinary/least_resolution)
+   end function constraint_rounding
+
+   !> Whether f counts as 0. If not, `by_zero` sets no accuracy.
+   pure subroutine look_for_zero(s, run, f, errors)
       type(scale_scalars), intent(inout) :: s
       class(run_state), intent(in) :: run
-      real(wp), intent(in) :: negligible
-      integer, parameter :: period = 8
+      real(wp), intent(in) :: f
+      real(wp), intent(inout) :: errors(by_tol:)
+      real(wp) :: zero
 
-      if (s%constraint_rounding > 0 .and. s%constraint_rounding < negligible &
-          .and. run%evaluations < s%next_forces) return
-      s%constraint_rounding = 8*rounding_share*sum(constraint_forces(run)*abs(run%best_x))
-      s%next_forces = min(run%evaluations, huge(period) - period) + period
-   end subroutine renew_constraint_rounding
+      zero = maxval(errors(by_atol:))
+      if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
+      ! The last digits are not worth as much again as the whole run.
+      if (s%lingering > max(run%iterations/2, zero_patience)) zero = max(zero, errors(by_zero))
+      s%is_zero = abs(f) <= noise_allowance*zero
+      if (.not. s%is_zero) errors(by_zero) = 0
+   end subroutine look_for_zero
+
+   !> The rounding errors may have grown until they swamp f, or explain what looked like concavity.
+   subroutine watch_rounding(self, run, f)
+      type(scales), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      real(wp), intent(in) :: f
+
+      associate (s => self%s)
+         if (self%first_rounding == 0) self%first_rounding = self%rounding
+         s%has_run_away = coarsest*self%rounding > self%first_rounding &
+                          .and. self%rounding > coarsest**2*max(abs(f), abs(run%first_f))
+         if (s%concavity > 0 .and. s%concavity*s%magnitude <= self%rounding) self%nonconvex = 0
+      end associate
+   end subroutine watch_rounding
 
    !> A variable's unit is its size, and at least the move that changes f by its share of f's unit.
    !! One that has hardly been tried may answer for all of that unit.

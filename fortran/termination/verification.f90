@@ -232,21 +232,10 @@ contains
       call weigh_cuts(run, scale, level, least_slope, step, distance)
       call test%apply(run, scale, .true., passed)
       if (passed .or. distance > all_but_zero) return
-      if (all(step == 0)) then  ! cuts without weight have whitened away the slope that is left
-         call weigh_cuts(run, scale, level, least_slope, step, distance, &
-                         among=run%cuts%weights(:run%cuts%count) > 0)
-      end if
-      ! What is left may be the subgradients' rounding errors, which the whitening has magnified.
-      call weigh_cuts(run, scale, level, least_slope/all_but_zero, other_step, distance)
-      call test%apply(run, scale, .true., passed)
-      if (passed) return
-      ! Or it is the QP's: where a few cuts cancel exactly, traces of the others hide that.
+      ! What is left may be rounding errors, which the whitening has magnified: those of the
+      ! subgradients, or where a few cuts cancel exactly, the traces of the others in the QP.
       call weigh_cuts(run, scale, level, least_slope/all_but_zero, other_step, distance, &
                       among=run%cuts%weights(:run%cuts%count) > all_but_zero**2)
-      call test%apply(run, scale, .true., passed)
-      if (passed) return
-      ! Or it lies along a ray on which f is constant, and the whitening has spread it to the rest.
-      call weigh_cuts(run, scale, level, 1.0_wp, other_step, distance)
       call test%apply(run, scale, .true., passed)
    end subroutine seek_proof
 
