@@ -36,3 +36,6 @@ core_sources += files(
   'symmetric.f90',
 )
 core_c_sources += files('cpu.c', 'parts.c')
+
+is_checked = get_option('fortran_args').contains('-fcheck=all')
+core_sources += files(is_checked ? 'invariants_checked.f90' : 'invariants.f90')

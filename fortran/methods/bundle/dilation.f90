@@ -17,9 +17,7 @@ module nonsmooth_dilation
    !> The same after a null step.
    real(wp), parameter :: null_power = 0.43_wp  ! 0.1 to 0.5
    !> The update's gain across the change of subgradient; 1 is BFGS.
-   real(wp), parameter :: serious_coupling = 0.50_wp  ! 0 to 1
-   !> The same after a null step.
-   real(wp), parameter :: null_coupling = 0.32_wp  ! 0 to 1
+   real(wp), parameter :: coupling = 0.4_wp  ! 0 to 1
    !> The strongest contraction in one step.
    real(wp), parameter :: least_factor = 0.38_wp  ! 0.2 to 0.8
    !> The strongest expansion in one step.
@@ -84,7 +82,7 @@ contains
       ! The new H in the plane of w and z, along w and across it, and its eigenvectors.
       along = secant*cosine
       mixed = secant*sine
-      across = 1 + (merge(serious_coupling, null_coupling, serious)/cosine + secant)*sine**2/cosine
+      across = 1 + (coupling/cosine + secant)*sine**2/cosine
       angle = atan2(2*mixed, along - across)/2
       c = cos(angle)
       s = sin(angle)

@@ -13,15 +13,11 @@ module nonsmooth_proximal
       real(wp) :: opening_miss = 0.5_wp, opening_growth
       !> Later, a serious step multiplies it by (neutral_miss/miss)**growth_power,
       real(wp) :: neutral_miss, growth_power
-      !> within these limits. The upper one has a factor for each serious step in a row.
-      real(wp) :: least_growth, most_growth, streak_growth = 1
+      real(wp) :: least_growth, most_growth  !! within these limits
       real(wp) :: growth_damping = 0  !! the power of the restraint that damps a growth
       real(wp) :: serious_restraint = 0  !! the restraint's weight in the factor's logarithm
-      !> The factor after an average null step with ten variables, and the largest.
-      real(wp) :: null_factor, most_null_factor = 1
-      !> In its logarithm: the weights of the restraint, the fullness and each null step in a row,
-      real(wp) :: null_restraint = 0, null_fullness = 0, null_patience = 0
-      real(wp) :: null_dimension = 0  !! and the power of the dimension by which it fades
+      real(wp) :: null_factor  !! after a null step, with ten variables
+      real(wp) :: null_dimension = 0  !! the power of the dimension by which its logarithm fades
       real(wp) :: concave_factor  !! after a misleading cut
       !> t is cut back to where the restraint is this. Any less changes no step, and costs digits.
       real(wp) :: least_restraint = 0
@@ -35,11 +31,9 @@ module nonsmooth_proximal
       real(wp) :: restraint
       real(wp) :: dimension  !! the variables for each cut that the trial has brought
       logical :: misleading  !! the new cut lies above f at the centre, or is too far away to count
-      real(wp) :: fullness = 0.5_wp  !! the QP's active rows over the n + 1 of a vertex
    end type trial_outcome
 
    type :: step_record
-      integer :: streak = 0  !! serious steps in a row, or minus the null steps
       logical :: has_moved = .false., has_failed = .false.
    contains
       procedure, non_overridable :: follow, step_back
@@ -56,17 +50,15 @@ contains
 
       miss = max(1 - trial%ratio, 1.0e-3_wp)
       if (trial%serious) then
-         self%streak = max(self%streak, 0) + 1
          self%has_moved = .true.
          if (self%has_failed) then
-            factor = after_serious_step(rule, trial, miss, self%streak)
+            factor = after_serious_step(rule, trial, miss)
          else  ! the minimum of the parabola along the step
             factor = max(1.0_wp, min(rule%opening_miss/miss, rule%opening_growth))
          end if
       else
-         self%streak = min(self%streak, 0) - 1
          self%has_failed = .true.
-         factor = after_null_step(rule, trial, -self%streak)
+         factor = after_null_step(rule, trial)
          if (.not. self%has_moved .and. miss > 2) factor = min(factor, max(0.1_wp, 1/miss))
       end if
       if (rule%least_restraint == 0) return
@@ -83,31 +75,24 @@ contains
       self%has_failed = .true.
    end subroutine step_back
 
-   pure real(wp) function after_serious_step(rule, trial, miss, streak) result(factor)
+   pure real(wp) function after_serious_step(rule, trial, miss) result(factor)
       type(proximal_rule), intent(in) :: rule
       type(trial_outcome), intent(in) :: trial
       real(wp), intent(in) :: miss
-      integer, intent(in) :: streak
 
-      factor = min((rule%neutral_miss/miss)**rule%growth_power, &
-                   rule%most_growth*rule%streak_growth**min(streak - 1, 3))
+      factor = min((rule%neutral_miss/miss)**rule%growth_power, rule%most_growth)
       if (factor > 1) factor = factor**(trial%restraint**rule%growth_damping)
       factor = max(factor, rule%least_growth)*exp(rule%serious_restraint*(trial%restraint - 0.5_wp))
    end function after_serious_step
 
-   !> Shorter steps make up for cuts that are missing. They do not help a model that is near a
-   !! vertex or is being filled by a run of null steps, and one cut says less in many dimensions.
-   pure real(wp) function after_null_step(rule, trial, streak) result(factor)
+   !> Shorter steps make up for cuts that are missing, but one cut says less in many dimensions.
+   pure real(wp) function after_null_step(rule, trial) result(factor)
       type(proximal_rule), intent(in) :: rule
       type(trial_outcome), intent(in) :: trial
-      integer, intent(in) :: streak
 
       factor = rule%concave_factor
       if (trial%misleading) return
-      factor = rule%null_factor*exp(rule%null_restraint*(trial%restraint - 0.5_wp) &
-                                    + rule%null_fullness*(trial%fullness - 0.5_wp) &
-                                    + rule%null_patience*(min(streak, 6) - 2))
-      factor = min(factor, rule%most_null_factor)**((10/trial%dimension)**rule%null_dimension)
+      factor = rule%null_factor**((10/trial%dimension)**rule%null_dimension)
    end function after_null_step
 
 end module nonsmooth_proximal

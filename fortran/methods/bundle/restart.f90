@@ -19,15 +19,14 @@ contains
 
    !> After `report_step`. Without progress the method is to start again from time to time, with the
    !! test's units as its metric. In the end the run stalls.
-   subroutine consider_restart(run, dimension, is_futile, is_due)
+   subroutine consider_restart(run, dimension, is_due)
       type(tested_run), intent(inout) :: run
       integer, intent(in) :: dimension  !! the steps in which the model can meet every direction
-      logical, intent(in) :: is_futile  !! the method itself sees no use in going on
       logical, intent(out) :: is_due
       integer, parameter :: most_restarts = 3
       logical :: has_stalled
 
-      is_due = is_futile .or. run%progress%idle >= 3*dimension + 40
+      is_due = run%progress%idle >= 3*dimension + 40
       if (.not. is_due) return
       call run%progress%restart(most_restarts, has_stalled)
       is_due = .not. has_stalled

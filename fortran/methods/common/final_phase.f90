@@ -9,11 +9,18 @@ module nonsmooth_final_phase
    implicit none
    private
    public :: final_phase, most_probes, has_ended, try_step, solve_again, lengthen, growth
-   public :: first_penalty
 
    integer, parameter :: most_probes = 100  !! QPs between two evaluations
    real(wp), parameter :: growth = 4  !! of the step from one of them to the next
    real(wp), parameter :: first_penalty = 0.5_wp
+
+   ! Among many variables.
+
+   !> The certificate's error, in tolerances. It bounds what a false arrival may leave.
+   real(wp), parameter :: error_share = 1.2_wp  ! 1 to 1.4
+   integer, parameter :: search_period = 25  !! the fewest steps between two QPs for the certificate
+   !> That wait grows with the logarithm of the slope's excess over its limit, up to this factor.
+   real(wp), parameter :: most_waiting = 4  ! 1 to 8
 
    ! Advice.
    integer, parameter :: has_ended = 0, try_step = 1
@@ -24,14 +31,15 @@ module nonsmooth_final_phase
       !> A cut's error is to be at least this many times the tolerance, times its radius over the
       !! limit. It is 0 on the way.
       real(wp) :: locality_penalty = 0
+      integer :: next_search = 0, next_test = 0  !! the iterations before which they are not due
    contains
-      procedure, non_overridable :: advise, follow_step, is_too_far
+      procedure, non_overridable :: advise, seek_certificate, follow_step, is_too_far
    end type final_phase
 
 contains
 
    !> The run must hold the weights of the last QP.
-   subroutine advise(self, run, predicted, step, moves, advice, strictness, shares)
+   subroutine advise(self, run, predicted, step, moves, advice, strictness)
       class(final_phase), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: predicted  !! the decrease over the QP's step
@@ -39,8 +47,8 @@ contains
       logical, intent(in) :: moves  !! that step is not lost in rounding
       integer, intent(out) :: advice
       real(wp), intent(in) :: strictness  !! the slope must be this far within its limit
-      type(verdict), intent(out) :: shares
       real(wp), parameter :: worth_trying = 0.7_wp  !! in tolerances
+      type(verdict) :: shares
       logical :: passed, is_flat
 
       call run%may_stop(passed, shares)
@@ -59,6 +67,47 @@ contains
          if (growth*run%step_radius(step) > 1) advice = try_step
       end if
    end subroutine advise
+
+   !> Among many variables, the cuts may pass the test long before the model predicts little. The
+   !! step's QP weighs them in a metric that has shrunk across the kinks, and hardly sees what is
+   !! left of the slope there. So from time to time the test weighs them itself.
+   !! The run holds the weights of a step, and may be left with others.
+   subroutine seek_certificate(self, run, is_flat, has_arrived, is_in_valley)
+      class(final_phase), intent(inout) :: self
+      type(tested_run), intent(inout) :: run
+      logical, intent(in) :: is_flat  !! the step's own aggregate is within the slope's limit
+      logical, intent(in) :: has_arrived  !! f has stopped falling
+      logical, intent(out) :: is_in_valley
+      type(verdict) :: shares
+      logical :: passed
+
+      is_in_valley = .false.
+      if (run%iterations < self%next_test) return
+      passed = .false.
+      if (is_flat) call run%may_stop(passed, shares, in_full=.true.)
+      passed = passed .and. is_exact(shares)
+      if (has_arrived .and. run%iterations >= self%next_search &
+          .and. .not. (passed .or. shares%is_in_valley)) then
+         call run%seek_certificate(passed, shares, in_full=.true.)
+         passed = passed .and. is_exact(shares)
+         self%next_search = run%iterations + nint(max(search_period, run%iterations/50) &
+                                                  *min(log(max(shares%slope, 3.0_wp)), &
+                                                       most_waiting))
+      end if
+      if (passed) call run%finish(success)
+      if (shares%radius > 1 .and. self%locality_penalty == 0) self%locality_penalty = first_penalty
+      is_in_valley = shares%is_in_valley
+      if (is_in_valley) self%next_test = run%iterations + min(run%sizes%n, run%iterations)/8
+
+   contains
+
+      pure logical function is_exact(shares)
+         type(verdict), intent(in) :: shares
+
+         is_exact = shares%error*run%limits%error <= error_share*run%limits%tolerance
+      end function is_exact
+
+   end subroutine seek_certificate
 
    !> After `report_step`. A real decrease shows that the final phase was premature.
    subroutine follow_step(self, run)

@@ -1,6 +1,6 @@
-!> Stretches along all the axes at once, for kinks that follow them, as those of an L1 penalty do.
+!> Dilations along all the axes at once, for kinks that follow them, as those of an L1 penalty do.
 !!
-!! A secant stretches the metric in one plane, so n kinks take n steps. But each change of
+!! A secant dilates the metric in one plane, so n kinks take n steps. But each change of
 !! subgradient also shows how much every variable adds to its length in the metric. Shortening the
 !! variables that add the most is steepest descent on that length, at a fixed volume. CMA-ES
 !! learns a diagonal beside its full matrix in a like way.

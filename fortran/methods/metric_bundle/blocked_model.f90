@@ -38,7 +38,7 @@ module nonsmooth_blocked_model
       real(wp), pointer, contiguous :: thawed(:) => null()  !! what a frozen element of H0 may be
       integer, pointer, contiguous :: held(:) => null()  !! steps for which its bound has held it
    contains
-      procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
+      procedure :: lay_out_metric, pose, solve, learn, find_axes, dilate_metric
       procedure :: set_diagonal, rescale_metric, set_root, scale_variables
    end type blocked_model
 
@@ -310,7 +310,7 @@ contains
       call make_room(self)
    end subroutine freeze
 
-   !> H0 has gained one term, whose vector and products stand where a first stretch's do.
+   !> H0 has gained one term, whose vector and products stand where a first dilation's do.
    subroutine tell_qp(self, weight)
       type(blocked_model), intent(inout) :: self
       real(wp), intent(in) :: weight
@@ -346,7 +346,7 @@ contains
                                 dot(self%step, change)/self%scale, serious)
    end subroutine find_axes
 
-   subroutine stretch_metric(self, axes)
+   subroutine dilate_metric(self, axes)
       class(blocked_model), intent(inout) :: self
       type(dilation), intent(in) :: axes(2)
       integer :: k
@@ -354,6 +354,6 @@ contains
       do k = 1, 2
          call self%inverse%add_term(axes(k)%factor**2 - 1, self%vectors(:, 5 + k))
       end do
-   end subroutine stretch_metric
+   end subroutine dilate_metric
 
 end module nonsmooth_blocked_model

@@ -20,50 +20,21 @@ module nonsmooth_metric_constants
    !> A cut above f goes this many times as far below.
    real(wp), parameter :: excess_weight = 4.1_wp  ! 1 to 10
 
-   ! The metric.
+   ! The proximal parameter: see `proximal_rule`.
 
-   !> How far the proximal parameter makes up for the dilations; 2 would keep det H.
-   real(wp), parameter :: volume_kept = 0.60_wp  ! 0 to 2
-
-   ! The proximal parameter.
-
-   !> The most growth in a step, until one has failed.
-   real(wp), parameter :: opening_growth = 5.9_wp  ! 2 to 20
-   !> A serious step grows if it misses less than this share of the prediction.
    real(wp), parameter :: neutral_miss = 0.86_wp  ! 0.5 to 1
-   !> It grows by this power of the ratio of the two misses.
-   real(wp), parameter :: growth_power = 1.29_wp  ! 0.5 to 2
-   !> The least such growth.
+   real(wp), parameter :: growth_power = 1.3_wp  ! 0.5 to 2
    real(wp), parameter :: least_growth = 0.95_wp  ! 0.7 to 1
-   !> The most such growth.
-   real(wp), parameter :: most_growth = 3.6_wp  ! 2 to 10
-   !> The factor on that for each serious step in a row.
-   real(wp), parameter :: streak_growth = 1.5_wp  ! 1 to 3
-   !> The power of the restraint that damps the growth.
+   real(wp), parameter :: most_growth = 6.0_wp  ! 2 to 10
    real(wp), parameter :: growth_damping = 0.38_wp  ! 0 to 1
-   !> The restraint's weight in the logarithm of a serious step's factor.
    real(wp), parameter :: serious_restraint = 0.48_wp  ! 0 to 1
-   !> The factor after an average null step, with ten variables.
-   real(wp), parameter :: null_factor = 0.70_wp  ! 0.4 to 1
-   !> The restraint's weight in its logarithm.
-   real(wp), parameter :: null_restraint = 0.32_wp  ! 0 to 1
-   !> The weight of each null step in a row.
-   real(wp), parameter :: null_patience = 0.04_wp  ! 0 to 0.2
-   !> The weight of the QP's nearness to a vertex.
-   real(wp), parameter :: null_fullness = 0.46_wp  ! 0 to 1
-   !> The power of 1/n by which that logarithm fades.
-   real(wp), parameter :: null_dimension = 0.47_wp  ! 0 to 1
-   !> The largest factor after a null step.
-   real(wp), parameter :: most_null_factor = 1.04_wp  ! 1 to 1.2
-   !> The factor after a misleading cut.
+   real(wp), parameter :: null_factor = 0.8_wp  ! 0.4 to 1
    real(wp), parameter :: concave_factor = 0.42_wp  ! 0.1 to 0.8
 
    type(proximal_rule), parameter :: step_rule = proximal_rule( &
-      opening_growth=opening_growth, neutral_miss=neutral_miss, growth_power=growth_power, &
-      least_growth=least_growth, most_growth=most_growth, streak_growth=streak_growth, &
-      growth_damping=growth_damping, serious_restraint=serious_restraint, null_factor=null_factor, &
-      most_null_factor=most_null_factor, null_restraint=null_restraint, &
-      null_fullness=null_fullness, null_patience=null_patience, null_dimension=null_dimension, &
+      opening_growth=most_growth, neutral_miss=neutral_miss, growth_power=growth_power, &
+      least_growth=least_growth, most_growth=most_growth, growth_damping=growth_damping, &
+      serious_restraint=serious_restraint, null_factor=null_factor, null_dimension=0.5_wp, &
       concave_factor=concave_factor)
 
 end module nonsmooth_metric_constants

@@ -1,10 +1,10 @@
-!> What the default method makes of a trial: a new centre, metric and size, or a fresh start.
+!> What the default method makes of a trial: a new centre, metric and proximal parameter.
 module nonsmooth_metric_learning
    use nonsmooth_kinds, only: wp
    use nonsmooth_kernels, only: norm
    use nonsmooth_metric_constants, only: step_rule
-   use nonsmooth_metric_size_constants, only: most_futile_steps, most_wear, probe_share
-   use nonsmooth_metric_state, only: bundle_state, judges_units, learned
+   use nonsmooth_metric_size_constants, only: most_wear, probe_share
+   use nonsmooth_metric_state, only: bundle_state, learned, test_units
    use nonsmooth_policy, only: affords_proof, most_dense_order
    use nonsmooth_proximal, only: trial_outcome
    use nonsmooth_restart, only: absurd_rise, consider_restart
@@ -67,51 +67,70 @@ contains
       end associate
    end subroutine note_concavity
 
-   !> Move the centre if the trial is serious, and let the metric learn from it and from `change`.
+   !> Move the centre if the trial is serious, and learn from it and from `change`.
    subroutine adapt(self, run, ratio, serious, above)
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       real(wp), intent(in) :: ratio  !! the decrease over the model's
       logical, intent(in) :: serious
       logical, intent(in) :: above  !! the trial's cut lies above f at the centre
-      type(trial_outcome) :: trial
-      real(wp) :: factor, radius
-      logical :: rescaled
+      real(wp) :: factor
 
-      associate (model => self%model, n => run%sizes%n)
+      call follow_trial(self, run, ratio, serious, above, factor)
+      call update_metric(self, run, serious)  ! step 5
+      self%model%scale = factor*self%model%scale  ! step 6
+      call shed_worn_metric(self, run)
+   end subroutine adapt
+
+   !> The factor on the proximal parameter.
+   subroutine follow_trial(self, run, ratio, serious, above, factor)
+      class(bundle_state), intent(inout) :: self
+      type(tested_run), intent(inout) :: run
+      real(wp), intent(in) :: ratio
+      logical, intent(in) :: serious, above
+      real(wp), intent(out) :: factor
+      type(trial_outcome) :: trial
+      real(wp) :: radius
+
+      associate (model => self%model, control => self%control, final => self%s%final)
          trial = trial_outcome(serious, ratio, min(model%s%square/model%s%decrease, 1.0_wp), &
-                               real(n, wp), above, model%qp%s%size/(n + 1.0_wp))
+                               real(run%sizes%n, wp), misleading=above)
          radius = 0
-         if (self%s%final%locality_penalty > 0) then
+         if (final%locality_penalty > 0) then
             radius = run%step_radius(model%step)
             if (serious) self%s%drift = self%s%drift + radius
             call run%report_probe(probe_share)
             if (.not. (serious .or. above)) trial%misleading = &
-               self%s%final%is_too_far(self%pace%radius_error(run, run%cuts%newest), &
-                                        model%s%decrease)
+               final%is_too_far(control%radius_error(run, run%cuts%newest), model%s%decrease)
          end if
          call self%s%steps%follow(step_rule, trial, factor)
-         if (.not. trial%misleading) then
-            factor = max(factor, self%pace%least_growth(run, model%s%decrease, trial%restraint))
-            if (self%pace%is_ending(run)) factor = factor**(1 - self%pace%weight) &
-               *self%pace%steer(run, model%s%decrease, trial%restraint, radius)
-         end if
-         rescaled = .false.
-         if (run%iterations <= unit_iterations .and. .not. self%s%warm) then
-            call rescale(self, run, serious, rescaled)
-         end if
-         model%least_factor = self%pace%least_factor(run)
-         if (.not. rescaled) call model%learn(run%cuts, self%change, serious, run%x)
-         if (.not. run%limits%is_nonconvex) call model%stretch_axes()
-         model%scale = factor*model%scale
+         if (trial%misleading) return
+         factor = max(factor, control%least_growth(run, model%s%decrease, trial%restraint))
+         if (control%is_final(run)) factor = factor**(1 - control%weight) &
+                                             *control%steer(run, model%s%decrease, &
+                                                            trial%restraint, radius)
       end associate
-      call shed_worn_metric(self, run)
-   end subroutine adapt
+   end subroutine follow_trial
+
+   subroutine update_metric(self, run, serious)
+      class(bundle_state), intent(inout) :: self
+      type(tested_run), intent(in) :: run
+      logical, intent(in) :: serious
+      logical :: rescaled
+
+      rescaled = .false.
+      if (run%iterations <= unit_iterations .and. .not. self%s%warm) then
+         call rescale(self, run, serious, rescaled)
+      end if
+      self%model%least_factor = self%control%least_factor()
+      if (.not. rescaled) call self%model%learn(run%cuts, self%change, serious, run%x)
+      if (.not. run%limits%is_nonconvex) call self%model%dilate_axes()
+   end subroutine update_metric
 
    !> While f falls by many digits, the metric shrinks as much in the few directions that it meets,
-   !! and its size grows to make up for that. The others are then far too long: they blow up
-   !! rounding errors, and each takes several steps to mend. Before n steps have met them all, it
-   !! is cheaper to begin afresh. A metric that wears without such a fall has met a valley.
+   !! and the proximal parameter grows to make up for that. The others are then far too long: they
+   !! blow up rounding errors, and each takes several steps to mend. Before n steps have met them
+   !! all, it is cheaper to begin afresh. A metric that wears without such a fall has met a valley.
    subroutine shed_worn_metric(self, run)
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(in) :: run
@@ -127,7 +146,7 @@ contains
       self%model%scale = self%model%s%decrease
    end subroutine shed_worn_metric
 
-   !> The first few subgradients show the units of all the variables at once. Stretches would take
+   !> The first few subgradients show the units of all the variables at once. Dilations would take
    !! several iterations for each.
    subroutine rescale(self, run, serious, rescaled)
       class(bundle_state), intent(inout) :: self
@@ -149,7 +168,7 @@ contains
       self%model%scale = self%model%s%square
    end subroutine rescale
 
-   !> Without progress the shape is distrusted from time to time, and in the end the run stalls.
+   !> Without progress the metric is distrusted from time to time, and in the end the run stalls.
    subroutine watch_progress(self, run, merit)
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
@@ -158,17 +177,17 @@ contains
 
       call run%report_step(merit)
       call self%s%final%follow_step(run)
-      if (self%pace%weight > 0 .and. run%progress%gain > 0) self%s%final%locality_penalty = 0
-      if (self%pace%weight > 0 .and. run%limits%trusts_far_cuts) self%s%final%locality_penalty = 0
-      if (self%s%origin == judges_units .and. .not. self%pace%is_near(run)) self%s%origin = learned
+      if (self%control%weight > 0 .and. run%limits%trusts_far_cuts) then
+         self%s%final%locality_penalty = 0
+      end if
+      if (self%s%origin == test_units .and. .not. self%control%is_near(run)) self%s%origin = learned
       ! A metric that keeps forgetting may never gather the evidence, and restarts are nothing new.
-      if (run%sizes%n > most_dense_order .and. self%pace%has_long_rested(run)) then
+      if (run%sizes%n > most_dense_order .and. self%control%has_long_rested(run)) then
          call run%finish(stalled)
          return
       end if
-      call consider_restart(run, run%sizes%n, self%s%futile >= most_futile_steps, is_due)
+      call consider_restart(run, run%sizes%n, is_due)
       if (.not. is_due) return
-      self%s%futile = 0
       call self%model%make_diagonal(run%cuts, run%x_scale()/run%limits%f_scale)
       self%model%scale = run%limits%f_scale
       self%s%origin = learned

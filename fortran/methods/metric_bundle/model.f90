@@ -13,7 +13,6 @@ module nonsmooth_metric_model
                                 norm
    use nonsmooth_metric, only: root_metric
    use nonsmooth_metric_axes, only: axis_survey
-   use nonsmooth_metric_constants, only: volume_kept
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_qp, only: add_to_metric, give_image, merge_pieces, metric_changed, &
                            piece_changed, qp_problem, qp_settings, qp_solver, solve_qp
@@ -51,15 +50,15 @@ module nonsmooth_metric_model
       type(qp_problem) :: problem
       type(polyhedron) :: linear  !! the rows whose limits are on the point, not on the step
       logical :: x_is_feasible = .true.
-      real(wp) :: least_factor = 0  !! of a stretch, beyond the usual limit; set before `learn`
+      real(wp) :: least_factor = 0  !! of a dilation, beyond the usual limit; set before `learn`
       real(wp), pointer, contiguous :: vectors(:, :) => null(), lists(:, :) => null()  !! scratch
    contains
       ! These depend on the form in which the metric is kept.
-      procedure :: lay_out_metric, pose, solve, learn, find_axes, stretch_metric
+      procedure :: lay_out_metric, pose, solve, learn, find_axes, dilate_metric
       procedure :: set_diagonal, rescale_metric, set_root, scale_variables
       procedure, non_overridable :: lay_out, take_step, add_cut, reshape, solve_posed
       procedure, non_overridable :: make_diagonal, renew_values, refresh, merge_cuts, step_to
-      procedure, non_overridable :: has_overlooked, whiten, adopt_root, stretch_axes
+      procedure, non_overridable :: has_overlooked, whiten, adopt_root, dilate_axes
       procedure, non_overridable :: forget_products, guess_squares
    end type cut_model
 
@@ -175,7 +174,7 @@ contains
       call merge_pieces(self%qp, into, from, share)
    end subroutine merge_cuts
 
-   !> Reshape the metric from the change of subgradient over the step, and move if it is serious.
+   !> Update the metric from the change of subgradient over the step, and move if it is serious.
    subroutine learn(self, cuts, change, serious, x)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
@@ -232,15 +231,14 @@ contains
             end do
          end do
       end associate
-      call self%stretch_metric(axes)
+      call self%dilate_metric(axes)
       call add_to_metric(self%qp, self%problem, axes%factor**2 - 1, self%vectors(:, 6:7), &
                          self%lists(:, 4:5))
-      self%scale = self%scale*product(axes%factor)**(-volume_kept/size(x))
       self%s%updates = self%s%updates + 1
    end subroutine reshape
 
    !> After `learn`.
-   subroutine stretch_axes(self)
+   subroutine dilate_axes(self)
       class(cut_model), intent(inout) :: self
       real(wp), allocatable :: factors(:)
 
@@ -249,7 +247,7 @@ contains
       call self%scale_variables(factors)
       self%lengths = factors*self%lengths
       call metric_changed(self%qp)
-   end subroutine stretch_axes
+   end subroutine dilate_axes
 
    !> L = diag(factors) L.
    subroutine scale_variables(self, factors)
@@ -262,7 +260,7 @@ contains
       end do
    end subroutine scale_variables
 
-   !> If there is a stretch, the third scratch vector becomes L L' change.
+   !> If there is a dilation, the third scratch vector becomes L L' change.
    subroutine find_axes(self, change, serious, axes)
       class(cut_model), intent(inout) :: self
       real(wp), contiguous, intent(in) :: change(:)
@@ -274,13 +272,13 @@ contains
    end subroutine find_axes
 
    !> The last two scratch vectors are L times the axes.
-   subroutine stretch_metric(self, axes)
+   subroutine dilate_metric(self, axes)
       class(cut_model), intent(inout) :: self
       type(dilation), intent(in) :: axes(2)
 
       call dilate(self%root, axes, self%vectors(:, 1), self%vectors(:, 2), self%vectors(:, 6:7), &
                   self%vectors(:, 4:5))
-   end subroutine stretch_metric
+   end subroutine dilate_metric
 
    subroutine take_step(self, heights, x)
       class(cut_model), intent(inout) :: self
@@ -296,7 +294,7 @@ contains
       self%centre = x
    end subroutine take_step
 
-   !> Forget the shape: L becomes the diagonal matrix of `lengths`.
+   !> Forget the metric: L becomes the diagonal matrix of `lengths`.
    subroutine make_diagonal(self, cuts, lengths)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
@@ -322,19 +320,19 @@ contains
       if (has_overlooked) has_overlooked = self%slopes(slot) + self%levels(slot) > least
    end function has_overlooked
 
-   !> Stretch L until the subgradients point every way. A QP on their products sees only half of
+   !> Dilate L until the subgradients point every way. A QP on their products sees only half of
    !! their digits, and the secants teach nothing while it is blind. This is O(n**3).
    subroutine whiten(self, cuts, f, normals)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts
       real(wp), intent(in) :: f  !! at the centre
       real(wp), contiguous, intent(in), optional :: normals(:, :)  !! that count like subgradients
-      real(wp), parameter :: most_stretch = 1.0e4_wp
+      real(wp), parameter :: most_dilation = 1.0e4_wp
       type(whitening) :: variables
       integer :: j
 
       associate (n => size(self%centre), m => cuts%count, vector => self%vectors(:, 1))
-         vector = 1/most_stretch
+         vector = 1/most_dilation
          call variables%begin(vector)
          call add_directions(cuts%subgradients(:, :m), vector)
          if (present(normals)) call add_directions(normals, vector)
@@ -366,7 +364,7 @@ contains
 
    end subroutine whiten
 
-   !> Forget the shape for another, in which the lowest cut has the length 1.
+   !> Forget the metric for another, in which the lowest cut has the length 1.
    subroutine adopt_root(self, cuts, root, f)
       class(cut_model), intent(inout) :: self
       type(cut_store), intent(in) :: cuts

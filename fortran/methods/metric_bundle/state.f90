@@ -7,22 +7,21 @@ module nonsmooth_metric_state
    use nonsmooth_final_phase, only: final_phase
    use nonsmooth_kernels, only: multiply_transposed, norm
    use nonsmooth_method, only: method
-   use nonsmooth_metric_certificate, only: certificate_search
    use nonsmooth_metric_model, only: cut_model
-   use nonsmooth_metric_pace, only: pace
    use nonsmooth_metric_size_constants, only: bundle_words
    use nonsmooth_policy, only: affords_moments, full_bundle, largeness, most_dense_order
    use nonsmooth_proximal, only: step_record
    use nonsmooth_qp, only: metric_changed
    use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_step_control, only: step_control
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_units, only: first_step_length
    implicit none
    private
-   public :: bundle_state, lay_out_with, begin_metric, learned, judges_units, whitened
+   public :: bundle_state, lay_out_with, begin_metric, learned, test_units, whitened
 
-   ! Where the metric's shape comes from.
-   integer, parameter :: learned = 0, judges_units = 1, whitened = 2
+   ! Where the metric comes from.
+   integer, parameter :: learned = 0, test_units = 1, whitened = 2
 
    type :: bundle_scalars
       type(step_record) :: steps
@@ -30,9 +29,7 @@ module nonsmooth_metric_state
       logical :: warm
       type(final_phase) :: final
       real(wp) :: drift  !! of the centre since the cuts' radii were measured, in their limit
-      type(certificate_search) :: search
       real(wp) :: fresh_f = huge(1.0_wp)  !! when the metric last began afresh
-      integer :: futile = 0  !! steps in a row, in the ending, whose cuts got no weight
       integer :: origin = learned
    end type bundle_scalars
 
@@ -40,10 +37,10 @@ module nonsmooth_metric_state
       type(bundle_scalars), pointer :: s => null()
       real(wp), pointer :: max_step => null(), locality => null()  !! options; the latter < 0: none
       class(cut_model), allocatable :: model
-      type(pace) :: pace
+      type(step_control) :: control
       type(bundle_size) :: room
       real(wp), pointer, contiguous :: units(:) => null(), change(:) => null()
-      real(wp), pointer, contiguous :: radius_errors(:) => null()  !! while there is a pull
+      real(wp), pointer, contiguous :: radius_errors(:) => null()  !! under a locality penalty
    end type bundle_state
 
 contains
@@ -71,15 +68,15 @@ contains
       call memory%take(self%units, sizes%n)
       call memory%take(self%change, sizes%n)
       call memory%take(self%radius_errors, needs%cuts)
-      call self%pace%lay_out(memory, merge(largeness(sizes%n), 0.0_wp, &
+      call self%control%lay_out(memory, merge(largeness(sizes%n), 0.0_wp, &
                                            sizes%nonlinear == 0))
       call self%room%lay_out(memory, sizes%n, needs%cuts, &
                              adapts=sizes%nonlinear == 0 .and. sizes%bundle_size == 0)
       call self%model%lay_out(memory, sizes%n, needs%cuts, rows, sizes%bounds /= 0, &
-                              self%pace%weight)
+                              self%control%weight)
    end subroutine lay_out_with
 
-   !> The caller may have left a shape in metric_root, and cuts in the store.
+   !> The caller may have left a metric in metric_root, and cuts in the store.
    subroutine begin_metric(self, run, f, g)
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(in) :: run
@@ -89,8 +86,7 @@ contains
       real(wp) :: slope, decrease
 
       associate (model => self%model)
-         self%s = bundle_scalars(step_record(0, .false., .false.), f, .false., final_phase(), 0, &
-                                 certificate_search())
+         self%s = bundle_scalars(step_record(), f, .false., final_phase(), 1)
          call metric_changed(model%qp)
          model%centre = run%x
          call model%renew_values(run%cuts)
@@ -102,7 +98,7 @@ contains
             if (model%root(1, 1) /= 0) call multiply_transposed(model%root, g, self%change)
          end if
          self%s%warm = norm(self%change) > 0 .and. norm(self%change) < huge(slope)
-         ! A shape that noise has taught may have collapsed, and would end the run again at once.
+         ! A metric that noise has taught may have collapsed, and would end the run again at once.
          if (run%iterations > 0 .and. run%limits%is_noisy) self%s%warm = .false.
          if (self%s%warm) then
             model%root = model%root/norm(self%change)

@@ -26,7 +26,7 @@ module nonsmooth_proximal_method
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_stationarity, only: cut_error
    use nonsmooth_status, only: need_value, not_finite, running, stalled
-   use nonsmooth_stopping_test, only: tested_run, verdict
+   use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_symmetric, only: factorize_modified, unpack_symmetric
    use nonsmooth_units, only: first_step_length
    use nonsmooth_weight, only: weight_history, follow_curvature
@@ -295,7 +295,6 @@ contains
    subroutine open_iteration(self, run)
       class(proximal_method), intent(inout) :: self
       type(tested_run), intent(inout) :: run
-      type(verdict) :: shares
       logical :: passed, moves
       integer :: probe, advice
 
@@ -308,7 +307,7 @@ contains
             passed = .false.
             if (self%cuts%is_quadratic .and. probe == 1) call run%seek_certificate(passed)
             if (.not. passed) call publish_weights(self, run)
-            call self%s%final%advise(run, self%s%predicted, d, moves, advice, 1.0_wp, shares)
+            call self%s%final%advise(run, self%s%predicted, d, moves, advice, strictness=1.0_wp)
             if (advice == has_ended) return
             if (advice == try_step) exit
             if (advice /= lengthen) cycle

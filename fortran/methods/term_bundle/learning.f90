@@ -201,7 +201,7 @@ contains
       call run%report_step(run%best_f)
       ! A real decrease shows that the final phase was premature.
       if (self%s%final%first_f - run%best_f > run%limits%error) self%s%final = term_final_phase()
-      call consider_restart(run, min(run%sizes%n, most_variables), .false., is_due)
+      call consider_restart(run, min(run%sizes%n, most_variables), is_due)
       if (.not. is_due) return
       call self%metric%make_diagonal(run%x_scale(), self%cuts)
       self%metric%scale = 1/run%limits%f_scale

@@ -13,7 +13,7 @@ module nonsmooth_bundle_phase
    use nonsmooth_kernels, only: add_product, copy, dot
    use nonsmooth_metric_learning, only: adapt, discard_cut, is_absurd, note_concavity, step_back, &
                                         subtract_aggregate, watch_progress
-   use nonsmooth_metric_proposal, only: end_or_probe, make_room, predicts_little, publish_weights, &
+   use nonsmooth_metric_proposal, only: end_or_probe, make_room, place_trial, publish_weights, &
                                         set_levels
    use nonsmooth_metric_state, only: begin_metric
    use nonsmooth_penalty, only: gain_at_trial, penalty_at
@@ -268,7 +268,7 @@ contains
       class(constrained_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
-      logical :: planned, decided
+      logical :: planned, decided, is_worth_trying
       integer :: probe
 
       self%p%phase = bundle_phase
@@ -276,10 +276,11 @@ contains
       do probe = 1, most_probes
          call plan(self, run, planned)
          if (.not. planned) exit
+         call place_trial(self, run, is_worth_trying)
          if (any(self%rows%bends /= 0) .and. self%model%s%decrease < self%model%s%square/4) then
             self%rows%bends = 0  ! the correction would eat up the step's gain
             self%model%scale = self%model%scale/2
-         else if (.not. predicts_little(self, run)) then
+         else if (is_worth_trying) then
             call ask(self, run, decided)
             exit
          else if (lacks_feasible_point(self, run)) then

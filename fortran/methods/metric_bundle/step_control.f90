@@ -1,4 +1,4 @@
-!> What the default method does differently as the number of variables grows.
+!> The default method's control of its steps among many variables.
 !!
 !! Among hundreds of kinks, short steps are serious half of the time and yet gain next to nothing,
 !! and the predicted decrease falls far below what is left to gain. So the run's own history serves
@@ -6,71 +6,71 @@
 !! are as long as the certificate allows, since their cuts are to cancel.
 !!
 !! All of this fades in between two sizes.
-module nonsmooth_metric_pace
+module nonsmooth_step_control
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
    use nonsmooth_dilation, only: usual_least_factor => least_factor
-   use nonsmooth_metric_size_constants, only: arrival_start, early_share, ending_heat, &
-                                              ending_spell, full_strictness, heat_per_gain, &
-                                              large_tol, least_factors, least_rest, &
-                                              least_restraint, least_spell, least_steps, &
-                                              most_warming, near_share, nearness, recent_start, &
-                                              respite, steering_limits, steering_power
+   use nonsmooth_metric_size_constants, only: arrival_start, early_share, final_spell, &
+                                              final_target, full_strictness, large_least_factor, &
+                                              large_tol, least_rest, least_restraint, least_spell, &
+                                              least_steps, most_catching_up, near_share, nearness, &
+                                              recent_start, respite, steering_limit, &
+                                              steering_power, target_per_gain
    use nonsmooth_stopping_test, only: tested_run
    implicit none
    private
-   public :: pace
+   public :: step_control
 
-   type :: pace
+   type :: step_control
       real(wp) :: weight = 0  !! the largeness
       type(progress_log) :: history
-      integer, pointer :: ending_steps => null()  !! since the last respite; during one, negative
+      integer, pointer :: final_steps => null()  !! since the last respite; during one, negative
    contains
       procedure, non_overridable :: lay_out, loosen, note, has_arrived, is_near
       procedure, non_overridable :: share_of_tolerance, strictness, least_growth
-      procedure, non_overridable :: is_ending, has_long_rested, steer, radius_error
+      procedure, non_overridable :: is_final, has_long_rested, steer, radius_error
       procedure, non_overridable :: least_factor
-   end type pace
+   end type step_control
 
 contains
 
    subroutine lay_out(self, memory, weight)
-      class(pace), intent(inout) :: self
+      class(step_control), intent(inout) :: self
       type(arena), intent(inout) :: memory
       real(wp), intent(in) :: weight
 
       self%weight = weight
       if (weight == 0) return
       call self%history%lay_out(memory)
-      call memory%take(self%ending_steps, "ending_steps")
+      call memory%take(self%final_steps, "final_steps")
    end subroutine lay_out
 
    !> From the default tol for few variables to that for this many.
    pure subroutine loosen(self, tol)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       real(wp), intent(inout) :: tol
 
       if (self%weight > 0) tol = tol**(1 - self%weight)*large_tol**self%weight
    end subroutine loosen
 
    !> Steps that serve the certificate are too long to lower f. A slope that is left along a smooth
-   !! direction then stays, so a long ending gives way to ordinary steps for a while.
+   !! direction then stays, so a long final phase gives way to ordinary steps for a while.
    subroutine note(self, run)
-      class(pace), intent(inout) :: self
+      class(step_control), intent(inout) :: self
       type(tested_run), intent(in) :: run
 
       if (self%weight == 0) return
       call self%history%note(run%best_f)
-      associate (steps => self%history%steps, count => self%ending_steps)
-         if (count < 0 .or. self%is_ending(run)) count = count + 1
-         if (count > max(ending_spell*steps, least_spell*run%sizes%n)) count = -nint(respite*steps)
+      associate (steps => self%history%steps, count => self%final_steps)
+         if (count < 0 .or. self%is_final(run)) count = count + 1
+         if (count > max(final_spell*steps, least_spell*run%sizes%n)) count = -nint(respite*steps)
       end associate
    end subroutine note
 
    !> f has lately fallen by no more than the tolerance.
    pure logical function has_arrived(self, run)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
 
       has_arrived = .true.
@@ -80,7 +80,7 @@ contains
 
    !> The cuts from now on may serve in the certificate.
    pure logical function is_near(self, run)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
 
       is_near = .true.
@@ -90,7 +90,7 @@ contains
 
    !> A predicted decrease below this share is too little. Errors of f set a floor.
    pure real(wp) function share_of_tolerance(self, run) result(share)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
 
       share = 1
@@ -100,73 +100,71 @@ contains
 
    !> The factor by which the slope must be within the test's limit.
    pure real(wp) function strictness(self, run)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
 
       strictness = full_strictness
       if (self%weight > 0 .and. self%has_arrived(run)) strictness = strictness**(1 - self%weight)
    end function strictness
 
-   !> Of the metric's size. Where the cuts limit the step, a greater size would not lengthen it.
+   !> Of the proximal parameter. Where the cuts limit the step, a greater one would not lengthen it.
    pure real(wp) function least_growth(self, run, predicted, restraint) result(factor)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
       real(wp), intent(in) :: predicted, restraint
 
       factor = 0
       if (self%weight == 0 .or. .not. (predicted > 0 .and. restraint > least_restraint)) return
-      factor = self%weight*heat_per_gain*self%history%gain_since(recent_start, run%best_f)
-      factor = min(factor/predicted, most_warming)
+      factor = self%weight*target_per_gain*self%history%gain_since(recent_start, run%best_f)
+      factor = min(factor/predicted, most_catching_up)
    end function least_growth
 
    !> Of a contraction. Among many kinks a change of subgradient mixes hundreds of their normals,
    !! and a strong one would also shorten the directions that are left to go.
-   pure real(wp) function least_factor(self, run) result(factor)
-      class(pace), intent(in) :: self
-      type(tested_run), intent(in) :: run
+   pure real(wp) function least_factor(self) result(factor)
+      class(step_control), intent(in) :: self
 
       factor = 0
       if (self%weight == 0) return
-      factor = least_factors(merge(2, 1, self%is_ending(run)))
-      factor = usual_least_factor**(1 - self%weight)*factor**self%weight
+      factor = usual_least_factor**(1 - self%weight)*large_least_factor**self%weight
    end function least_factor
 
    !> The steps now serve the certificate.
-   pure logical function is_ending(self, run)
-      class(pace), intent(in) :: self
+   pure logical function is_final(self, run)
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
 
-      is_ending = self%weight > 0
-      if (is_ending) is_ending = self%history%steps > least_steps .and. self%has_arrived(run) &
-                                 .and. self%ending_steps >= 0
-   end function is_ending
+      is_final = self%weight > 0
+      if (is_final) is_final = self%history%steps > least_steps .and. self%has_arrived(run) &
+                                 .and. self%final_steps >= 0
+   end function is_final
 
    !> f has not fallen for half of the run.
    pure logical function has_long_rested(self, run) result(rested)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
 
       rested = self%weight > 0
       if (rested) rested = run%progress%idle > max(self%history%steps/2, least_rest)
    end function has_long_rested
 
-   !> The factor on the metric's size in the ending.
+   !> The factor on the proximal parameter in the final phase.
    pure real(wp) function steer(self, run, predicted, restraint, radius) result(factor)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
       real(wp), intent(in) :: predicted, restraint
       real(wp), intent(in) :: radius  !! of the step, over the limit; 0 if that does not matter
       real(wp), parameter :: no_restraint = 1.0e-6_wp  !! the cuts alone fix the step
 
-      factor = 1/max(predicted/(ending_heat*run%limits%tolerance), radius, epsilon(radius))
+      factor = 1/max(predicted/(final_target*run%limits%tolerance), radius, epsilon(radius))
       if (restraint < no_restraint) factor = min(factor, 1.0_wp)
-      factor = min(max(factor**steering_power, steering_limits(1)), steering_limits(2))
+      factor = min(max(factor**steering_power, 1/steering_limit), steering_limit)
       factor = factor**self%weight
    end function steer
 
-   !> By how much a pull of 1 lowers a cut.
+   !> By how much a locality penalty of 1 lowers a cut.
    pure real(wp) function radius_error(self, run, slot) result(error)
-      class(pace), intent(in) :: self
+      class(step_control), intent(in) :: self
       type(tested_run), intent(in) :: run
       integer, intent(in) :: slot
 
@@ -174,4 +172,4 @@ contains
                   - self%weight*near_share*run%limits%tolerance, 0.0_wp)
    end function radius_error
 
-end module nonsmooth_metric_pace
+end module nonsmooth_step_control
