@@ -18,7 +18,10 @@ contains
 
       length = huge(length)
       if (f /= 0 .and. slope > 0) length = share_of_f*abs(f)/slope
-      if (x_length > 0) length = min(length, share_of_x*x_length)
+      ! An x so tiny that f cannot tell it from 0 is no hint.
+      if (x_length*slope > 100*epsilon(f)*abs(f) .or. (slope == 0 .and. x_length > 0)) then
+         length = min(length, share_of_x*x_length)
+      end if
       if (length >= huge(length) .or. length == 0) length = 1
    end function first_step_length
 
