@@ -1,6 +1,7 @@
 """Standard errors, intervals, tables and bands of the fits."""
 
 import pickle
+import time
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,37 @@ def test_the_errors_of_a_nonlinear_parameter_follow_the_chain_rule():
 
 
 A, B = fan(200)
+
+
+@pytest.mark.parametrize("jac", [None, "numpy"])
+def test_named_unknowns_have_a_row_each(jac):
+    start = {"level": 0.0, "slopes": np.zeros(1)}
+    result = least_absolute(
+        lambda p: B - p["level"] - A[:, 1:] @ p["slopes"], start, jac=jac, cov="sandwich"
+    )
+    linear = quantile_regression(A, B, cov="sandwich")
+    np.testing.assert_allclose(result.conf_int(), linear.conf_int(), rtol=1e-3)
+    assert "level" in result.summary() and "slopes[0]" in result.summary()
+
+
+def test_a_finished_checkpoint_still_gives_errors(tmp_path):
+    given = {"cov": "sandwich", "checkpoint": tmp_path / "fit", "resume": True}
+    first, again = (least_absolute(lambda x: B - A @ x, [0, 0], **given) for _ in range(2))
+    np.testing.assert_allclose(again.stderr, first.stderr, rtol=1e-5)
+
+
+def test_max_seconds_limits_the_bootstrap(monkeypatch):
+    """Each call of fun takes a second."""
+    now = [time.monotonic()]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+
+    def slow(x):
+        now[0] += 1
+        return B - A @ x
+
+    with pytest.warns(UserWarning, match="ran out of their budget"):
+        result = least_absolute(slow, [0, 0], jac=lambda x: -A, cov="bootstrap", max_seconds=50)
+    assert result.success and np.isnan(result.stderr).all()
 
 
 @pytest.mark.parametrize("cov", KINDS)

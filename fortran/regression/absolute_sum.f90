@@ -9,14 +9,14 @@ module nonsmooth_absolute_sum
    use nonsmooth_kinds, only: wp, is_finite
    use nonsmooth_held_pieces, only: descent_plan, held_pieces, total
    use nonsmooth_interruption, only: was_interrupted
-   use nonsmooth_kernels, only: dot, multiply
+   use nonsmooth_kernels, only: dot, multiply, norm
    use nonsmooth_metric, only: factored_metric
    use nonsmooth_qp, only: qp_problem, qp_settings
    use nonsmooth_regression_constants, only: coarse_perturbation, fine_perturbation, &
                                              most_shrinkings, perturbation_shrink, &
                                              residual_rounding, tie_rounding
    use nonsmooth_regression_of_pieces, only: regression_of_pieces
-   use nonsmooth_regression_problem, only: shift_of_row
+   use nonsmooth_regression_problem, only: shift_of_row, uniform
    use nonsmooth_regression_screen, only: row_screen, sample_size, working_size
    use nonsmooth_selection, only: indices_of
    implicit none
@@ -28,6 +28,8 @@ module nonsmooth_absolute_sum
    integer, parameter :: untied_steps = 10, most_steps = 40
 
    type, extends(held_pieces) :: absolute_sum_solver
+      !> If allocated, the caller wants of a d with norm(d/reach) > 1 only its rough size and level.
+      real(wp), allocatable :: reach(:)
    contains
       procedure, non_overridable :: solve
    end type absolute_sum_solver
@@ -47,6 +49,10 @@ contains
 
       if (problem%pieces/2 > working_size(problem%pieces, size(self%held)) &
           .and. problem%metric%form == factored_metric) then
+         if (allocated(self%reach)) then
+            call solve_beyond_reach(self, problem, slopes, settings, solved)
+            if (solved) return
+         end if
          call fit%pose(problem, slopes, solved)
          if (solved) call solve_by_working_sets(self, problem, slopes, settings, fit, solved)
          call fit%release()
@@ -56,6 +62,35 @@ contains
       perturbation = 0
       call solve_despite_ties(self%held_pieces, problem, slopes, settings, plan, perturbation)
    end subroutine solve
+
+   !> A sample's solution will do if it is beyond the reach, and gains far more than chance would.
+   subroutine solve_beyond_reach(self, problem, slopes, settings, solved)
+      type(absolute_sum_solver), intent(inout) :: self
+      type(qp_problem), intent(in) :: problem
+      real(wp), contiguous, intent(in) :: slopes(:, :)
+      type(qp_settings), intent(in) :: settings
+      logical, intent(out) :: solved
+      real(wp), parameter :: over_chance = 10, clearly = 1.01_wp
+      type(descent_plan) :: plan
+      integer, allocatable :: rows(:)
+      real(wp), allocatable :: scaled(:, :)
+      real(wp) :: perturbation, gain
+      integer :: stride, k
+
+      stride = problem%pieces/sample_size(problem%pieces, size(self%held))
+      allocate (rows(problem%pieces/stride))
+      rows(:) = [((k - 1)*stride + 1 + int(stride*uniform(k, 5)), k=1, size(rows))]
+      scaled = stride*slopes(rows, :)
+      self%held = 0
+      perturbation = 0
+      call solve_part(self, problem, scaled, settings, rows, shift_of_row(rows, 1.0_wp), plan, &
+                      perturbation)
+      self%held = 0
+      gain = total(scaled, problem%values(rows)) - self%qp%s%level
+      solved = .not. self%has_failed() .and. norm(self%qp%direction/self%reach) > clearly &
+               .and. gain > over_chance*size(self%held)*self%qp%s%level/size(rows)
+      if (solved) self%qp%s%level = total(slopes, problem%values) - gain
+   end subroutine solve_beyond_reach
 
    !> A solution with the perturbation is one without it, unless a piece then changes its sign.
    subroutine solve_despite_ties(set, problem, slopes, settings, plan, perturbation, shifts)
@@ -81,6 +116,8 @@ contains
             pattern = shifts
          else
             pattern = [(shift_of_row(j, 1.0_wp), j=1, problem%pieces)]
+         end if
+         if (.not. allocated(plan%blur)) then
             plan%blur = residual_rounding*(abs(problem%x) + abs(set%qp%direction))
          end if
          if (perturbation == 0) then
@@ -141,7 +178,8 @@ contains
          self%weights(rows) = 0
          call fit%data%accurate_transposed_times(self%weights, plan%linear)
          theirs = slopes(rows, :)
-         call solve_part(self, problem, theirs, settings, fit, rows, plan, perturbation)
+         call solve_part(self, problem, theirs, settings, rows, &
+                         shift_of_row(rows, fit%lengths(rows)), plan, perturbation)
          solved = was_interrupted()
          if (self%has_failed()) return
          x = -self%qp%direction/fit%units
@@ -192,7 +230,8 @@ contains
          scaled(:, 2) = scaled(:, 2)*(weights/fit%weights(rows))
          self%held = 0
          perturbation = 0
-         call solve_part(self, problem, scaled, settings, fit, rows, plan, perturbation)
+         call solve_part(self, problem, scaled, settings, rows, &
+                         shift_of_row(rows, fit%lengths(rows)), plan, perturbation)
          self%held = 0
          error = merge(1.0_wp, sqrt(real(n, wp)/sample_size(m, n)), self%has_failed())
          x = -self%qp%direction/fit%units
@@ -219,13 +258,13 @@ contains
    end function imbalance
 
    !> The problem of these rows alone, which include the held ones.
-   subroutine solve_part(self, problem, slopes, settings, fit, rows, plan, perturbation)
+   subroutine solve_part(self, problem, slopes, settings, rows, shifts, plan, perturbation)
       type(absolute_sum_solver), intent(inout) :: self
       type(qp_problem), intent(in) :: problem
       real(wp), contiguous, intent(in) :: slopes(:, :)  !! theirs
       type(qp_settings), intent(in) :: settings
-      type(regression_of_pieces), intent(in) :: fit
       integer, intent(in) :: rows(:)
+      real(wp), intent(in) :: shifts(:)  !! theirs, for a perturbation of 1
       type(descent_plan), intent(inout) :: plan
       real(wp), intent(inout) :: perturbation
       real(wp), allocatable, target :: gradients(:, :), values(:), sides(:), weights(:), levels(:)
@@ -250,8 +289,7 @@ contains
       do slot = 1, size(self%held)
          if (self%held(slot) > 0) self%held(slot) = findloc(rows, self%held(slot), 1)
       end do
-      call solve_despite_ties(set, part, slopes, settings, plan, perturbation, &
-                              shift_of_row(rows, fit%lengths(rows)))
+      call solve_despite_ties(set, part, slopes, settings, plan, perturbation, shifts)
       do slot = 1, size(self%held)
          if (self%held(slot) > 0) self%held(slot) = rows(self%held(slot))
       end do

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._core.checks import Array, Function
 from ._core.methods import LEAST_ABSOLUTE, Real, merged_options
+from ._core.status import Status
 from ._inference.errors import NO_SUCCESS, Errors
 from ._problem.any_shape import any_shape
 from ._problem.combination import Summed
@@ -93,7 +94,7 @@ def least_absolute(
     errors = Errors(cov, groups, rng)
     errors.require_room(np.size(x0) if errors else 0)
     compare_labels(weights=index_of(weights), groups=index_of(groups))
-    objective = Summed(quantile, 1.0 if weights is None else weights)
+    objective = Summed(quantile, 1.0 if weights is None else weights, errors.require_rows)
     loop = Loop(given, callback, progress)
     pieces = SmoothPieces(fun, jac, args, loop.executor, objective)
     result, residuals = solve_pieces(LEAST_ABSOLUTE, pieces, x0, bounds, constraints, loop)
@@ -108,11 +109,11 @@ def least_absolute(
         others = SmoothPieces(fun, jac, args, loop.executor, Summed(quantile, weights))
         options = {**loop.options, "target": None, "finite_diff_rel_step": loop.relative_step}
         quiet = Loop(options, None, False)
+        quiet.deadline = loop.deadline
         again = solve_pieces(LEAST_ABSOLUTE, others, result.x, bounds, constraints, quiet)[0]
         return again.x[None] if again.success else None
 
     if errors:
-        errors.require_rows(residuals.size, "residuals")
-        obstacle = NO_SUCCESS * (not result.success)
+        obstacle = NO_SUCCESS * (result.status != Status.SUCCESS)
         errors.add_to(result, [obstacle], linearized, objective.weights, refit)
     return loop.present(result)

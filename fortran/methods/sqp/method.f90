@@ -492,7 +492,13 @@ contains
       longest = max(self%s%longest, growth*self%model%way_to_constraints(run, self%curvature%units))
       associate (qp => self%model%qp)
          do damping = 0, most_dampings
+            ! A step that will be damped need not be exact, and these are likely to be.
+            if (self%is_sum .and. run%sizes%nonlinear == 0 .and. damping < most_dampings &
+                .and. (damping > 0 .or. run%iterations == 0)) then
+               self%model%summed%reach = longest*self%curvature%units
+            end if
             call self%model%solve(run, 1.0_wp, solved)
+            if (allocated(self%model%summed%reach)) deallocate (self%model%summed%reach)
             if (.not. solved) return
             length = self%curvature%length_of(qp%direction)
             excess = length/longest

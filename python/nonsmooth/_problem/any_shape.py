@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from .._core.checks import Function, numbers
+from .._result.fit import name_coefficients
 from .._result.result import Result
 from .compiled import as_compiled
 from .shapes import Shapes
@@ -100,6 +101,8 @@ def flattened(shapes: Shapes, arguments: Mapping[str, Any]) -> dict[str, Any]:
 def show(shapes: Shapes, result: Result) -> None:
     vars(result)["_vector"] = result.x
     result.x = shapes.shaped(result.x.copy())
+    if "stderr" in result:
+        name_coefficients(result, shapes.labels())
     if "multipliers" in result:
         result.multipliers.bounds = shapes.shaped(result.multipliers.bounds)
 

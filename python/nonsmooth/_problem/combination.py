@@ -1,5 +1,6 @@
 """The two objectives that smooth pieces make, and the errors that they inherit from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -41,8 +42,8 @@ class Combination:
         """The directions that the pieces fix, where they have these weights."""
         raise NotImplementedError
 
-    def is_swamped(self, values: Array, variations: Array, rounding: float) -> bool:
-        """The objective's rounding comes from a few huge pieces, and hides the others."""
+    def is_swamped(self, values: Array, jacobian: Array, x: Array, rounding: float) -> bool:
+        """The objective's rounding comes from a few huge pieces, and hides the others at x's size."""
         return False
 
     def of(self, values: Array, terms: Array | None = None) -> Any:
@@ -96,16 +97,19 @@ class Summed(Combination):
 
     quantile: float | None
     weights: Any
+    on_count: Callable[[int, str], None] | None = None  # told the number of residuals, once known
     noun: ClassVar[str] = "residuals"
 
     def write(self, state: State) -> None:
         self.weights = sizes_for_each("weights", self.weights, state.sizes.pieces, self.noun)
-        state["piece_slopes"] = self.both_slopes()
-        self.importance = abs(self.both_slopes()).max(axis=0)
+        if self.on_count:
+            self.on_count(state.sizes.pieces, self.noun)
+        sides = (-1, 1) if self.quantile is None else (self.quantile - 1, self.quantile)
+        state["piece_slopes"] = self._slopes = np.outer(sides, self.weights)
+        self.importance = max(-sides[0], sides[1]) * self.weights
 
     def both_slopes(self) -> Array:
-        sides = (-1, 1) if self.quantile is None else (self.quantile - 1, self.quantile)
-        return np.outer(sides, self.weights)
+        return self._slopes
 
     def slopes(self, values: Array) -> Array:
         return np.asarray(np.where(values < 0, *self.both_slopes()))
@@ -120,9 +124,10 @@ class Summed(Combination):
         below, above = self.both_slopes()
         return int(np.count_nonzero((below < weights) & (weights < above)))
 
-    def is_swamped(self, values: Array, variations: Array, rounding: float) -> bool:
+    def is_swamped(self, values: Array, jacobian: Array, x: Array, rounding: float) -> bool:
         sizes = self.importance * abs(values)
-        rest = (sizes + self.importance * variations)[sizes < rounding]
+        small = sizes < rounding
+        rest = sizes[small] + self.importance[small] * (abs(jacobian[small]) @ x)
         return bool(0 < _SWAMPED * rest.sum() < rounding)
 
     def per_piece(self, size: float, error: float) -> tuple[float, float]:

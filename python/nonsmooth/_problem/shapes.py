@@ -115,6 +115,13 @@ def _limits(name: str, form: Form, given: Any) -> Limits:
     return limits_of(name, lower, upper, _size(form))
 
 
+def _labels(name: str, form: Form) -> list[str]:
+    if form[0] == "dict":
+        prefix = name and f"{name}."
+        return [label for key, part in form[1] for label in _labels(f"{prefix}{key}", part)]
+    return [f"{name or 'x'}{list(index) or ''}" for index in np.ndindex(*form[1])]
+
+
 class Shapes:
     """The elements follow C order, and a dict's own order."""
 
@@ -129,6 +136,10 @@ class Shapes:
         if not (shapes := cls(_form_of(name, x0))).size:
             raise ValueError(f"{name} is empty")
         return shapes
+
+    def labels(self) -> list[str]:
+        """Of the elements, such as "rate" and "w[0, 1]"."""
+        return _labels("", self.form)
 
     def shaped(self, x: Any) -> Any:
         """Of any library's vector. It only slices and reshapes, so derivatives pass through."""

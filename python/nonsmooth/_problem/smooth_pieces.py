@@ -15,6 +15,8 @@ from .._derivatives.pieces import PieceModel
 from .combination import Combination
 from .functions import VectorFunction
 
+_MOST_INSPECTED = 10_000  # values, whose digits stand for those of all
+
 
 class SmoothPieces(VectorFunction):
     """It watches for signs of noise, and `review` finds out."""
@@ -37,7 +39,8 @@ class SmoothPieces(VectorFunction):
         model = self.model
         if self.by_differences or model.is_stated or not model.is_known:
             return self.by_differences
-        digits = np.frexp(model.values)[0]  # they may fit into float32, and not be round numbers
+        digits = np.frexp(model.values[:: 1 + model.values.size // _MOST_INSPECTED])[0]
+        # They may fit into float32, and not be round numbers.
         is_single = np.all(digits * 2**24 % 1 == 0) and np.any(digits * 2**16 % 1)
         return bool(model.noise.any() or model.has_missed or is_single)
 
@@ -126,7 +129,7 @@ class SmoothPieces(VectorFunction):
             if (is_suspect and model.has_misled(state, self.by_differences)) or is_lower:
                 return start
         if status == Status.SUCCESS and abs(model.values).min() < state["rounding"]:
-            variations = abs(model.jacobian) @ np.maximum(abs(model.x), 1)
-            if self.objective.is_swamped(model.values, variations, float(state["rounding"])):
+            rounding, sizes = float(state["rounding"]), np.maximum(abs(model.x), 1)
+            if self.objective.is_swamped(model.values, model.jacobian, sizes, rounding):
                 state["status"], state["is_blind"] = Status.STALLED, 1
         return None

@@ -40,6 +40,11 @@ def _aligned(columns: list[list[str]]) -> list[str]:
 
 def _estimates(result: Any) -> Any:
     """A vector, also if x0 had another form."""
+    return vars(result).get("_vector", _vector(result))
+
+
+def _vector(result: Any) -> Any:
+    """The coefficients, also where x0 was a matrix or a dict."""
     return vars(result).get("_vector", result.x)
 
 
@@ -96,7 +101,7 @@ def plot_coefficients(result: Any, fun: Function | None, ax: Any) -> Any:
     names = _names(result)
     axes = _panels(len(names)) if ax is None else np.ravel(ax)
     order = np.argsort(np.atleast_1d(result.quantile))
-    quantiles, x = np.atleast_1d(result.quantile)[order], np.atleast_2d(result.x)[order]
+    quantiles, x = np.atleast_1d(result.quantile)[order], np.atleast_2d(_vector(result))[order]
     ends = conf_int(result, 0.95).reshape(*x.shape, 2)[order] if "stderr" in result else None
     for j, (name, panel) in enumerate(zip(names, axes, strict=False)):
         panel.plot(quantiles, x[:, j], "o-", color=_COLOUR, ms=3)

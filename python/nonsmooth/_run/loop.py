@@ -35,7 +35,7 @@ class Loop:
         self.options = {name: value for name, value in given.items() if name not in LOOP_OPTIONS}
         own = {**LOOP_OPTIONS, **{k: v for k, v in given.items() if v is not None}}
         self.executor, self.relative_step = own["executor"], own["finite_diff_rel_step"]
-        self._deadline = deadline_after(own["max_seconds"])
+        self.deadline = deadline_after(own["max_seconds"])
         self._callback, self._progress, self._prints = callback, progress, own["disp"]
         self._warm = own["warm_start"], own["reuse_cuts"]
         self._path, self._period = own["checkpoint"], 0.0
@@ -83,7 +83,7 @@ class Loop:
 
         After each step it calls `watch.look`, which may end the run.
         """
-        run.deadline = function.deadline = self._deadline
+        run.deadline = function.deadline = self.deadline
         run.by_differences |= function.by_differences
         if "gap" in run.settings and (run.by_differences or not run.has_cuts):
             raise ValueError(
