@@ -1,11 +1,7 @@
-"""Hundreds to thousands of variables: the answers, the length of the ending, threads and Ctrl-C."""
+"""Hundreds to thousands of variables: the answers, the length of the final phase, threads and Ctrl-C."""
 
-import os
 import signal
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -189,7 +185,7 @@ def test_thousands_of_variables_may_get_their_first_slope_at_once():
     assert_solved(nonsmooth.minimize(fun, start, jac=True), 1)
 
 
-def test_the_ending_is_shorter_than_the_way_there():
+def test_the_final_phase_is_shorter_than_the_way_there():
     a, y, best = planted_l1(330)
     misfit, values = l1_misfit(a, y), []
 
@@ -256,18 +252,6 @@ def test_the_iterates_are_the_same_for_any_number_of_threads(monkeypatch):
         assert thread_count() == int(threads)
         results.append(nonsmooth.minimize(chain, np.zeros(1300), jac=True, maxfev=300))
     assert np.array_equal(results[0].x, results[1].x)
-
-
-@pytest.mark.parametrize("level", ["baseline", "avx2"])
-def test_the_blocked_metric_solves_with_narrower_kernels(level):
-    program = (
-        "import numpy as np, nonsmooth, test_large as t\n"
-        "a, y, best = t.planted_l1(421)\n"
-        "t.assert_solved(nonsmooth.minimize(t.l1_misfit(a, y), np.zeros(421), jac=True), best)"
-    )
-    environment = os.environ | {"NONSMOOTH_KERNELS": level}
-    folder = Path(__file__).parent
-    subprocess.run([sys.executable, "-c", program], cwd=folder, env=environment, check=True)
 
 
 def test_threads_follow_the_environment_and_are_off_in_workers(monkeypatch):

@@ -22,7 +22,7 @@ contains
       if (x_length*slope > 100*epsilon(f)*abs(f) .or. (slope == 0 .and. x_length > 0)) then
          length = min(length, share_of_x*x_length)
       end if
-      if (length >= huge(length) .or. length == 0) length = 1
+      if (length >= huge(length) .or. length < tiny(f)/epsilon(f)) length = 1
    end function first_step_length
 
    !> Units in which the variables have slopes of like size, with geometric mean 1. Differences
