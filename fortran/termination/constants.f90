@@ -57,11 +57,6 @@ module nonsmooth_termination_constants
    !! is otherwise convex, and if not. More is a discontinuity, or a point where f is not Lipschitz.
    real(wp), parameter :: most_noise(2) = [1.0e-1_wp, 1.0e-4_wp]
 
-   !> A cut that lies above f by this share of it is more than noisy differences explain.
-   real(wp), parameter :: plain_concavity = 0.25_wp
-   !> From this relative accuracy on, the usual radius is a tenth of the variables, and not local.
-   real(wp), parameter :: coarse_accuracy = 1.0e-4_wp
-
    !> A cut lies above f if it does so by the error limit, and by this share of the values.
    real(wp), parameter :: concavity_share = 1.0e-10_wp
 

@@ -10,10 +10,10 @@ module nonsmooth_scales
    use nonsmooth_last_digit, only: last_digit
    use nonsmooth_policy, only: affords_proof
    use nonsmooth_run, only: run_state
-   use nonsmooth_termination_constants, only: coarse_accuracy, error_allowance, least_resolution, &
+   use nonsmooth_termination_constants, only: error_allowance, least_resolution, &
                                               loose_accuracy, most_noise, noise_allowance, &
                                               noise_spread, &
-                                              plain_concavity, real_gain, rounding_share, &
+                                              real_gain, rounding_share, &
                                               zero_credit, zero_patience, zero_share, &
                                               zero_unit_share
    implicit none
@@ -104,12 +104,6 @@ contains
          limit = min(sqrt(self%s%relative), max(1.0e-4_wp, 100*self%s%relative))
       end if
       limit = limit + max(self%s%extent, merge(0.0_wp, self%s%far_extent, nonconvex))
-      ! But with much noise, cuts from that far would pass any curved valley for a minimum.
-      if (nonconvex .and. self%limited_by == by_differences .and. .not. self%s%is_zero) then
-         if (self%s%concavity > plain_concavity .and. self%s%relative > coarse_accuracy) then
-            limit = self%s%relative
-         end if
-      end if
    end function radius_limit
 
    !> Where f is flat, x is not determined any better, and cuts from that far count as near.
