@@ -17,7 +17,7 @@ import numpy as np
 from .._core.checks import Array
 from .basis import Aim, choose, combined
 from .constants import ATTEMPTS, CLEAR, HARMLESS, MOST_ROUNDS, OFF_BY, OFFSET
-from .differences import EPS, Differences, irregular, signs
+from .differences import EPS, ROOT_EPS, Differences, irregular, signs
 from .stencil import Stencil
 
 
@@ -43,7 +43,8 @@ def _fitted(region: Differences, x: Array, values: Array, aim: Aim, moves: Array
         if aim.is_thorough or not stencil.changes.any():
             stencil.lengthen(unseen | (not stencil.changes.any()))
         # A run would follow the errors of a slope of 0 to where the values have no digits left.
-        stencil.changes[unseen & (stencil.sizes <= 4 * aim.error)] = 0
+        if aim.error < ROOT_EPS * aim.unit:
+            stencil.changes[unseen & (stencil.sizes <= 4 * aim.error)] = 0
     return stencil
 
 

@@ -93,7 +93,7 @@ class Stencil:
         So it counts only if a somewhat shorter move has the same slope.
         """
         change, error = self.aim.change, self.aim.error
-        least, before = max(change / OFF_BY, 2 * error), (self.moves.copy(), self.changes.copy())
+        least, before = max(change / OFF_BY, 4 * error), (self.moves.copy(), self.changes.copy())
         is_short = is_open = which & (self.sizes <= least)
         for _ in range(MOST_ROUNDS):
             factors = np.minimum(change / np.maximum(self.sizes, error / OFF_BY), GROWTH)
