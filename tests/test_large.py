@@ -1,4 +1,4 @@
-"""Hundreds to thousands of variables: the answers, the length of the final phase, threads and Ctrl-C."""
+"""Hundreds to thousands of variables: the answers, the final phase, threads and Ctrl-C."""
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
