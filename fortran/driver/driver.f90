@@ -20,8 +20,9 @@ module nonsmooth_driver
    use nonsmooth_status, only: budget_spent, infeasible, need_pieces, need_subproblem, need_value, &
                                not_finite, running, stalled, success, unbounded
    use nonsmooth_stopping_test, only: final_verdict, forget_evidence, gather_evidence, &
-                                      inquire_into_noise, is_blind, &
-                                      is_crawling, is_inquiring, is_verifying, lay_out_test, &
+                                      estimate_noise, is_uninformative, &
+                                      is_crawling, is_estimating_noise, is_verifying, &
+                                      lay_out_test, &
                                       look_for_proof, observe, probes_aside, rests_at_zero, &
                                       show_limits, tested_run, undo_verdict
    implicit none
@@ -92,8 +93,8 @@ contains
          continue
       else if (probes_aside(run)) then
          call take_aside(run, finite)
-         if (is_inquiring(run)) then
-            call go_on_inquiring(run)
+         if (is_estimating_noise(run)) then
+            call go_on_estimating_noise(run)
          else
             run%iterations = run%iterations + 1
             call go_on_verifying(run, finite)
@@ -171,18 +172,18 @@ contains
       if (run%status /= running) call conclude(run)
    end subroutine start_afresh
 
-   subroutine go_on_inquiring(run)
+   subroutine go_on_estimating_noise(run)
       type(tested_run), intent(inout) :: run
       logical :: has_found
 
-      call inquire_into_noise(run, has_found)
-      if (is_inquiring(run) .or. run%status == running) return
+      call estimate_noise(run, has_found)
+      if (is_estimating_noise(run) .or. run%status == running) return
       if (has_found .and. run%status == stalled .and. .not. affords_proof(run%sizes%n)) then
          call run%start_again(run%best_x)
       else
          call oversee(run)
       end if
-   end subroutine go_on_inquiring
+   end subroutine go_on_estimating_noise
 
    !> After a method's step. A claim of success is verified, and so is a stall, which may only be
    !! for want of evidence.
@@ -195,7 +196,7 @@ contains
          if (.not. run%best_f < run%kept_f - run%limits%error) return
          run%kept_source = 0
       end if
-      if (run%status == running .and. is_blind(run)) call run%finish(stalled)
+      if (run%status == running .and. is_uninformative(run)) call run%finish(stalled)
       if (run%status == running .and. affords_proof(run%sizes%n)) then
          call look_for_proof(run, passed)
          if (passed .or. rests_at_zero(run)) call run%finish(success)
@@ -203,7 +204,7 @@ contains
       end if
       if (all(run%status /= [running, success, stalled])) return
       if (run%failures > 0 .and. run%status /= success) return
-      call inquire_into_noise(run, passed)
+      call estimate_noise(run, passed)
       if (run%status /= running) call go_on_verifying(run, .true.)
    end subroutine oversee
 

@@ -14,7 +14,7 @@ module nonsmooth_noise
                                               rounding_share
    implicit none
    private
-   public :: noise_inquiry
+   public :: noise_estimation
 
    !> A change of f is a jump if it is this many times what the largest slopes allow. Less may be a
    !! steep piece of f that no trial has met.
@@ -24,7 +24,7 @@ module nonsmooth_noise
    real(wp), parameter :: last_digits = 1.0e-12_wp  !! of x, which a repetition changes
    integer, parameter :: most_probes = 40
 
-   type :: inquiry_scalars
+   type :: estimation_scalars
       logical :: is_active
       integer :: slot  !! of the cut; 0 for a repetition of the best point
       integer :: probes
@@ -33,22 +33,22 @@ module nonsmooth_noise
       real(wp) :: ends(2), excesses(2)  !! of the part of it that is left
       real(wp) :: place  !! of this probe
       integer :: status, request  !! of the run, before
-      integer :: next_idle  !! the idle step before which no inquiry is worth its cost
-      integer :: failures  !! inquiries that have found no noise
+      integer :: next_idle  !! the idle step before which no estimation is worth its cost
+      integer :: failures  !! estimations that have found no noise
       integer :: bisected, repeated  !! the best points, by their sources, that have been so tested
-   end type inquiry_scalars
+   end type estimation_scalars
 
-   type :: noise_inquiry
-      type(inquiry_scalars), pointer :: s => null()
+   type :: noise_estimation
+      type(estimation_scalars), pointer :: s => null()
       real(wp), pointer, contiguous :: pending(:) => null()  !! the point that the method wants
    contains
       procedure, non_overridable :: lay_out, begin, take_probe
-   end type noise_inquiry
+   end type noise_estimation
 
 contains
 
    subroutine lay_out(self, memory, n)
-      class(noise_inquiry), intent(inout) :: self
+      class(noise_estimation), intent(inout) :: self
       type(arena), intent(inout) :: memory
       integer, intent(in) :: n
 
@@ -58,30 +58,30 @@ contains
 
    !> After a method's step: ask for a first probe, if there is reason to suspect noise.
    subroutine begin(self, run, scale, idle)
-      class(noise_inquiry), intent(inout) :: self
+      class(noise_estimation), intent(inout) :: self
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       integer, intent(in) :: idle  !! steps without a decrease that mattered
-      logical :: is_ending
+      logical :: has_ended
 
       if (scale%least_error > 0 .or. run%stated_noise > 0 .or. scale%s%concavity == 0) return
       if (run%sizes%pieces > 0) return  ! they are smooth, so the caller can sample their noise
-      is_ending = run%status /= running
-      if (.not. is_ending .and. iand(run%request, need_value) == 0) return
+      has_ended = run%status /= running
+      if (.not. has_ended .and. iand(run%request, need_value) == 0) return
       associate (s => self%s)
          if (idle < 2) s%next_idle = 2*2**min(s%failures, 20)
          s%slot = 0
-         if (idle >= s%next_idle .or. (is_ending .and. s%bisected /= run%best_source)) then
+         if (idle >= s%next_idle .or. (has_ended .and. s%bisected /= run%best_source)) then
             s%next_idle = idle + max(1, idle/2)
             call note_hidden_rounding(run, scale)
-            call choose_cut(s, run, scale, is_ending .or. idle > run%sizes%n + 10)
+            call choose_cut(s, run, scale, has_ended .or. idle > run%sizes%n + 10)
          end if
          if (s%slot > 0) then
             s%bisected = run%best_source
             s%ends = [0, 1]
             s%excesses = [s%excess, 0.0_wp]
             s%place = min(s%excess/s%most/(10*beyond_slopes), narrow)
-         else if (is_ending .and. s%repeated /= run%best_source .and. may_be_luck(run, scale)) then
+         else if (has_ended .and. s%repeated /= run%best_source .and. may_be_luck(run, scale)) then
             s%repeated = run%best_source
          else
             return
@@ -136,7 +136,7 @@ contains
 
    !> Of the cuts whose excess could be noise and holds the method up, the steepest.
    subroutine choose_cut(s, run, scale, is_stuck)
-      type(inquiry_scalars), intent(inout) :: s
+      type(estimation_scalars), intent(inout) :: s
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
       logical, intent(in) :: is_stuck  !! otherwise an f that is plainly concave is spared
@@ -183,7 +183,7 @@ contains
    end function is_curvature
 
    subroutine place_probe(s, run)
-      type(inquiry_scalars), intent(in) :: s
+      type(estimation_scalars), intent(in) :: s
       class(run_state), intent(inout) :: run
 
       if (s%slot == 0) then
@@ -195,7 +195,7 @@ contains
 
    !> run%f is the value at the probe. At the end, the run is as it was before the first.
    subroutine take_probe(self, run, scale, has_found)
-      class(noise_inquiry), intent(inout) :: self
+      class(noise_estimation), intent(inout) :: self
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       logical, intent(out) :: has_found
@@ -213,7 +213,9 @@ contains
          end if
          has_found = noise > scale%tolerance
          if (has_found) call scale%note_noise(noise, has_found)
-         if (s%slot == 0 .and. noise > scale%tolerance .and. .not. has_found) scale%is_blind = 1
+         if (s%slot == 0 .and. noise > scale%tolerance .and. .not. has_found) then
+            scale%is_uninformative = 1
+         end if
          if (.not. is_over) then
             call place_probe(s, run)
             return
@@ -230,7 +232,7 @@ contains
 
    !> Keep the part of the segment over which the excess changes most.
    pure subroutine bisect(s, run, scale, noise, is_over)
-      type(inquiry_scalars), intent(inout) :: s
+      type(estimation_scalars), intent(inout) :: s
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
       real(wp), intent(out) :: noise

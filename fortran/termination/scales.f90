@@ -38,7 +38,7 @@ module nonsmooth_scales
       real(wp) :: probed, probed_f  !! the share of far cuts that has been tried, since f was this
       logical :: is_zero  !! f counts as 0
       integer :: zeros  !! trials since then
-      real(wp) :: proved_noise  !! by an inquiry
+      real(wp) :: proved_noise  !! by probes
       real(wp) :: concavity  !! the most that a cut has been above f, over the size of f
       real(wp) :: magnitude  !! abs(f), or its unit if f counts as 0
       real(wp) :: ordinary  !! abs(f), or near 0 a size beside which its errors are judged
@@ -60,7 +60,7 @@ module nonsmooth_scales
       !> From finite differences: the noise that they have found, and abs(f) there; and the least
       !! error of their cuts.
       real(wp), pointer :: sampled_noise => null(), sampled_at => null(), least_error => null()
-      integer, pointer :: is_blind => null()  !! 1: the values near the best point prove nothing
+      integer, pointer :: is_uninformative => null()  !! 1: the values near the best point prove nothing
       integer, pointer :: limited_by => null()
       integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
    contains
@@ -90,7 +90,7 @@ contains
       call memory%take(self%sampled_noise, "sampled_noise")
       call memory%take(self%sampled_at, "sampled_at")
       call memory%take(self%least_error, "least_error")
-      call memory%take(self%is_blind, "is_blind")
+      call memory%take(self%is_uninformative, "is_uninformative")
    end subroutine lay_out
 
    !> Cuts from the two sides of a curved kink cancel a slope that grows with their distance.

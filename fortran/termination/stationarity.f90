@@ -125,7 +125,7 @@ contains
          call scale%set_extent(scale%s%extent)
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps) &
-                  .and. scale%is_blind == 0 .and. .not. scale%s%has_run_away
+                  .and. scale%is_uninformative == 0 .and. .not. scale%s%has_run_away
          self%s%has_valley = .false.
          if (in_full) call weigh_evidence(self, run, scale, residual, passed)
          ! Far cuts count only for a convex f.

@@ -12,7 +12,7 @@ module nonsmooth_stopping_test
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_evaluation, only: evaluation
    use nonsmooth_feasibility, only: add_constraint_slopes
-   use nonsmooth_noise, only: noise_inquiry
+   use nonsmooth_noise, only: noise_estimation
    use nonsmooth_outcomes, only: probing, refuted, undecided, verified
    use nonsmooth_policy, only: affords_proof
    use nonsmooth_run, only: run_state
@@ -31,8 +31,8 @@ module nonsmooth_stopping_test
    public :: tested_run, verdict
    ! For the driver.
    public :: lay_out_test, show_limits, observe, is_verifying, gather_evidence, final_verdict
-   public :: is_blind, is_crawling, probes_aside, forget_evidence
-   public :: is_inquiring, inquire_into_noise, rests_at_zero, look_for_proof, undo_verdict
+   public :: is_uninformative, is_crawling, probes_aside, forget_evidence
+   public :: is_estimating_noise, estimate_noise, rests_at_zero, look_for_proof, undo_verdict
 
    !> What the test asks just now. It is the method's own copy.
    type :: test_limits
@@ -62,9 +62,9 @@ module nonsmooth_stopping_test
       type(valley_search), private :: search
       type(saddle_check), private :: saddle
       type(snapshot), private :: untested
-      type(noise_inquiry), private :: inquiry
+      type(noise_estimation), private :: estimation
       type(slow_progress_test), pointer, private :: speed => null()
-      type(verification), pointer, private :: ending => null()
+      type(verification), pointer, private :: proof => null()
       real(wp), pointer, contiguous, private :: words(:) => null()  !! all of the test's state
    contains
       ! What a method may know.
@@ -89,10 +89,10 @@ contains
       call run%search%lay_out(memory, run%sizes%n)
       call run%saddle%lay_out(memory)
       call run%untested%lay_out(memory, run)
-      call run%inquiry%lay_out(memory, run%sizes%n)
+      call run%estimation%lay_out(memory, run%sizes%n)
       call c_f_pointer(memory%record(storage_size(run%progress)), run%progress)
       call c_f_pointer(memory%record(storage_size(run%speed)), run%speed)
-      call c_f_pointer(memory%record(storage_size(run%ending)), run%ending)
+      call c_f_pointer(memory%record(storage_size(run%proof)), run%proof)
       run%words => memory%taken_since(mark)
    end subroutine lay_out_test
 
@@ -181,11 +181,11 @@ contains
    end function rests_at_zero
 
    !> The values near the best point can prove nothing.
-   pure logical function is_blind(run)
+   pure logical function is_uninformative(run)
       type(tested_run), intent(in) :: run
 
-      is_blind = run%scale%is_blind /= 0
-   end function is_blind
+      is_uninformative = run%scale%is_uninformative /= 0
+   end function is_uninformative
 
    pure logical function is_crawling(run)
       type(tested_run), intent(in) :: run
@@ -197,33 +197,34 @@ contains
    pure logical function probes_aside(run)
       type(tested_run), intent(in) :: run
 
-      probes_aside = is_inquiring(run) .or. run%search%s%is_active .or. run%saddle%s%is_active
+      probes_aside = is_estimating_noise(run) .or. run%search%s%is_active &
+                     .or. run%saddle%s%is_active
    end function probes_aside
 
-   pure logical function is_inquiring(run)
+   pure logical function is_estimating_noise(run)
       type(tested_run), intent(in) :: run
 
-      is_inquiring = run%inquiry%s%is_active
-   end function is_inquiring
+      is_estimating_noise = run%estimation%s%is_active
+   end function is_estimating_noise
 
-   !> Begin an inquiry if there is reason to, or take its last probe and go on.
-   subroutine inquire_into_noise(run, has_found)
+   !> Begin to estimate the noise if there is reason to, or take its last probe and go on.
+   subroutine estimate_noise(run, has_found)
       type(tested_run), intent(inout) :: run
       logical, intent(out) :: has_found
 
       has_found = .false.
-      if (is_inquiring(run)) then
-         call run%inquiry%take_probe(run, run%scale, has_found)
+      if (is_estimating_noise(run)) then
+         call run%estimation%take_probe(run, run%scale, has_found)
          if (has_found) call run%scale%choose_limits(run, run%best_f)
       else
-         call run%inquiry%begin(run, run%scale, run%progress%idle)
+         call run%estimation%begin(run, run%scale, run%progress%idle)
       end if
-   end subroutine inquire_into_noise
+   end subroutine estimate_noise
 
    pure logical function is_verifying(run)
       type(tested_run), intent(in) :: run
 
-      is_verifying = run%ending%is_active
+      is_verifying = run%proof%is_active
    end function is_verifying
 
    !> After a method has ended, or after a probe: gather the evidence that a success needs. That is
@@ -257,23 +258,24 @@ contains
    subroutine verify(run, outcome)
       type(tested_run), intent(inout) :: run
       integer, intent(out) :: outcome
-      logical :: is_doubted
+      logical :: is_unconfirmed
 
       if (is_verifying(run)) then
-         call run%ending%take_probe(run, run%scale, run%test, outcome)
+         call run%proof%take_probe(run, run%scale, run%test, outcome)
       else
-         call run%ending%begin(run, run%scale, run%test, outcome)
+         call run%proof%begin(run, run%scale, run%test, outcome)
       end if
       ! A method that only crawled has not given up, so no outcome but a proof ends its run.
       do while (is_crawling(run) .and. all(outcome /= [probing, verified]))
          if (outcome == undecided) run%x = run%best_x
          outcome = refuted
          call run%scale%set_extent(0.0_wp)
-         ! A result that is doubted must be found again by the method.
-         is_doubted = run%ending%doubts > 0 .and. run%ending%doubted_f == run%best_f
+         ! An unconfirmed result must be found again by the method.
+         is_unconfirmed = run%proof%confirming_restarts > 0 &
+                          .and. run%proof%unconfirmed_f == run%best_f
          call run%speed%end_round(run%evaluations, run%best_f, &
-                                  merge(huge(run%f), run%limits%error, is_doubted))
-         if (is_crawling(run)) call run%ending%begin(run, run%scale, run%test, outcome)
+                                  merge(huge(run%f), run%limits%error, is_unconfirmed))
+         if (is_crawling(run)) call run%proof%begin(run, run%scale, run%test, outcome)
       end do
    end subroutine verify
 
@@ -286,7 +288,7 @@ contains
       real(wp), allocatable :: step(:)
 
       passed = .false.
-      associate (idle => run%progress%idle, next_look => run%ending%next_look, n => run%sizes%n)
+      associate (idle => run%progress%idle, next_look => run%proof%next_look, n => run%sizes%n)
          if (idle < 4 + n/8) next_look = 4 + n/8
          if (idle < next_look .or. run%stationarity > near*run%tol) return
          next_look = idle + max(2 + n/4, idle/4)
@@ -316,7 +318,7 @@ contains
 
       call run%scale%choose_limits(run, run%best_f)
       call run%test%apply(run, run%scale, .true., passed)
-      if (passed .or. (run%needs%weighs_cuts .and. run%ending%probes == 0)) return
+      if (passed .or. (run%needs%weighs_cuts .and. run%proof%probes == 0)) return
       call run%seek_certificate(passed)
       call run%test%apply(run, run%scale, .true., passed)
    end subroutine test_best_weights

@@ -29,10 +29,10 @@ module nonsmooth_verification
       integer :: probes = 0
       integer :: next_look = 0  !! the idle step before which `seek_proof` is not worth its cost
       real(wp) :: first_f = 0, last_f = 0  !! the best value at the start, and before this probe
-      real(wp) :: doubted_f = 0  !! the best value when the last result was doubted
+      real(wp) :: unconfirmed_f = 0  !! the best value at the last confirming restart
       integer :: unmended = 0
       real(wp) :: unmended_f = 0  !! the best value at the last such start
-      integer :: doubts = 0  !! results of differences that have been doubted; noisy ones are twice
+      integer :: confirming_restarts = 0  !! one for exact differences, two for noisy ones
       logical :: has_near_cuts = .false.  !! see `needs_near_cuts`
       real(wp) :: depth = 1  !! of the level that a probe aims at; it grows along a valley
       real(wp) :: reach = 0  !! the longest probe, in the variables' units
@@ -134,20 +134,20 @@ contains
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       integer, intent(inout) :: outcome
-      real(wp), parameter :: doubt = 100  !! in error limits: a wrong cut needs little weight
-      !> The gain, in those limits, after which the result is doubted again. A curved valley yields
-      !! little at a time.
+      real(wp), parameter :: distrust = 100  !! in error limits: a wrong cut needs little weight
+      !> The gain, in those limits, after which the result is confirmed again. A curved valley
+      !! yields little at a time.
       real(wp), parameter :: news = 0.2_wp
 
       associate (limit => scale%limits(error_measure), is_noisy => scale%noise > scale%rounding)
          if (any(outcome == [verified, undecided]) .and. scale%least_error > 0 &
              .and. run%sizes%pieces == 0 .and. (is_noisy .or. .not. scale%s%is_zero) &
-             .and. (self%doubted_f - run%best_f > news*limit &
-                    .or. self%doubts < merge(2, 1, is_noisy))) then
-            self%doubts = self%doubts + 1
-            self%doubted_f = run%best_f
-            run%cuts%errors = max(run%cuts%errors, doubt*limit)
-            run%stationarity = doubt*limit/scale%tolerance*run%tol
+             .and. (self%unconfirmed_f - run%best_f > news*limit &
+                    .or. self%confirming_restarts < merge(2, 1, is_noisy))) then
+            self%confirming_restarts = self%confirming_restarts + 1
+            self%unconfirmed_f = run%best_f
+            run%cuts%errors = max(run%cuts%errors, distrust*limit)
+            run%stationarity = distrust*limit/scale%tolerance*run%tol
             run%x = run%best_x
             outcome = refuted
          end if
@@ -214,7 +214,7 @@ contains
       if (all(run%x == run%best_x)) self%length = 0
       if (self%length == 0 .and. .not. may_repeat) outcome = undecided
       if (self%probes > 4*run%sizes%n + 30) outcome = undecided
-      if (scale%is_blind /= 0) outcome = undecided
+      if (scale%is_uninformative /= 0) outcome = undecided
    end subroutine plan_probe
 
    !> Whether the stored cuts can pass the whole test. If not, the step that they leave open.

@@ -71,7 +71,7 @@ class ObjectiveDifferences:
         is_level = self._is_first and not (
             jacobian.any() or state.sizes.rows or state.sizes.nonlinear
         )
-        state["is_blind"] = (
+        state["is_uninformative"] = (
             is_level and self._f == self._best and scheme.is_constant(region, x, values, aim.sizes)
         )
         # Not before, so that a run whose budget ends on the way can take this point up again.
@@ -91,10 +91,10 @@ class ObjectiveDifferences:
         state, best = self._state, abs(self._best)
         if state["stated_noise"] or not state["best_source"]:
             return not state["stated_noise"]
-        is_ending = self._predicted < 1e3 * state["least_error"]
+        has_ended = self._predicted < 1e3 * state["least_error"]
         then, is_noisy = float(state["sampled_at"]), bool(state["sampled_noise"])
         return (
-            noise.is_stale(then, best, is_noisy, is_ending) and best / 2 <= abs(self._f) <= 2 * best
+            noise.is_stale(then, best, is_noisy, has_ended) and best / 2 <= abs(self._f) <= 2 * best
         )
 
     def _sample_noise(self) -> None:

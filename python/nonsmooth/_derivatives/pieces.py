@@ -185,7 +185,9 @@ class PieceModel(Model):
         jacobian = weak.jacobian
         is_best = f == state["best_f"] or not state["best_source"]
         is_level = is_best and not (jacobian.any() or self.steepest.any())
-        state["is_blind"] = is_level and scheme.is_constant(self._region, x, values, aim.sizes)
+        state["is_uninformative"] = is_level and scheme.is_constant(
+            self._region, x, values, aim.sizes
+        )
         # The errors of linear pieces' slopes would pass for curvature, and keep the steps short.
         if self.is_known and (abs(x - self.x) > OFF_BY * steps).any():
             changes = weak.weights[:, None] * ((jacobian - self.jacobian) @ dense(stencil.moves).T)

@@ -112,18 +112,18 @@ class SmoothPieces(VectorFunction):
     def review(self, state: State) -> Array | None:
         """After a step. The point at which to start again, if the run has been misled."""
         model, status = self.model, state["status"]
-        is_ending = status in (Status.SUCCESS, Status.STALLED)
-        if not (model.is_known and (is_ending or status == Status.RUNNING)):
+        has_ended = status in (Status.SUCCESS, Status.STALLED)
+        if not (model.is_known and (has_ended or status == Status.RUNNING)):
             return None
         is_suspect = (
-            model.is_suspect or status == Status.STALLED or (is_ending and self.is_unproved)
+            model.is_suspect or status == Status.STALLED or (has_ended and self.is_unproved)
         )
         model.is_suspect = False
         # Only bounds are sure to hold at the points of differences.
-        is_lower = is_ending and not (state.sizes.rows or state.sizes.nonlinear)
+        is_lower = has_ended and not (state.sizes.rows or state.sizes.nonlinear)
         is_lower &= bool(state["best_f"] - model.lowest_f > 3 * state["limits"][0])
         start = (model.lowest_x if is_lower else state["best_x"]).copy()
-        if is_ending and self.by_differences and self._rests_on_forward_differences(state):
+        if has_ended and self.by_differences and self._rests_on_forward_differences(state):
             return start
         with self.region.quietly():
             if (is_suspect and model.has_misled(state, self.by_differences)) or is_lower:
@@ -131,5 +131,5 @@ class SmoothPieces(VectorFunction):
         if status == Status.SUCCESS and abs(model.values).min() < state["rounding"]:
             rounding, sizes = float(state["rounding"]), np.maximum(abs(model.x), 1)
             if self.objective.is_swamped(model.values, model.jacobian, sizes, rounding):
-                state["status"], state["is_blind"] = Status.STALLED, 1
+                state["status"], state["is_uninformative"] = Status.STALLED, 1
         return None

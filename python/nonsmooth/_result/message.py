@@ -77,6 +77,6 @@ def _of_ending(status: Status, state: State) -> str:
         return AT_THE_EDGE
     if status == Status.BUDGET_SPENT and state["at_edge"]:
         return f"{MESSAGES[status]} {MAY_BE_AT_THE_EDGE}"
-    if status == Status.STALLED and state["is_blind"]:
+    if status == Status.STALLED and state["is_uninformative"]:
         return UNINFORMATIVE
     return MESSAGES[status]

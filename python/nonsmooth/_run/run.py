@@ -245,7 +245,7 @@ class Run:
     def _message(self, status: Status) -> str:
         if status == Status.BUDGET_SPENT and self.is_late:
             return OUT_OF_TIME
-        has_cause = self.state["at_edge"] or self.state["is_blind"]
+        has_cause = self.state["at_edge"] or self.state["is_uninformative"]
         if status == Status.STALLED and self.stage is LIMITED_MEMORY and not has_cause:
             return STALLED_WITH_FEW_CUTS
         if status != Status.NOT_FINITE:
