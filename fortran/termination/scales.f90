@@ -60,7 +60,7 @@ module nonsmooth_scales
       !> From finite differences: the noise that they have found, and abs(f) there; and the least
       !! error of their cuts.
       real(wp), pointer :: sampled_noise => null(), sampled_at => null(), least_error => null()
-      integer, pointer :: is_uninformative => null()  !! 1: the values near the best point prove nothing
+      integer, pointer :: is_uninformative => null()  !! 1: the values nearby prove nothing
       integer, pointer :: limited_by => null()
       integer, pointer :: nonconvex => null()  !! 1 once a cut has been seen to lie above f
    contains
