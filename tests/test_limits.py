@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_array_equal
 from objectives import METHODS, l1_fit, value_of
 from scipy.optimize import NonlinearConstraint
 
-from nonsmooth import Solver, Status, minimize
+from nonsmooth import Solver, Status, least_absolute, minimax, minimize
 
 FIT, X0 = l1_fit(30, 5)[0], np.zeros(5)
 
@@ -64,6 +65,22 @@ def test_a_time_limit_returns_the_best_point(slow):
     result = minimize(slow(FIT), X0, jac=True, max_seconds=7.5)
     assert (result.status, result.nfev) == (Status.BUDGET_SPENT, 8)
     assert result.fun == result.history.fun.min() and "max_seconds" in result.message
+
+
+@pytest.mark.parametrize("solve", [least_absolute, partial(minimax, absolute=True)])
+def test_pieces_heed_both_limits_within_their_differences(slow, solve):
+    t = np.linspace(0, 3, 12)
+
+    def residuals(p):
+        return p[0] * np.exp(-p[1] * t) + p[2] - np.cos(t)
+
+    whole = solve(residuals, [1, 1, 0])
+    reached = solve(residuals, [1, 1, 0], target=2 * whole.fun)
+    assert reached.status == Status.TARGET_REACHED and reached.fun <= 2 * whole.fun
+    late = solve(slow(residuals), [1, 1, 0], max_seconds=5.5)
+    assert (late.status, late.nfev) == (Status.BUDGET_SPENT, 6) and "max_seconds" in late.message
+    with pytest.raises(ValueError, match="gap needs cuts"):
+        solve(residuals, [1, 1, 0], gap=0.1)
 
 
 def test_each_resumed_call_has_its_own_time(slow, tmp_path):

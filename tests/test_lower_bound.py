@@ -125,6 +125,15 @@ def test_results_that_a_callback_keeps_have_the_bound_of_their_time():
     assert bounds == sorted(bounds) and -np.inf < bounds[0] < bounds[-2] <= fit.minimum(-1, 1)
 
 
+def test_a_solver_s_bound_does_not_fall_when_cuts_are_dropped():
+    fit, bounds = Fit(0), []
+    solver = Solver(fit.x0, bounds=(-1, 1), bundle_size=4, maxfev=30)
+    while not solver.done:
+        solver.tell(*fit(solver.ask()))
+        bounds.append(solver.result.lower_bound)
+    assert bounds == sorted(bounds) and bounds[0] < bounds[-1] <= fit.minimum(-1, 1)
+
+
 def test_no_bound_is_claimed_where_the_cuts_prove_none():
     fit, rng = Fit(0), np.random.default_rng(0)
 

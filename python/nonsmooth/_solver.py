@@ -94,6 +94,7 @@ class Solver:
     def result(self) -> Result:
         """The outcome, or before the end the best point so far with the status RUNNING."""
         result = self._run.result()
+        vars(result)["_bound"] = self._run.bound.of_result(vars(result)["_facts"])
         if self._run.shapes:
             show(self._run.shapes, result)
         return result

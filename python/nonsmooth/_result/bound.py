@@ -81,6 +81,20 @@ def model_of(facts: Facts) -> Model | None:
     return Model(cuts, (facts["lower"], facts["upper"]) if "lower" in facts else (-free, free))
 
 
+def is_below(facts: Facts, y: Array, level: float) -> bool:
+    """Whether y, which is within the bounds and the rows, shows the model to be that low."""
+    with np.errstate(all="ignore"):
+        if "term_groups" not in facts:
+            changes = np.einsum("ji,ji->j", facts["cut_subgradients"], y - facts["cut_points"])
+            return bool((facts["cut_values"] + changes < level).all())
+        if not facts["term_groups"].size:
+            return True
+        cuts = _term_cuts(facts, y)
+        sizes = cuts.slopes._replace(entries=abs(cuts.slopes.entries)).times(abs(y))
+        is_inside = (cuts.heights <= _MOST_ERROR * sizes)[cuts.owners == FEASIBILITY].all()
+        return bool(is_inside and Model(cuts, (y, y)).levels(cuts.heights).sum() < level)
+
+
 def _largest_excess(facts: Facts, model: Model) -> float:
     """Of a cut over a value of f. A method need not have compared them all."""
     excess = model.levels(model.cuts.heights).sum() - facts["best_f"]

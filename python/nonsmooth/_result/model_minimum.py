@@ -13,7 +13,6 @@ from .cuts import FEASIBILITY, Cuts
 
 _EPS = float(np.finfo(float).eps)
 _CANCELLED = 128 * _EPS  # a sum of slopes within this share of their sizes is 0, up to rounding
-_ROW_TOLERANCE = 1e-9
 _EXACT = 1e-12  # share of the model's value, to which its minimum is sought
 _MOST_IDLE_STEPS = 4
 _MOST_STEPS = 16  # each may be ten times as long as the last
@@ -36,13 +35,6 @@ class Model:
         np.maximum.at(levels, self.cuts.owners, heights)
         levels[-1] = 0
         return levels
-
-    def is_below(self, y: Array, level: float) -> bool:
-        """Whether y shows that the minimum is below that level."""
-        with np.errstate(all="ignore"):
-            heights, sizes = self.cuts.heights_at(y), self._sizes.times(abs(y))
-        is_inside = (heights <= _ROW_TOLERANCE * sizes)[~self._is_level].all()
-        return bool(is_inside and self.levels(heights).sum() < level)
 
     def _combined(self, weights: Array, entries: Array) -> Array:
         columns, n = self.cuts.slopes.columns, self.cuts.x.size

@@ -95,7 +95,7 @@ class Result(Record):
         return "upper_bound" if vars(self).get("_is_maximum") else "lower_bound"
 
     def _bound_below(self) -> float:
-        """`_bound` is the bound, or in a callback a function that gives it."""
+        """`_bound` is the bound, or while a run may go on a function that gives it."""
         own = vars(self)
         if callable(own.get("_bound")):
             own["_bound"] = own["_bound"]()
