@@ -20,6 +20,7 @@ def slow(monkeypatch):
     """Makes each call of a function take a second, by a clock that stands still otherwise."""
     now, ticks = [0], itertools.count(1)
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    monkeypatch.setattr("nonsmooth._problem.functions.monotonic", time.monotonic)
     return lambda fun: lambda x: now.__setitem__(0, next(ticks)) or fun(x)
 
 
