@@ -112,3 +112,35 @@ def test_without_the_extra_a_small_problem_runs_and_a_large_one_is_refused(monke
         solve(40)
     with pytest.raises(MemoryError, match="pip install piqp"):
         solve(200_000)
+
+
+def equations_in_mixed_units(seed):
+    """Options with 800 equations, which a point within the bounds meets."""
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.uniform(-4, 4, 1400)
+    bands = sparse.diags_array(rng.normal(size=(4, 800)), offsets=[0, 1, 3, 6], shape=(800, 1400))
+    limits = bands @ rng.uniform(size=1400)
+    rows = LinearConstraint(sparse.csr_array(bands / units), limits, limits)
+    return {"bounds": Bounds(0, np.inf), "constraints": rows, "method": "term-bundle", "maxfev": 1}
+
+
+def start_with(**options):
+    return minimize(lambda x: (x.sum(), np.ones(x.size)), np.zeros(1400), jac=True, **options)
+
+
+def test_rows_in_mixed_units_get_a_feasible_start():
+    result = start_with(**equations_in_mixed_units(0))
+    assert result.nfev == 1 and result.maxcv < 1e-6
+
+
+def test_an_unfinished_solve_proves_no_infeasibility(monkeypatch):
+    monkeypatch.setattr(qp_solvers, "_MOST_ITERATIONS", 1)
+    result = start_with(**equations_in_mixed_units(0))
+    assert result.status == Status.STALLED and "neither a feasible point" in result.message
+
+
+@pytest.mark.parametrize("name", ["piqp", "clarabel"])
+def test_a_solver_that_is_too_old_is_refused_by_name(monkeypatch, name):
+    monkeypatch.setattr(f"{name}.__version__", "0.5.1")
+    with pytest.raises(ImportError, match=rf"needs {name} 0\.\d+\.\d or later, but 0.5.1"):
+        start_with(**equations_in_mixed_units(0))

@@ -57,14 +57,15 @@ def test_terms_in_single_precision_cost_no_more_and_say_so(seed):
     assert 1e-6 < result.noise < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_noisy_terms_end_within_their_noise(seed):
-    rng = np.random.default_rng(seed)
-    terms, place = norms(rng, 10, 30, constant=100)
-    noisy = sum_of(lambda x: (terms(x)[0] + rng.uniform(-1e-3, 1e-3, 30), terms(x)[1]))
-    exact, result = (minimize(fun, place + 3, jac=True) for fun in (sum_of(terms), noisy))
-    assert result.success and result.nfev <= exact.nfev + 25
-    assert terms(result.x)[0].sum() - 100 <= 3e-2
+def test_noisy_terms_end_within_their_noise():
+    def further_evaluations(rng):
+        terms, place = norms(rng, 10, 30, constant=100)
+        noisy = sum_of(lambda x: (terms(x)[0] + rng.uniform(-1e-3, 1e-3, 30), terms(x)[1]))
+        exact, result = (minimize(fun, place + 3, jac=True) for fun in (sum_of(terms), noisy))
+        assert result.success and terms(result.x)[0].sum() - 100 <= 3e-2
+        return result.nfev - exact.nfev
+
+    assert np.median([further_evaluations(np.random.default_rng(seed)) for seed in range(9)]) <= 15
 
 
 def test_terms_that_cancel_leave_their_rounding():
@@ -109,3 +110,42 @@ def test_the_nearest_of_several_centres_ends_at_their_medians(seed):
     assert result.success
     nearby = result.x + 1e-4 * rng.normal(size=(100, 6))
     assert min(terms(x)[0].sum() for x in nearby) > result.fun * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_smooth_nonconvex_term_ends_where_proximal_gradient_steps_gain_nothing(seed):
+    """A redescending loss, and a norm for each group of four coefficients."""
+    rng = np.random.default_rng(seed)
+    table = rng.normal(size=(120, 24))
+    response = table[:, :4].sum(1) + rng.standard_t(1.2, 120)
+    member = np.eye(6).repeat(4, 1)
+
+    def terms(x):
+        r, lengths = table @ x - response, np.sqrt(member @ x**2)
+        slopes = 12 * member * x / np.maximum(lengths, 1e-300)[:, None]
+        loss, gradient = np.log1p(r**2).sum(), 2 * r / (1 + r**2) @ table
+        return np.append(loss, 12 * lengths), np.vstack([gradient, slopes])
+
+    result = minimize(sum_of(terms), np.zeros(24), jac=True)
+    x, step = result.x, 0.5 / np.linalg.norm(table, 2) ** 2
+    for _ in range(200):
+        x = x - step * terms(x)[1][0]
+        x *= np.maximum(1 - 12 * step / np.sqrt(member @ x**2), 0) @ member
+    assert result.success and result.fun - terms(x)[0].sum() <= 1e-5 * result.fun
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_variables_stay_put_where_the_terms_cancel(seed):
+    """The dual of choosing one of five items for each of 12 rows; four rows have only one left."""
+    rng = np.random.default_rng(seed)
+    costs = rng.uniform(10, 100, (5, 12))
+    costs[1:, :4] = np.inf
+
+    def terms(prices):
+        chosen = (prices > costs) / 3
+        values = (np.maximum(prices - costs, 0) / 3).sum(1)
+        return np.append(values, -prices.sum() / 3), np.vstack([chosen, np.full(12, -1 / 3)])
+
+    result = minimize(sum_of(terms), rng.uniform(50, 200, 12), jac=True)
+    assert result.success and result.nfev <= 30 and abs(result.x).max() < 1e5
+    assert abs(result.fun + costs.min(0).sum() / 3) <= 1e-6 * abs(result.fun)

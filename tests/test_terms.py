@@ -402,3 +402,22 @@ def test_the_sparse_solver_takes_over(tmp_path):
     problem.solve(constraints=limits, checkpoint=path, maxfev=3)
     resumed = problem.solve(constraints=limits, checkpoint=path, resume=True, maxfev=1000)
     assert_array_equal(resumed.history.fun, result.history.fun)
+
+
+def test_parts_that_time_out_are_asked_again_only_where_it_matters():
+    problem, rng, calls = Maxima(0, 10, 20, 10), np.random.default_rng(0), []
+
+    def flaky(part):
+        return lambda x: calls.append(x) or (None if rng.random() < 0.1 else part(x))
+
+    result = problem.solve([flaky(part) for part in problem.parts()])
+    assert_solved(result, problem.minimum())
+    assert_primal_is_optimal(problem, result)
+    assert np.isnan(result.history.fun).any()
+    assert len(calls) <= 2 * 20 * problem.solve().nfev
+
+
+def test_a_part_that_never_answers_is_named():
+    problem = Maxima(0)
+    with pytest.warns(match=r"parts\[12\] returned None"):
+        assert problem.solve([*problem.parts(), lambda x: None]).status == Status.NOT_FINITE

@@ -1,8 +1,8 @@
 !> The glide: subgradient steps with Nesterov's momentum, which need not descend.
 !!
 !! Where thousands of kinks meet, a method that insists on descent sticks to them. The glide keeps
-!! crossing them instead, and so feels a smoothed function, on which momentum pays. Its `heat` is
-!! the decrease that one step predicts; it is also about how far the crossings lift f. The heat
+!! crossing them instead, and so feels a smoothed function, on which momentum pays. Its `target` is
+!! the decrease that one step predicts; it is also about how far the crossings lift f. The target
 !! follows the recent progress, so the smoothing fades as fast as the run can afford.
 !!
 !! The cuts of each stretch of steps are merged into their mean, in which the crossings cancel.
@@ -12,9 +12,9 @@ module nonsmooth_limited_glide
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
    use nonsmooth_kernels, only: copy
-   use nonsmooth_limited_constants, only: cooling_power, heat_per_gain, inertia_share, lead, &
-                                          least_inertia, most_cooling, most_height, most_jump, &
-                                          most_warming, recent
+   use nonsmooth_limited_constants, only: fall_power, target_share, inertia_share, lead, &
+                                          least_inertia, most_fall, most_height, most_jump, &
+                                          most_rise, recent
    use nonsmooth_limited_scaling, only: scaling
    use nonsmooth_stopping_test, only: tested_run
    implicit none
@@ -22,12 +22,12 @@ module nonsmooth_limited_glide
    public :: glide
 
    type :: glide_scalars
-      real(wp) :: heat
+      real(wp) :: target
       real(wp) :: squared_slope  !! the running mean of g'Hg
       real(wp) :: f  !! at the last point
-      real(wp) :: least_heat
+      real(wp) :: least_target
       integer :: steps
-      integer :: cold_steps  !! at the least heat
+      integer :: floor_steps  !! at the least target
       integer :: mean_slot, mean_size  !! where the cuts of this stretch are, and how many
    end type glide_scalars
 
@@ -54,13 +54,13 @@ contains
       self%work => work
    end subroutine lay_out
 
-   subroutine begin(self, run, heat, least_heat)
+   subroutine begin(self, run, target, least_target)
       class(glide), intent(inout) :: self
       type(tested_run), intent(inout) :: run
-      real(wp), intent(in) :: heat, least_heat
+      real(wp), intent(in) :: target, least_target
 
-      self%s = glide_scalars(heat=heat, squared_slope=0, f=0, steps=0, &
-                             least_heat=least_heat, cold_steps=0, mean_slot=0, mean_size=0)
+      self%s = glide_scalars(target=target, squared_slope=0, f=0, steps=0, &
+                             least_target=least_target, floor_steps=0, mean_slot=0, mean_size=0)
       call rest_at_best(self, run)
    end subroutine begin
 
@@ -77,7 +77,7 @@ contains
    pure real(wp) function step_size(self)
       class(glide), intent(in) :: self
 
-      step_size = self%s%heat/max(self%s%squared_slope, sqrt(tiny(1.0_wp)))
+      step_size = self%s%target/max(self%s%squared_slope, sqrt(tiny(1.0_wp)))
    end function step_size
 
    !> The number of steps over which the momentum fades.
@@ -93,13 +93,13 @@ contains
       type(tested_run), intent(inout) :: run
       type(scaling), intent(inout) :: metric
       type(progress_log), intent(in) :: progress
-      real(wp) :: wanted, cooling
+      real(wp) :: wanted, fall
 
       associate (s => self%s)
          s%steps = s%steps + 1
-         if (run%failures > 0 .or. run%f - s%f > most_jump*s%heat*inertia(progress) &
-             .or. run%f - run%best_f > most_height*s%heat*inertia(progress)) then
-            s%heat = s%heat*merge(0.25_wp, 0.7_wp, run%failures > 0)
+         if (run%failures > 0 .or. run%f - s%f > most_jump*s%target*inertia(progress) &
+             .or. run%f - run%best_f > most_height*s%target*inertia(progress)) then
+            s%target = s%target*merge(0.25_wp, 0.7_wp, run%failures > 0)
             call rest_at_best(self, run)
             return
          end if
@@ -109,10 +109,10 @@ contains
          end if
          call metric%learn(self%work)
          s%f = run%f
-         wanted = heat_per_gain*progress%gain_since(recent, run%best_f)
-         if (s%heat <= 2*s%least_heat) s%cold_steps = s%cold_steps + 1
-         cooling = min(most_cooling, cooling_power/progress%steps)
-         s%heat = min(max(wanted, s%least_heat, (1 - cooling)*s%heat), most_warming*s%heat)
+         wanted = target_share*progress%gain_since(recent, run%best_f)
+         if (s%target <= 2*s%least_target) s%floor_steps = s%floor_steps + 1
+         fall = min(most_fall, fall_power/progress%steps)
+         s%target = min(max(wanted, s%least_target, (1 - fall)*s%target), most_rise*s%target)
       end associate
       ! The store holds the stretches of the recent steps.
       call add_to_mean(self%s, run, max(4, int(recent*progress%steps/run%cuts%capacity)))

@@ -5,9 +5,9 @@ module nonsmooth_limited
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
    use nonsmooth_kernels, only: norm
-   use nonsmooth_limited_constants, only: cached_variables, cold_glide_steps, cold_share, &
+   use nonsmooth_limited_constants, only: cached_variables, floor_patience, floor_share, &
                                           default_slots, default_tol, descent_effort, &
-                                          effort_share, glide_steps, heat_per_gain, hopeful_share, &
+                                          effort_share, glide_steps, target_share, hopeful_share, &
                                           near_miss, settling_start, slowest
    use nonsmooth_limited_curvature, only: has_few_slopes
    use nonsmooth_limited_descent, only: descent
@@ -97,17 +97,17 @@ contains
       end if
       if (self%s%gliding) then
          call self%glide%learn(run, self%metric, self%progress)
-         if (self%glide%s%heat <= run%limits%tolerance .and. self%glide%s%mean_size == 0 &
+         if (self%glide%s%target <= run%limits%tolerance .and. self%glide%s%mean_size == 0 &
              .and. self%progress%steps >= self%s%next_verdict .and. has_settled(self, run)) then
             self%s%next_verdict = self%progress%steps + 24
-            call self%descent%seek_certificate(run, passed, self%s%shares)
+            call run%seek_certificate(passed, self%s%shares)
             if (passed) then
                call run%finish(success)
                return
             end if
          end if
          if (.not. glide_is_over(self, run)) then
-            call run%report_prediction(self%glide%s%heat)
+            call run%report_prediction(self%glide%s%target)
             call self%glide%propose(run, self%metric, self%progress)
             return
          end if
@@ -130,7 +130,7 @@ contains
    pure real(wp) function predicted(self)
       class(limited_memory), intent(in) :: self
 
-      predicted = merge(self%glide%s%heat, self%descent%s%predicted, self%s%gliding)
+      predicted = merge(self%glide%s%target, self%descent%s%predicted, self%s%gliding)
    end function predicted
 
    !> The null steps of the first descent; or, once there has been a glide, all the steps.
@@ -154,12 +154,12 @@ contains
       type(tested_run), intent(in) :: run
       real(wp) :: patience
 
-      patience = cold_share
+      patience = floor_share
       associate (shares => self%s%shares)
          if (max(shares%error, shares%slope, shares%radius) <= near_miss) patience = hopeful_share
       end associate
-      over = self%glide%s%heat < self%glide%s%least_heat/100 &
-             .or. self%glide%s%cold_steps > cold_glide_steps + patience*self%progress%steps &
+      over = self%glide%s%target < self%glide%s%least_target/100 &
+             .or. self%glide%s%floor_steps > floor_patience + patience*self%progress%steps &
              .or. self%glide%s%steps >= self%s%glide_limit &
              .or. run%evaluations >= run%max_evaluations .or. run%iterations >= run%max_iterations
    end function glide_is_over
@@ -229,7 +229,7 @@ contains
    subroutine begin_glide(self, run)
       type(limited_memory), intent(inout) :: self
       type(tested_run), intent(inout) :: run
-      real(wp) :: heat, gain
+      real(wp) :: target, gain
 
       associate (s => self%s, steps => self%progress%steps)
          gain = self%progress%gain_since(0.5_wp, run%best_f)
@@ -238,14 +238,14 @@ contains
             call run%finish(stalled)
             return
          end if
-         heat = heat_per_gain*gain
-         if (s%glides == 0) heat = max(heat, (run%first_f - run%best_f)/1000)
-         heat = max(heat, 10*run%limits%tolerance)
+         target = target_share*gain
+         if (s%glides == 0) target = max(target, (run%first_f - run%best_f)/1000)
+         target = max(target, 10*run%limits%tolerance)
          s%gliding = .true.
          s%glides = s%glides + 1
          s%glide_limit = glide_steps + min(steps, 100000000)
          s%f_before_glide = run%best_f
-         call self%glide%begin(run, heat, least_heat=run%limits%tolerance/10)
+         call self%glide%begin(run, target, least_target=run%limits%tolerance/10)
       end associate
       call self%glide%propose(run, self%metric, self%progress)
    end subroutine begin_glide

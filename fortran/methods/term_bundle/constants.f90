@@ -48,13 +48,9 @@ module nonsmooth_term_constants
    !> and this the weight of the earlier steps in a variable's trend.
    real(wp), parameter :: trend_memory = 0.5_wp  ! 0 to 0.8
    !> Many terms' cuts long say more than a dense shape, whose chance errors then do harm.
-   !! It is learned after this many steps for each term or variable, whichever are fewer,...
+   !! It is learned after this many steps for each term or variable, whichever are fewer,
    real(wp), parameter :: dense_delay = 0.48_wp  ! 0 to 2
-   !> ...if there are no more variables than this,...
-   integer, parameter :: few_variables = 128  ! 50 to 300
-   !> ...or if the terms depend on this share of them.
-   real(wp), parameter :: dense_share = 0.25_wp  ! 0.1 to 1
-   !> In any case it is learned in a run that takes longer than this.
+   !> and in any case after this many.
    integer, parameter :: late_iteration = 60  ! 20 to 200
    !> Beyond this many variables it stays diagonal.
    integer, parameter :: most_dense_variables = 1000  ! 300 to 3000
@@ -65,14 +61,14 @@ module nonsmooth_term_constants
    ! kept about as long as its cuts allow. `proximal_rule` says what each number means.
 
    !> The first step, over the one that the sizes of f and x suggest.
-   real(wp), parameter :: first_share = 1.45_wp  ! 0.5 to 10
+   real(wp), parameter :: first_share = 1.2_wp  ! 0.5 to 10
    real(wp), parameter :: opening_miss = 0.9_wp  ! 0.3 to 2
-   real(wp), parameter :: opening_growth = 200.0_wp  ! 10 to 1000
-   real(wp), parameter :: neutral_miss = 0.6_wp  ! 0.4 to 1
-   real(wp), parameter :: growth_power = 1.4_wp  ! 0.5 to 2
+   real(wp), parameter :: opening_growth = 340.0_wp  ! 10 to 1000
+   real(wp), parameter :: neutral_miss = 0.7_wp  ! 0.4 to 1
+   real(wp), parameter :: growth_power = 1.7_wp  ! 0.5 to 2
    real(wp), parameter :: least_growth = 0.5_wp  ! 0.2 to 1
    real(wp), parameter :: serious_restraint = 1.0_wp  ! 0 to 2
-   real(wp), parameter :: null_factor = 0.6_wp  ! 0.4 to 1
+   real(wp), parameter :: null_factor = 0.45_wp  ! 0.3 to 1
    real(wp), parameter :: null_dimension = 0.52_wp  ! 0 to 1
    real(wp), parameter :: concave_factor = 0.28_wp  ! 0.1 to 0.8
    real(wp), parameter :: least_restraint = 1.0e-5_wp  ! 1e-8 to 1e-3

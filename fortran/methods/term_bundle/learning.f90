@@ -2,12 +2,13 @@
 module nonsmooth_term_learning
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_kernels, only: norm
+   use nonsmooth_policy, only: affords_proof
    use nonsmooth_proximal, only: proximal_rule, trial_outcome
    use nonsmooth_restart, only: absurd_rise, consider_restart
    use nonsmooth_stopping_test, only: tested_run
    use nonsmooth_sum_problem, only: no_owner
-   use nonsmooth_term_constants, only: dense_delay, dense_share, excess_weight, few_variables, &
-                                       late_iteration, nonconvex_restraint, step_rule, wide_probes
+   use nonsmooth_term_constants, only: dense_delay, excess_weight, late_iteration, &
+                                       nonconvex_restraint, step_rule, wide_probes
    use nonsmooth_term_cuts, only: term_cuts
    use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_intake, only: findings, take_pending, trial_point
@@ -130,11 +131,8 @@ contains
       type(term_state), intent(in) :: self
       integer, intent(in) :: n
 
-      associate (steps => self%s%steps_taken, terms => self%cuts%terms)
-         needs = n <= few_variables .or. self%s%entries >= dense_share*n*terms
-         if (all(self%cuts%nonconvex == 0)) needs = needs .and. steps >= dense_delay*min(n, terms)
-         needs = needs .or. steps > late_iteration
-      end associate
+      needs = self%s%steps_taken >= min(dense_delay*min(n, self%cuts%terms), 1.0_wp*late_iteration)
+      needs = needs .or. (affords_proof(n) .and. any(self%cuts%nonconvex /= 0))
       needs = needs .and. self%is_delegated == 0
    end function needs_dense_shape
 

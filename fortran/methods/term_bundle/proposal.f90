@@ -1,10 +1,9 @@
 !> The next trial of the method for sums, from its subproblem.
 module nonsmooth_term_proposal
-   use nonsmooth_kinds, only: wp, eps
+   use nonsmooth_kinds, only: wp
    use nonsmooth_final_phase, only: has_ended, most_probes, solve_again, try_step
    use nonsmooth_kernels, only: dot
    use nonsmooth_key_solve, only: qp_too_large, solve_by_key_cuts
-   use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_qp_types, only: qp_failed, qp_infeasible
    use nonsmooth_status, only: infeasible, need_subproblem, need_value, running, stalled
@@ -69,30 +68,12 @@ contains
       end do
       if (advice == try_step) then
          call place_probe(self, run)
-         call keep_to_rows(self, run)
          run%request = need_value
       else if (run%status == running) then
          run%request = need_value
          call run%finish(stalled)
       end if
    end subroutine propose
-
-   !> The run takes no point for its best that misses a row, and one whose terms are all 0 allows
-   !! no rounding error.
-   subroutine keep_to_rows(self, run)
-      type(term_state), intent(in) :: self
-      type(tested_run), intent(inout) :: run
-      real(wp), parameter :: rounding = 64*eps
-      logical :: feasible
-
-      if (run%region%rows == 0) return
-      if (run%region%contains_point(run%x, row_tolerance, run%reach)) return
-      associate (units => self%metric%units)
-         where (abs(run%x) < rounding*maxval(abs(self%direction)/units)*units) run%x = 0
-      end associate
-      if (run%region%contains_point(run%x, row_tolerance, run%reach)) return
-      call move_to_nearest_point(run%region, run%x, feasible)
-   end subroutine keep_to_rows
 
    !> Each cut is lowered by how much it may mislead at the centre.
    subroutine lower_cuts(self, run)
