@@ -6,7 +6,7 @@
 !! `nonsmooth_held_pieces`, sees only a working set of many pieces, and their ties are broken by a
 !! perturbation, both as for the simplex method.
 module nonsmooth_absolute_sum
-   use nonsmooth_kinds, only: wp, is_finite
+   use nonsmooth_kinds, only: wp
    use nonsmooth_held_pieces, only: descent_plan, held_pieces, total
    use nonsmooth_interruption, only: was_interrupted
    use nonsmooth_kernels, only: dot, multiply, norm
@@ -160,8 +160,10 @@ contains
       largest = maxval(abs(problem%x/fit%units) + abs(x))
       perturbation = 0
       if (count(abs(screen%r) <= tie_rounding*largest*fit%lengths) > 2*size(x)) then
+         error = max(error, tiny(error))  ! the perturbation moves the solution
+      end if
+      if (error > 0) then
          perturbation = coarse_perturbation*screen%small_distance(fit%regression_problem, largest)
-         error = max(error, tiny(error))  ! the perturbation has moved the solution
       end if
       self%sides = sign(1.0_wp, screen%r)
       call screen%choose(fit%regression_problem, error, perturbation, x, rows)
@@ -211,7 +213,7 @@ contains
 
       associate (m => problem%pieces, n => size(x))
          x = -self%qp%direction/fit%units
-         if (.not. all(is_finite(x))) x = 0
+         if (.not. fit%admits(x)) x = 0
          call fit%find_residuals(x, r)
          call fit%start_at(x, plan)
          if (total(slopes, r) - dot(plan%pull, plan%start)/2 >= total(slopes, problem%values)) then
@@ -254,7 +256,7 @@ contains
       call multiply(problem%gradients, self%weights, gradient)
       call problem%region%add_rows(self%qp%row_multipliers(:problem%region%rows), gradient)
       if (problem%region%bounded) gradient = gradient + self%qp%bound_multipliers
-      imbalance = maxval(abs(gradient - plan%pull)*fit%units)/maxval(fit%weights)
+      imbalance = norm((gradient - plan%pull)*fit%units)/maxval(fit%weights)
    end function imbalance
 
    !> The problem of these rows alone, which include the held ones.

@@ -4,7 +4,7 @@
 !! is uneven in a piece's two slopes goes into the linear term.
 module nonsmooth_regression_of_pieces
    use, intrinsic :: iso_fortran_env, only: int64
-   use nonsmooth_kinds, only: wp
+   use nonsmooth_kinds, only: wp, eps, is_finite
    use nonsmooth_held_pieces, only: descent_plan
    use nonsmooth_kernels, only: add_scaled, multiply
    use nonsmooth_polyhedron, only: is_limit
@@ -19,7 +19,7 @@ module nonsmooth_regression_of_pieces
    !> It owns its weights and its extra rows, until `release`.
    type, extends(regression_problem) :: regression_of_pieces
    contains
-      procedure, non_overridable :: pose, start_at, release
+      procedure, non_overridable :: pose, admits, start_at, release
    end type regression_of_pieces
 
 contains
@@ -116,6 +116,17 @@ contains
          end do
       end do
    end subroutine pose_metric
+
+   !> The regression's point x is finite, and about feasible.
+   logical function admits(self, x)
+      class(regression_of_pieces), intent(in) :: self
+      real(wp), intent(in) :: x(:)
+      real(wp) :: r(self%extra%m)
+
+      call self%extra%times(self%units*x, r)
+      r = merge(1, -1, self%below == 0)*(self%targets - r)
+      admits = all(is_finite(x)) .and. all(r <= sqrt(eps)*maxval(abs(x))*self%extra_lengths)
+   end function admits
 
    !> Make the regression's point x the start of a plan.
    subroutine start_at(self, x, plan)

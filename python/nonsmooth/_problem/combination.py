@@ -43,7 +43,7 @@ class Combination:
         raise NotImplementedError
 
     def is_swamped(self, values: Array, jacobian: Array, x: Array, rounding: float) -> bool:
-        """The objective's rounding comes from a few huge pieces, and hides the others at x's size."""
+        """The objective's rounding comes from a few huge pieces, and hides the others."""
         return False
 
     def of(self, values: Array, terms: Array | None = None) -> Any:
