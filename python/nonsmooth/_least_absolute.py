@@ -10,12 +10,12 @@ from ._core.checks import Array, Function
 from ._core.methods import LEAST_ABSOLUTE, Real, merged_options
 from ._core.status import Status
 from ._inference.errors import NO_SUCCESS, Errors
-from ._problem.any_shape import any_shape
 from ._problem.combination import Summed
 from ._problem.regression import compare_labels, index_of
 from ._problem.smooth_pieces import SmoothPieces
 from ._result.fit import name_coefficients
 from ._result.result import Result
+from ._run.any_shape import any_shape
 from ._run.loop import Loop
 from ._run.pieces import solve_pieces
 

@@ -10,9 +10,9 @@ from ._core.checks import Function, real
 from ._minimize import minimize
 from ._problem.compiled import as_compiled
 from ._problem.sums import Sum
-from ._problem.wrapped import Wrapped, by_name, solve_and_show
 from ._result.result import Result
 from ._run.watch import NEGATED
+from ._run.wrapped import Wrapped, by_name, solve_and_show
 
 _OPPOSITES = {
     "unbounded below": "unbounded above",

@@ -5,10 +5,10 @@ from typing import Any
 
 from ._core.checks import Function
 from ._core.methods import MINIMAX, Switch, merged_options
-from ._problem.any_shape import any_shape
 from ._problem.combination import Largest
 from ._problem.smooth_pieces import SmoothPieces
 from ._result.result import Result
+from ._run.any_shape import any_shape
 from ._run.loop import Loop
 from ._run.pieces import solve_pieces
 

@@ -12,13 +12,13 @@ from ._core.methods import COMPOSITE, TERM_BUNDLE, Method, choose, merged_option
 from ._core.status import Status
 from ._core.warn import warn
 from ._derivatives.autodiff import NAN_AT_KINK
-from ._problem.any_shape import any_shape
 from ._problem.compiled import Compiled, as_compiled
 from ._problem.constraints import Constraints
 from ._problem.functions import as_tuple
 from ._problem.objective import Objective
 from ._problem.sums import Sum
 from ._result.result import Result
+from ._run.any_shape import any_shape
 from ._run.choice import is_automatic, new_run, suits_terms, warn_of_idle_arguments
 from ._run.loop import Loop
 from ._run.run import Run

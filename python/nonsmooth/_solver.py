@@ -12,12 +12,12 @@ from ._core.checks import Function, function, point, unknown
 from ._core.methods import SHARED_OPTIONS, TERM_BUNDLE, merged_options
 from ._core.state import Need
 from ._core.warn import warn
-from ._problem.any_shape import derivative, flattened, show
 from ._problem.constraints import Constraints
 from ._problem.shapes import Shapes
 from ._problem.terms import Terms, are_terms
 from ._result.result import Result
 from ._run import checkpoint
+from ._run.any_shape import derivative, flattened, show
 from ._run.archive import Archive, pack
 from ._run.choice import is_automatic, new_run, suits_terms, warn_of_idle_arguments, with_terms
 from ._run.limits import deadline_after, heed_limits

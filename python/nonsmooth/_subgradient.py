@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ._core.checks import Array, Function, function, point, real, reals
 from ._core.methods import Real
 from ._derivatives.differences import EPS, Differences, irregular
-from ._problem.any_shape import flattened
 from ._problem.bounds import read_bounds
 from ._problem.functions import as_tuple
 from ._problem.shapes import Shapes
+from ._run.any_shape import flattened
 
 _MOST_COMPONENTS = 200  # beyond this many, a sample of them is checked
 _OFFSETS = (1e-3, -1e-2)  # of the points near x, in the variables' sizes

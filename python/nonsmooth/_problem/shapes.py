@@ -1,14 +1,13 @@
 """Unknowns that are a matrix, or a dict of arrays. The methods see their elements as one vector."""
 
 from collections.abc import Iterator, Mapping
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from .._core.checks import Array, finite, numbers, unknown, unmasked
+from .._core.forms import Form, joined, size_of
 from .._core.sparse import sound
-from .._result.primal import Form, joined
 from .bounds import limits_of
 from .domain import Limits
 
@@ -27,11 +26,6 @@ def _form_of(name: str, value: Any) -> Form:
     return ["array", list(finite(name, numbers(name, value, "iuf", "real")).shape)]
 
 
-def _size(form: Form) -> int:
-    kind, parts = form
-    return int(prod(parts)) if kind == "array" else sum(_size(part) for _, part in parts)
-
-
 def _items(name: str, form: Form, given: Mapping[Any, Any]) -> Iterator[tuple[str, Form, Any]]:
     """The name, form and value for each key of x0. One that is not given has the value None."""
     keys = [key for key, _ in form[1]]
@@ -45,7 +39,7 @@ def _columns(name: str, form: Form, value: Any) -> Any:
     """The last axes, which have the form of x0, become one."""
     kind, shape = form
     if kind == "dict" and isinstance(value, Mapping):
-        blocks = [_columns(*item) for item in _items(name, form, value) if _size(item[1])]
+        blocks = [_columns(*item) for item in _items(name, form, value) if size_of(item[1])]
         blocks = [each.toarray() if hasattr(each, "toarray") else each for each in blocks]
         counts = {each.size // each.shape[-1] for each in blocks}
         if len(counts) > 1:
@@ -57,12 +51,12 @@ def _columns(name: str, form: Form, value: Any) -> Any:
     leading = array.ndim - len(shape)
     if kind == "array" and list(array.shape[max(leading, 0) :]) == shape:
         array = array.toarray() if is_sparse and len(shape) != 1 else array
-        return array.reshape((-1, _size(form)) if leading else (_size(form),))
-    if array.shape[-1:] == (_size(form),) and array.ndim <= 2:
+        return array.reshape((-1, size_of(form)) if leading else (size_of(form),))
+    if array.shape[-1:] == (size_of(form),) and array.ndim <= 2:
         return array
     wanted = "be a dict like x0" if kind == "dict" else f"end in the shape {tuple(shape)}"
     raise ValueError(
-        f"{name} has shape {array.shape}, but must {wanted}, or have {_size(form)} columns"
+        f"{name} has shape {array.shape}, but must {wanted}, or have {size_of(form)} columns"
     )
 
 
@@ -72,7 +66,7 @@ def _side(name: str, form: Form, given: Any) -> Any:
         given = given.item()  # SciPy's Bounds puts a dict into an array
     if form[0] == "dict" and isinstance(given, Mapping):
         return np.concatenate([_side(*item) for item in _items(name, form, given)])
-    array, size = np.asarray(unmasked(given)), _size(form)
+    array, size = np.asarray(unmasked(given)), size_of(form)
     if array.size == 1 or array.shape == (size,):
         return np.broadcast_to(array.reshape(-1), size)
     if form[0] == "array" and array.ndim <= len(form[1]):
@@ -91,8 +85,8 @@ def _sides(name: str, form: Form, given: Any) -> tuple[Any, Any]:
         table = np.asarray(unmasked(given))
     except ValueError:  # the two sides have unlike shapes
         table = np.empty(2)
-    shape = tuple(form[1]) if form[0] == "array" else (_size(form),)
-    if table.shape in ((*shape, 2), (_size(form), 2)):
+    shape = tuple(form[1]) if form[0] == "array" else (size_of(form),)
+    if table.shape in ((*shape, 2), (size_of(form), 2)):
         if table.shape == (2, *shape) and not (table == np.moveaxis(table, 0, -1)).all():
             raise ValueError(
                 f"{name} may be (lower, upper) or a pair for each element; say which limits are"
@@ -112,7 +106,7 @@ def _limits(name: str, form: Form, given: Any) -> Limits:
         lower, upper = zip(*(_limits(*item) for item in _items(name, form, given)), strict=True)
         return np.concatenate(lower), np.concatenate(upper)
     lower, upper = (_side(name, form, side) for side in _sides(name, form, given))
-    return limits_of(name, lower, upper, _size(form))
+    return limits_of(name, lower, upper, size_of(form))
 
 
 def _labels(name: str, form: Form) -> list[str]:
@@ -126,7 +120,7 @@ class Shapes:
     """The elements follow C order, and a dict's own order."""
 
     def __init__(self, form: Form) -> None:
-        self.form, self.size = form, _size(form)
+        self.form, self.size = form, size_of(form)
 
     @classmethod
     def of(cls, x0: Any, name: str = "x0") -> "Shapes | None":

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Function, extra, function
+from .._problem.shapes import Shapes
 
 _GRID = 120
 _BEST, _TRIAL = "#1f5fa8", "#d1731f"
@@ -36,8 +37,6 @@ def _convergence(result: Any, ax: Any) -> None:
 
 
 def _path(result: Any, fun: Function, ax: Any) -> None:
-    from .._problem.shapes import Shapes  # which needs this package
-
     history = result.history
     moves = history.x[(history.fun == history.best) | (history.nfev == history.nfev[0])]
     middle = (moves.min(axis=0) + moves.max(axis=0)) / 2

@@ -4,19 +4,15 @@ from collections import namedtuple
 from collections.abc import Iterator, Mapping
 from functools import cache
 from importlib import import_module
-from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import LARGEST_INTEGER, Array, numbers
+from .._core.forms import Form, joined
 from .._core.sparse import sound
 from .._core.state import State
-
-# How a payload is built, in a form that JSON can hold: ["array", shape], ["list", forms] or
-# ["dict", [[key, form], ...]].
-Form = list[Any]
 
 
 def _type_of_leaf(payload: Any, array: NDArray[Any]) -> str:
@@ -49,23 +45,6 @@ def _split(payload: Any, leaves: list[Array], types: list[str]) -> Form:
     leaves.append(array.astype(np.float64).reshape(-1))
     types.append(_type_of_leaf(payload, array))
     return ["array", list(array.shape)]
-
-
-def _join(form: Form, flat: Any, taken: list[int]) -> Any:
-    kind, parts = form
-    if kind == "dict":
-        return {key: _join(part, flat, taken) for key, part in parts}
-    if kind == "list":
-        return [_join(part, flat, taken) for part in parts]
-    taken[0] += (size := prod(parts))
-    if not parts:
-        return flat[taken[0] - 1]
-    return flat[taken[0] - size : taken[0]].reshape(tuple(parts))
-
-
-def joined(form: Form, flat: Any) -> Any:
-    """Views of the vector, in that form."""
-    return _join(form, flat, [0])
 
 
 @cache

@@ -7,15 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array
+from .._core.forms import Form, size_of
 from .._problem.terms import Indices, Terms
-from .primal import Form, Payloads, zeros
-
-
-def _size(form: Form) -> int:
-    kind, parts = form
-    if kind == "array":
-        return int(prod(parts))
-    return sum(_size(part if kind == "list" else part[1]) for part in parts)
+from .primal import Payloads, zeros
 
 
 def _term_of_each(form: Form, count: int) -> Indices:
@@ -25,14 +19,14 @@ def _term_of_each(form: Form, count: int) -> Indices:
         return np.concatenate([np.zeros(0, int), *(_term_of_each(p, count) for _, p in parts)])
     length = len(parts) if kind == "list" else parts[0] if parts else None
     if count == 1:
-        return np.zeros(_size(form), int)
+        return np.zeros(size_of(form), int)
     if length != count:
         came = "a number" if length is None else f"of length {length}"
         raise ValueError(
             f"payloads must have an entry for each of the {count} terms, but is {came}"
         )
     return np.repeat(
-        np.arange(count), list(map(_size, parts)) if kind == "list" else prod(parts[1:])
+        np.arange(count), list(map(size_of, parts)) if kind == "list" else prod(parts[1:])
     )
 
 

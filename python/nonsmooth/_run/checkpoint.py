@@ -20,17 +20,17 @@ from .._core.checks import Array, Function
 from .._core.methods import METHODS, SHARED_OPTIONS, STAGED, TERM_BUNDLE, checked_options
 from .._core.status import Status
 from .._core.warn import warn
-from .._problem.any_shape import flattened
 from .._problem.constraints import Constraints, Linear, sparse_rows
 from .._problem.shapes import Shapes
-from .._problem.wrapped import Wrapped
 from . import archive, payload_keys
+from .any_shape import flattened
 from .archive import Archive, Spans, damaged
 from .formats import FACTS, FORMAT, STORES, Settings, up_to_date
 from .kept_cuts import KeptCuts
 from .record import record, store_of, stored_parts
 from .run import Run
 from .term_run import TermRun
+from .wrapped import Wrapped
 
 # A new run of the method with this name, from this point and with these options.
 Rebuild = Callable[[str, Array, Mapping[str, Any]], Run]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._result.primal import Form
+from .._core.forms import Form
 
 
 class _Printed(str):

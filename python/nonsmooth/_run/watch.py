@@ -10,11 +10,11 @@ from typing import Any
 from .._core.checks import Function, extra, function
 from .._core.status import Status
 from .._core.warn import warn
-from .._problem.wrapped import wants_result
 from .._result.model_minimum import MOST_DENSE_ORDER
 from .._result.result import Result
 from .limits import has_goal, heed_limits
 from .run import Run
+from .wrapped import wants_result
 
 NEGATED: Any = object()  # as `progress`: the bar shows -f
 _SHARE_FOR_THE_BAR = 0.05  # of the time, that its bound may take

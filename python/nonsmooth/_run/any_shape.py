@@ -9,11 +9,11 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from .._core.checks import Function, numbers
+from .._problem.compiled import as_compiled
+from .._problem.shapes import Shapes
+from .._problem.sums import Sum
 from .._result.fit import name_coefficients
 from .._result.result import Result
-from .compiled import as_compiled
-from .shapes import Shapes
-from .sums import Sum
 from .wrapped import Wrapped, by_name, solve_and_show
 
 _Arguments = ParamSpec("_Arguments")
