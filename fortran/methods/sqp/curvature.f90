@@ -9,6 +9,7 @@ module nonsmooth_piece_curvature
    use nonsmooth_arena, only: arena
    use nonsmooth_factored_bfgs, only: add_square, multiply_factored, never_scaled, set_diagonal, &
                                       update_metric, update_rules
+   use nonsmooth_interruption, only: is_interrupted
    use nonsmooth_kernels, only: add_product, dot, norm
    use nonsmooth_perturb, only: irregular
    use nonsmooth_policy, only: largeness
@@ -183,6 +184,7 @@ contains
          factors = self%factors
       end if
       do step = self%updated + 1, self%steps
+         if (is_interrupted(size(s))) exit
          s = self%moves(:, slot_of(self, step))
          y = self%changes(:, slot_of(self, step))
          call multiply_factored(factors, s, image, curvature)
@@ -229,6 +231,7 @@ contains
                share = 1/(total*(abs(values(j)) + change))
             end if
             if (.not. (is_active .or. mod(j, stride) == 0) .or. .not. is_finite(share)) cycle
+            if (is_interrupted(size(row))) exit
             row = sqrt(gauss_newton_share*stride*share)*run%jacobian(:, j)
             if (sum((row*self%units)**2) > self%level/size(row)) call add_square(factors, row)
          end do
@@ -244,6 +247,7 @@ contains
       integer :: i
 
       do i = 1, size(axis)
+         if (is_interrupted(size(axis))) exit
          axis = 0
          axis(i) = sqrt(amount)/self%units(i)
          call add_square(factors, axis)
