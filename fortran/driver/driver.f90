@@ -13,7 +13,7 @@ module nonsmooth_driver
    use nonsmooth_methods, only: make_method
    use nonsmooth_nearest_point, only: move_to_nearest_point
    use nonsmooth_outcomes, only: probing, refuted, verified
-   use nonsmooth_policy, only: affords_proof, full_bundle
+   use nonsmooth_policy, only: affords_probes, full_bundle, largeness
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_retry, only: retry
    use nonsmooth_run, only: run_sizes
@@ -47,7 +47,7 @@ contains
       if (.not. allocated(solver)) return
       run%sizes = sizes
       call solver%lay_out(memory, sizes, run%needs)
-      call run%lay_out(memory, merge(full_bundle(sizes%n), 0, affords_proof(sizes%n)))
+      call run%lay_out(memory, merge(full_bundle(sizes%n), 0, affords_probes(sizes%n)))
       call lay_out_test(run, memory)
    end subroutine attach
 
@@ -178,7 +178,7 @@ contains
 
       call estimate_noise(run, has_found)
       if (is_estimating_noise(run) .or. run%status == running) return
-      if (has_found .and. run%status == stalled .and. .not. affords_proof(run%sizes%n)) then
+      if (has_found .and. run%status == stalled .and. .not. affords_probes(run%sizes%n)) then
          call run%start_again(run%best_x)
       else
          call oversee(run)
@@ -197,11 +197,11 @@ contains
          run%kept_source = 0
       end if
       if (run%status == running .and. is_uninformative(run)) call run%finish(stalled)
-      if (run%status == running .and. affords_proof(run%sizes%n)) then
+      if (run%status == running .and. largeness(run%sizes%n) == 0) then
          call look_for_proof(run, passed)
          if (passed .or. rests_at_zero(run)) call run%finish(success)
-         if (run%status == running .and. is_crawling(run)) call run%finish(stalled)
       end if
+      if (run%status == running .and. is_crawling(run)) call run%finish(stalled)
       if (all(run%status /= [running, success, stalled])) return
       if (run%failures > 0 .and. run%status /= success) return
       call estimate_noise(run, passed)

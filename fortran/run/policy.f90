@@ -3,9 +3,10 @@ module nonsmooth_policy
    use nonsmooth_kinds, only: wp
    implicit none
    private
-   public :: affords_proof, affords_moments, search_directions, full_bundle, largeness
+   public :: asks_proof, affords_probes, affords_moments, search_directions, full_bundle, largeness
    public :: most_dense_order, most_square_order
 
+   integer, parameter :: most_proved = 64
    !> What only many variables need fades in between these numbers of them.
    integer, parameter :: many_variables(2) = [100, 300]
    integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix: 200 MB
@@ -13,19 +14,26 @@ module nonsmooth_policy
 
 contains
 
-   !> A claim of success is verified by probes until the subgradients cancel, which takes up to n +
-   !! 1 cuts and O(n**3) work for each probe. With more variables, valleys are searched for instead.
-   pure logical function affords_proof(n)
+   !> A success needs subgradients that cancel, which takes up to n + 1 cuts and ever more probes.
+   !! With more variables, valleys are searched for instead.
+   pure logical function asks_proof(n)
       integer, intent(in) :: n
 
-      affords_proof = n <= many_variables(1)
-   end function affords_proof
+      asks_proof = n <= most_proved
+   end function asks_proof
 
-   !> That search can be completed, by the moments of the subgradients.
+   !> Where a method's cuts do not pass the test, probes supply more, at O(n**3) work for each.
+   pure logical function affords_probes(n)
+      integer, intent(in) :: n
+
+      affords_probes = n <= many_variables(2)
+   end function affords_probes
+
+   !> The search for valleys can be completed, by the moments of the subgradients.
    pure logical function affords_moments(n)
       integer, intent(in) :: n
 
-      affords_moments = .not. affords_proof(n) .and. n <= most_square_order
+      affords_moments = .not. asks_proof(n) .and. n <= most_square_order
    end function affords_moments
 
    !> The vectors that it keeps.
@@ -33,7 +41,7 @@ contains
       integer, intent(in) :: n
       integer, parameter :: most_words = 2000000
 
-      directions = merge(0, min(max(most_words/n, 4), many_variables(2)), affords_proof(n))
+      directions = merge(0, min(max(most_words/n, 4), many_variables(2)), asks_proof(n))
    end function search_directions
 
    !> Slots for the n + 1 cuts that may have weight, and for some that may come back.

@@ -12,7 +12,7 @@ module nonsmooth_certify
    use nonsmooth_arena, only: arena
    use nonsmooth_feasibility, only: is_barrier, nearer_side
    use nonsmooth_kernels, only: add_product, all_finite, multiply, norm
-   use nonsmooth_policy, only: affords_proof
+   use nonsmooth_policy, only: largeness
    use nonsmooth_polyhedron, only: is_limit, no_limit
    use nonsmooth_qp, only: give_column, qp_failed, qp_problem, qp_settings, qp_solver, solve_qp
    use nonsmooth_region_layout, only: lay_out_region
@@ -38,7 +38,7 @@ module nonsmooth_certify
 contains
 
    !> It solves a QP from nothing, and leaves its weights and multipliers in the run.
-   subroutine weigh_cuts(run, scale, level, least_slope, step, distance, among)
+   subroutine weigh_cuts(run, scale, level, least_slope, step, distance, among, is_rough)
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       real(wp), intent(in) :: level
@@ -48,6 +48,7 @@ contains
       real(wp), contiguous, intent(out) :: step(:)  !! from the best point; 0 if there is none
       real(wp), intent(out) :: distance  !! of the hull from 0; it is 1 if the QP failed
       logical, intent(in), optional :: among(:)  !! the cuts that may have weight; by default all
+      logical, intent(in), optional :: is_rough  !! only the weights are wanted, and soon
       real(wp), allocatable, target :: words(:), pieces(:, :), zeros(:)
       real(wp), allocatable :: lengths(:), vector(:)
       type(face), allocatable :: faces(:)
@@ -61,7 +62,8 @@ contains
 
       n = run%sizes%n
       m = run%cuts%count
-      holds = run%needs%weighs_cuts .and. .not. affords_proof(n)
+      holds = .false.
+      if (present(is_rough)) holds = is_rough .and. run%needs%weighs_cuts .and. largeness(n) > 0
       call scale%choose_x_scale(run)
       allocate (faces(0), vector(n + 1))
       if (.not. holds) call list_faces(run, scale, faces)
@@ -233,7 +235,7 @@ contains
 
       associate (n => run%sizes%n)
          allocate (slopes(n), negligible(n), vector(n))
-         negligible(:) = slope_margin(merge(1, 2, affords_proof(n)))*scale%limits(slope_measure) &
+         negligible(:) = slope_margin(merge(1, 2, largeness(n) == 0))*scale%limits(slope_measure) &
                          /level/sqrt(real(n, wp))/scale%x_scale
          if (least_slope >= 1) then
             call variables%begin(negligible)

@@ -8,7 +8,7 @@ module nonsmooth_scales
    use nonsmooth_feasibility, only: constraint_forces, noise_from_constraints
    use nonsmooth_kernels, only: choose_units
    use nonsmooth_last_digit, only: last_digit
-   use nonsmooth_policy, only: affords_proof
+   use nonsmooth_policy, only: affords_probes
    use nonsmooth_run, only: run_state
    use nonsmooth_termination_constants, only: error_allowance, least_resolution, &
                                               loose_accuracy, most_noise, noise_allowance, &
@@ -299,7 +299,7 @@ contains
       class(run_state), intent(in) :: run
 
       rounding = 0
-      if (run%sizes%rows + run%sizes%nonlinear == 0 .or. .not. affords_proof(run%sizes%n)) return
+      if (run%sizes%rows + run%sizes%nonlinear == 0 .or. .not. affords_probes(run%sizes%n)) return
       rounding = 8*rounding_share*sum(constraint_forces(run)*abs(run%best_x))
       rounding = min(rounding, s%ordinary/least_resolution)
    end function constraint_rounding

@@ -11,14 +11,13 @@ module nonsmooth_stationarity
    use nonsmooth_feasibility, only: constraint_forces, limit_of, multipliers_are_sound
    use nonsmooth_kernels, only: add_scaled, largest_offset, multiply
    use nonsmooth_moments, only: subgradient_moments
-   use nonsmooth_policy, only: affords_moments, affords_proof
+   use nonsmooth_policy, only: affords_moments, asks_proof
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales, slope_measure
-   use nonsmooth_termination_constants, only: force_share, least_imbalance, most_valley_slope, &
-                                              zero_credit
+   use nonsmooth_termination_constants, only: force_share, least_imbalance, zero_credit
    implicit none
    private
-   public :: stationarity_test, cut_error, constraint_error, cut_radius, find_free, get_residual
+   public :: stationarity_test, cut_error, constraint_error, cut_radius, get_residual
    public :: no_evidence
 
    !> What stands behind a success, beyond the three measures. Python has the same numbers.
@@ -27,7 +26,6 @@ module nonsmooth_stationarity
    type :: test_scalars
       integer :: searched  !! the best point, by its source, around which no valley was found
       integer :: search_evidence
-      logical :: has_valley  !! by the last test
    end type test_scalars
 
    !> The outcome of the last test.
@@ -39,7 +37,7 @@ module nonsmooth_stationarity
       integer, pointer :: evidence => null()  !! of the last test in full
       type(subgradient_moments) :: moments
    contains
-      procedure, non_overridable :: lay_out, apply, is_in_valley, note_search
+      procedure, non_overridable :: lay_out, apply, note_search
    end type stationarity_test
 
 contains
@@ -101,7 +99,7 @@ contains
       class(stationarity_test), intent(inout) :: self
       class(run_state), intent(in) :: run
       type(scales), intent(inout) :: scale
-      logical, intent(in) :: in_full  !! the imbalance and the moments too
+      logical, intent(in) :: in_full  !! the imbalance too
       logical, intent(out) :: passed
       real(wp), allocatable :: residual(:)  ! the Lagrangian's subgradient
       real(wp) :: heights(run%cuts%count), distances(run%cuts%count)
@@ -126,7 +124,6 @@ contains
          passed = all(self%measures <= scale%limits) .and. run%best_violation == 0 &
                   .and. abs(sum(cuts%weights(:cuts%count)) - 1) <= sqrt(eps) &
                   .and. scale%is_uninformative == 0 .and. .not. scale%s%has_run_away
-         self%s%has_valley = .false.
          if (in_full) call weigh_evidence(self, run, scale, residual, passed)
          ! Far cuts count only for a convex f.
          if (run%needs%watches_concavity .or. .not. passed) return
@@ -146,19 +143,18 @@ contains
       real(wp), intent(in) :: residual(:)
       logical, intent(inout) :: passed
       real(wp), allocatable :: slopes(:)
-      logical, allocatable :: is_free(:)
       real(wp) :: limit
 
       allocate (slopes(run%sizes%n))
       call get_slopes(run, scale, 1.0_wp, slopes)
-      if (affords_proof(run%sizes%n)) slopes(:) = slopes + force_share*constraint_forces(run)
+      if (asks_proof(run%sizes%n)) slopes(:) = slopes + force_share*constraint_forces(run)
       self%imbalance = min(maxval(abs(residual)/max(slopes, tiny(eps))), 1.0_wp)
       limit = least_imbalance
       ! Where f is 0 all along a ray, each cut falls along it by as much as its own value.
       if (scale%limited_by == by_zero .and. run%first_f > zero_credit*scale%tolerance) then
          limit = zero_credit*limit
       end if
-      self%most_imbalance = merge(limit, 1.0_wp, affords_proof(run%sizes%n))
+      self%most_imbalance = merge(limit, 1.0_wp, asks_proof(run%sizes%n))
       if (run%needs%has_exact_model) then
          self%most_imbalance = 1
          passed = passed .and. run%model_decrease <= scale%limits(error_measure)
@@ -170,41 +166,9 @@ contains
 
       self%evidence = no_evidence
       if (.not. passed) return
-      if (self%imbalance > limit .and. self%s%searched /= run%best_source &
-          .and. .not. scale%has_fallen_to_zero(run)) then
-         call find_free(run, is_free)
-         if (self%moments%lack(run, is_free) <= 0) then
-            self%s%has_valley = self%is_in_valley(run, scale, residual, is_free)
-            if (.not. self%s%has_valley) call self%note_search(run, is_complete=.true.)
-            passed = .not. (self%s%has_valley .and. run%needs%whitens)
-         end if
-      end if
       if (self%s%searched == run%best_source) self%evidence = self%s%search_evidence
       if (self%imbalance <= limit) self%evidence = by_proof
    end subroutine weigh_evidence
-
-   !> The variables that no bound holds.
-   pure subroutine find_free(run, is_free)
-      class(run_state), intent(in) :: run
-      logical, allocatable, intent(out) :: is_free(:)
-
-      allocate (is_free(run%sizes%n), source=.true.)
-      if (run%region%bounded) then
-         is_free(:) = run%bound_multipliers == 0 .and. run%region%lower < run%region%upper
-      end if
-   end subroutine find_free
-
-   !> By the moments, which must lack nothing. What a valley holds is about the square of its slope.
-   logical function is_in_valley(self, run, scale, residual, counts)
-      class(stationarity_test), intent(in) :: self
-      class(run_state), intent(in) :: run
-      type(scales), intent(in) :: scale
-      real(wp), intent(in) :: residual(:)
-      logical, intent(in) :: counts(:)
-
-      is_in_valley = self%moments%flat_slope(run, residual, counts) &
-                     > max(most_valley_slope, sqrt(scale%s%relative))
-   end function is_in_valley
 
    !> No valley was found around the best point.
    subroutine note_search(self, run, is_complete)

@@ -14,17 +14,18 @@ module nonsmooth_stopping_test
    use nonsmooth_feasibility, only: add_constraint_slopes
    use nonsmooth_noise, only: noise_estimation
    use nonsmooth_outcomes, only: probing, refuted, undecided, verified
-   use nonsmooth_policy, only: affords_proof
+   use nonsmooth_policy, only: affords_probes, asks_proof, largeness
    use nonsmooth_run, only: run_state
    use nonsmooth_saddle, only: saddle_check
-   use nonsmooth_scales, only: by_noise, error_measure, radius_measure, scales, slope_measure
+   use nonsmooth_scales, only: by_differences, by_noise, error_measure, radius_measure, scales, &
+   slope_measure
    use nonsmooth_slow_progress, only: slow_progress_test
    use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
-   use nonsmooth_stationarity, only: cut_radius, find_free, no_evidence, stationarity_test
+   use nonsmooth_stationarity, only: cut_radius, no_evidence, stationarity_test
    use nonsmooth_status, only: need_constraint_jacobian
    use nonsmooth_termination_constants, only: noise_allowance
-   use nonsmooth_valley_search, only: valley_search
+   use nonsmooth_valley_search, only: find_free, valley_search
    use nonsmooth_verification, only: seek_proof, verification
    implicit none
    private
@@ -42,7 +43,7 @@ module nonsmooth_stopping_test
       real(wp) :: error, radius
       real(wp) :: slope  !! for sum(abs(residual)*x_scale)
       logical :: is_nonconvex  !! a cut has been seen to lie above f
-      logical :: is_noisy  !! noise or finite differences set the tolerance
+      logical :: is_noisy  !! noise or differences set the tolerance, and probes will end the run
       logical :: is_in_valley  !! the method has been started again, so that it can `whiten`
       logical :: trusts_far_cuts  !! they count as near ones: see `report_probe`
    end type test_limits
@@ -51,7 +52,6 @@ module nonsmooth_stopping_test
    type :: verdict
       real(wp) :: error = 0, slope = 0, radius = 0
       logical :: is_balanced = .true.  !! the slopes cancel as exactly as is asked
-      logical :: is_in_valley = .false.  !! it failed only as the residual runs down a flat valley
    end type verdict
 
    type, extends(run_state) :: tested_run
@@ -123,8 +123,10 @@ contains
          limits%slope = scale%limits(slope_measure)
          limits%radius = scale%limits(radius_measure)
          limits%is_nonconvex = scale%nonconvex /= 0
-         limits%is_noisy = scale%limited_by >= by_noise .and. affords_proof(run%sizes%n)
-         limits%is_in_valley = run%search%s%has_alarmed .and. run%started == 0 &
+         limits%is_noisy = (scale%limited_by == by_noise .and. largeness(run%sizes%n) == 0) &
+                           .or. (scale%limited_by == by_differences &
+                                 .and. affords_probes(run%sizes%n))
+         limits%is_in_valley = run%search%s%alarms > 0 .and. run%started == 0 &
                                .and. run%best_f == run%search%s%alarm_f
          limits%trusts_far_cuts = scale%trusts_far_cuts(run)
       end associate
@@ -239,13 +241,15 @@ contains
          call run%saddle%take_probe(run, run%scale, is_finite, outcome)
       else if (run%search%s%is_active) then
          call run%search%take_probe(run, run%scale, run%test, is_finite, outcome)
-      else if (affords_proof(run%sizes%n)) then
-         call verify(run, outcome)
       else
-         call test_best_weights(run, passed)
-         outcome = merge(verified, undecided, passed)
-         if (run%test%s%has_valley .or. (passed .and. run%test%evidence == no_evidence)) then
-            call run%search%begin(run, run%scale, run%test, outcome)
+         outcome = undecided
+         if (affords_probes(run%sizes%n)) call verify(run, outcome)
+         if (any(outcome == [verified, undecided]) .and. .not. asks_proof(run%sizes%n)) then
+            call test_best_weights(run, passed)
+            outcome = merge(verified, undecided, passed)
+            if (passed .and. run%test%evidence == no_evidence) then
+               call run%search%begin(run, run%scale, run%test, outcome)
+            end if
          end if
       end if
       if (outcome == verified) then
@@ -370,7 +374,7 @@ contains
 
       call run%progress%note_step(merit, run%limits%tolerance)
       if (.not. present(may_crawl)) return
-      if (.not. (may_crawl .and. affords_proof(run%sizes%n))) return
+      if (.not. (may_crawl .and. affords_probes(run%sizes%n))) return
       if (run%failures > 0 .or. run%best_violation > 0) return
       ! Along a curved kink, probes that follow the cuts get no further than the method does.
       ! Among noisy values, though, one bad cut is enough to make f look so.
@@ -471,7 +475,6 @@ contains
          shares%radius = measures(radius_measure)/limits%radius
       end associate
       if (is_full) shares%is_balanced = run%test%imbalance <= run%test%most_imbalance
-      shares%is_in_valley = run%test%s%has_valley
    end subroutine may_stop
 
    !> Choose the weights that come nearest to passing, and test them. It solves a QP from nothing,
@@ -486,7 +489,8 @@ contains
       real(wp) :: distance
 
       allocate (step(run%sizes%n))
-      call weigh_cuts(run, run%scale, level_share*run%scale%tolerance, 1.0_wp, step, distance)
+      call weigh_cuts(run, run%scale, level_share*run%scale%tolerance, 1.0_wp, step, distance, &
+                      is_rough=.true.)
       call run%may_stop(passed, shares, in_full)
    end subroutine seek_certificate
 

@@ -19,11 +19,11 @@ module nonsmooth_valley_search
    use nonsmooth_policy, only: search_directions
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, scales
-   use nonsmooth_stationarity, only: find_free, get_residual, stationarity_test
-   use nonsmooth_termination_constants, only: hidden_slope, search_ridge
+   use nonsmooth_stationarity, only: get_residual, stationarity_test
+   use nonsmooth_termination_constants, only: hidden_slope, most_valley_slope, search_ridge
    implicit none
    private
-   public :: valley_search
+   public :: valley_search, find_free
 
    !> Where each slope follows the sign of its own variable's move in so many short probes, the
    !! variables whose slopes jump sit in kinks of their own, and no valley runs through them.
@@ -38,7 +38,7 @@ module nonsmooth_valley_search
       logical :: tries_axes
       real(wp) :: length  !! of a far probe: what it would change f by at the usual slopes
       real(wp) :: alarm_f  !! the best value when a method last began again to whiten its metric
-      logical :: has_alarmed
+      integer :: alarms  !! times that it has, without a gain
    end type search_scalars
 
    type :: valley_search
@@ -79,7 +79,7 @@ contains
       logical, allocatable :: is_free(:)
 
       self%s = search_scalars(.true., 0, 0, 0, 0, active_normals(run) == 0, scale%f_scale/10, &
-                              self%s%alarm_f, self%s%has_alarmed)
+                              self%s%alarm_f, self%s%alarms)
       call get_residual(run, scale, self%residual, self%aggregate, self%units)
       call find_free(run, is_free)
       self%units = merge(1/max(self%units, sqrt(tiny(eps))), 0.0_wp, is_free)
@@ -163,33 +163,47 @@ contains
       end associate
    end subroutine go_on
 
-   !> Moments of barely enough samples have flat directions by chance, so an alarm may yet pass.
+   !> The variables that no bound holds.
+   pure subroutine find_free(run, is_free)
+      class(run_state), intent(in) :: run
+      logical, allocatable, intent(out) :: is_free(:)
+
+      allocate (is_free(run%sizes%n), source=.true.)
+      if (run%region%bounded) then
+         is_free(:) = run%bound_multipliers == 0 .and. run%region%lower < run%region%upper
+      end if
+   end subroutine find_free
+
+   !> Moments of barely enough samples have flat directions by chance, and a few probes may clear a
+   !! real one. Only then is the method sent to whiten its metric, which costs far more.
    subroutine consult_moments(self, run, scale, test, outcome)
       type(valley_search), intent(inout) :: self
       class(run_state), intent(inout) :: run
       type(scales), intent(in) :: scale
       type(stationarity_test), intent(inout) :: test
       integer, intent(inout) :: outcome
+      integer, parameter :: few_probes = 30, most_alarms = 3
       integer :: margin, lack
 
-      lack = test%moments%lack(run, self%units > 0)
-      margin = count(self%units > 0)/8 + axis_probes
-      if (lack > 0 .or. self%s%far_probes < self%s%wait) return
-      self%s%wait = self%s%far_probes + margin
-      if (.not. test%is_in_valley(run, scale, self%residual, self%units > 0)) then
-         outcome = verified
-      else if (-lack < margin) then
-         return
-      else if (run%needs%whitens .and. (.not. self%s%has_alarmed .or. &
-                                        self%s%alarm_f - run%best_f &
-                                        > scale%limits(error_measure))) then
-         self%s%has_alarmed = .true.
-         self%s%alarm_f = run%best_f
-         run%x = run%best_x
-         outcome = refuted
-      else if (self%s%far_probes >= size(self%basis, 2)) then
-         outcome = undecided
-      end if
+      associate (s => self%s)
+         lack = test%moments%lack(run, self%units > 0)
+         margin = max(count(self%units > 0)/8, few_probes)
+         if (lack > 0 .or. s%far_probes < s%wait) return
+         s%wait = s%far_probes + merge(few_probes, margin, s%far_probes == 0)
+         ! What a valley holds is about the square of its slope.
+         if (test%moments%flat_slope(run, self%residual, self%units > 0) &
+             <= max(most_valley_slope, sqrt(scale%s%relative))) outcome = verified
+         if (outcome == verified .or. -lack < margin .or. s%far_probes < few_probes) return
+         if (s%alarm_f - run%best_f > scale%limits(error_measure)) s%alarms = 0
+         if (run%needs%whitens .and. s%alarms < most_alarms) then
+            s%alarms = s%alarms + 1
+            s%alarm_f = run%best_f
+            run%x = run%best_x
+            outcome = refuted
+         else if (s%far_probes >= size(self%basis, 2)) then
+            outcome = undecided
+         end if
+      end associate
    end subroutine consult_moments
 
    !> Along what is left of the residual; or at random, for the axes and once the basis is full.

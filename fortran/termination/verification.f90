@@ -9,16 +9,15 @@ module nonsmooth_verification
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: is_outside, penalty_of
    use nonsmooth_outcomes, only: probing, refuted, undecided, verified
+   use nonsmooth_policy, only: asks_proof
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
-   use nonsmooth_termination_constants, only: least_imbalance, real_gain
+   use nonsmooth_termination_constants, only: flat_pivot, least_imbalance, real_gain
    implicit none
    private
    public :: verification, seek_proof
 
-   !> Slopes that the test takes for 0 are not magnified any further.
-   real(wp), parameter :: least_slope = 10*least_imbalance
    real(wp), parameter :: level_share = 0.8_wp  !! of the error limit; the rest is for rounding
    real(wp), parameter :: telling_rise = 10  !! in levels: where f is so high, cuts tell most
    real(wp), parameter :: deepening = 8  !! of the level, after a probe that has reached it
@@ -179,7 +178,7 @@ contains
 
       do while (self%depth > 1)
          call weigh_cuts(run, scale, self%depth*level_share*scale%limits(error_measure), &
-                         least_slope, step, distance)
+                         least_slope(run), step, distance)
          if (any(step /= 0)) exit
          self%depth = max(self%depth/deepening, 1.0_wp)
       end do
@@ -229,14 +228,22 @@ contains
 
       level = level_share*scale%limits(error_measure)
       call compare_all_cuts(scale, run)
-      call weigh_cuts(run, scale, level, least_slope, step, distance)
+      call weigh_cuts(run, scale, level, least_slope(run), step, distance)
       call test%apply(run, scale, .true., passed)
       if (passed .or. distance > all_but_zero) return
       ! What is left may be rounding errors, which the whitening has magnified: those of the
       ! subgradients, or where a few cuts cancel exactly, the traces of the others in the QP.
-      call weigh_cuts(run, scale, level, least_slope/all_but_zero, other_step, distance, &
+      call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance, &
                       among=run%cuts%weights(:run%cuts%count) > all_but_zero**2)
       call test%apply(run, scale, .true., passed)
    end subroutine seek_proof
+
+   !> Slopes that the test takes for 0, or leaves to the search for valleys, are not magnified
+   !! further.
+   pure real(wp) function least_slope(run)
+      class(run_state), intent(in) :: run
+
+      least_slope = merge(10*least_imbalance, flat_pivot, asks_proof(run%sizes%n))
+   end function least_slope
 
 end module nonsmooth_verification

@@ -72,22 +72,19 @@ contains
    !! step's QP weighs them in a metric that has shrunk across the kinks, and hardly sees what is
    !! left of the slope there. So from time to time the test weighs them itself.
    !! The run holds the weights of a step, and may be left with others.
-   subroutine seek_certificate(self, run, is_flat, has_arrived, is_in_valley)
+   subroutine seek_certificate(self, run, is_flat, has_arrived)
       class(final_phase), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       logical, intent(in) :: is_flat  !! the step's own aggregate is within the slope's limit
       logical, intent(in) :: has_arrived  !! f has stopped falling
-      logical, intent(out) :: is_in_valley
       type(verdict) :: shares
       logical :: passed
 
-      is_in_valley = .false.
       if (run%iterations < self%next_test) return
       passed = .false.
       if (is_flat) call run%may_stop(passed, shares, in_full=.true.)
       passed = passed .and. is_exact(shares)
-      if (has_arrived .and. run%iterations >= self%next_search &
-          .and. .not. (passed .or. shares%is_in_valley)) then
+      if (has_arrived .and. run%iterations >= self%next_search .and. .not. passed) then
          call run%seek_certificate(passed, shares, in_full=.true.)
          passed = passed .and. is_exact(shares)
          self%next_search = run%iterations + nint(max(search_period, run%iterations/50) &
@@ -96,8 +93,6 @@ contains
       end if
       if (passed) call run%finish(success)
       if (shares%radius > 1 .and. self%locality_penalty == 0) self%locality_penalty = first_penalty
-      is_in_valley = shares%is_in_valley
-      if (is_in_valley) self%next_test = run%iterations + min(run%sizes%n, run%iterations)/8
 
    contains
 

@@ -5,7 +5,7 @@ module nonsmooth_metric_learning
    use nonsmooth_metric_constants, only: step_rule
    use nonsmooth_metric_size_constants, only: most_wear, probe_share
    use nonsmooth_metric_state, only: bundle_state, learned, test_units
-   use nonsmooth_policy, only: affords_proof, most_dense_order
+   use nonsmooth_policy, only: most_dense_order
    use nonsmooth_proximal, only: trial_outcome
    use nonsmooth_restart, only: absurd_rise, consider_restart
    use nonsmooth_status, only: stalled
@@ -137,7 +137,6 @@ contains
       real(wp) :: slope
 
       if (run%iterations >= run%sizes%n .or. .not. self%model%s%wear > most_wear) return
-      if (affords_proof(run%sizes%n)) return  ! its probes find the way instead
       if (.not. self%s%fresh_f - run%best_f > abs(run%best_f)) return
       slope = norm(self%units*run%cuts%subgradients(:, run%cuts%lowest()))
       if (slope == 0) return

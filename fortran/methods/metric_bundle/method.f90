@@ -67,12 +67,11 @@ contains
    subroutine start(self, run)
       class(metric_bundle), intent(inout) :: self
       type(tested_run), intent(inout) :: run
-      logical :: has_left
 
       call self%model%pose(run)
       call self%control%note(run)
       call begin_metric(self, run, run%f, run%g)
-      if (run%limits%is_in_valley) call leave_valley(self, run, has_left)
+      if (run%limits%is_in_valley) call leave_valley(self, run)
       call propose(self, run)
    end subroutine start
 

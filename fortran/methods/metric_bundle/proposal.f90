@@ -71,7 +71,7 @@ contains
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       logical, intent(out) :: has_new_metric  !! so that the step is void
-      logical :: is_flat, is_in_valley
+      logical :: is_flat
 
       has_new_metric = .false.
       if (self%model%s%decrease > run%limits%error .or. run%limits%is_noisy) return
@@ -80,13 +80,11 @@ contains
          is_flat = self%control%strictness(run)*sum(abs(self%model%aggregate)*units) &
                    <= run%limits%slope
       end associate
-      call self%s%final%seek_certificate(run, is_flat, self%control%is_final(run), is_in_valley)
+      call self%s%final%seek_certificate(run, is_flat, self%control%is_final(run))
       if (run%status /= running) return
       call publish_weights(self, run)
-      if (is_in_valley .and. self%s%origin /= whitened) then
-         call leave_valley(self, run, has_new_metric)
-      else if (run%limits%is_nonconvex .and. self%s%origin == learned &
-               .and. self%control%is_final(run)) then
+      if (run%limits%is_nonconvex .and. self%s%origin == learned &
+          .and. self%control%is_final(run)) then
          ! Only near cuts count, and a metric that is long where f is flat finds few of them.
          has_new_metric = .true.
          self%s%origin = test_units
@@ -95,16 +93,16 @@ contains
       end if
    end subroutine test_early
 
-   !> Go on in the variables that the subgradients' moments whiten, if there are any yet.
-   subroutine leave_valley(self, run, has_left)
+   !> Go on in the variables that the subgradients' moments whiten. The cuts would pass the
+   !! test again at once, so it is not asked for a while.
+   subroutine leave_valley(self, run)
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(in) :: run
-      logical, intent(out) :: has_left
       real(wp), allocatable :: root(:, :)
 
       call run%whiten(root)
-      has_left = allocated(root)
-      if (.not. has_left) return
+      if (.not. allocated(root)) return
+      self%s%final%next_test = run%iterations + run%sizes%n/8
       self%s%origin = whitened
       self%model%scale = run%limits%slope
       call self%model%adopt_root(run%cuts, root, self%s%f)

@@ -18,7 +18,6 @@ module nonsmooth_term_final_phase
    type :: term_final_phase
       logical :: has_begun = .false.
       logical :: has_tried_curves = .false.  !! see `nonsmooth_term_probes`
-      logical :: is_in_valley = .false.  !! by the last test
       real(wp) :: first_f = -huge(1.0_wp)
       real(wp) :: lengthening = 1  !! the factor on the proximal parameter
       real(wp) :: most_lengthening = 1.0e30_wp  !! at which the subproblem can be solved
@@ -54,7 +53,6 @@ contains
       if (.not. self%has_begun) self%first_f = run%best_f
       self%has_begun = .true.
       call run%may_stop(passed, shares, in_full=.true.)
-      self%is_in_valley = shares%is_in_valley
       worth = worth_trying(run)
       needs_near_cuts = shares%radius > 1 .and. (shares%slope <= 1 .or. self%penalty > 0)
       promises = shares%error > 1 .or. square > worth

@@ -2,7 +2,7 @@
 module nonsmooth_term_learning
    use nonsmooth_kinds, only: wp, eps
    use nonsmooth_kernels, only: norm
-   use nonsmooth_policy, only: affords_proof
+   use nonsmooth_policy, only: affords_probes
    use nonsmooth_proximal, only: proximal_rule, trial_outcome
    use nonsmooth_restart, only: absurd_rise, consider_restart
    use nonsmooth_stopping_test, only: tested_run
@@ -132,7 +132,7 @@ contains
       integer, intent(in) :: n
 
       needs = self%s%steps_taken >= min(dense_delay*min(n, self%cuts%terms), 1.0_wp*late_iteration)
-      needs = needs .or. (affords_proof(n) .and. any(self%cuts%nonconvex /= 0))
+      needs = needs .or. (affords_probes(n) .and. any(self%cuts%nonconvex /= 0))
       needs = needs .and. self%is_delegated == 0
    end function needs_dense_shape
 

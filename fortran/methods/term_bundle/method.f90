@@ -6,7 +6,7 @@ module nonsmooth_term_bundle
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_method, only: method
-   use nonsmooth_policy, only: affords_proof, full_bundle
+   use nonsmooth_policy, only: affords_probes, full_bundle
    use nonsmooth_proximal, only: step_record
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_subproblem, not_finite, running, stalled
@@ -38,7 +38,7 @@ contains
       type(method_needs), intent(out) :: needs
       integer, parameter :: fewest_cuts = 12  !! of f, in which the test seeks valleys and noise
 
-      needs = method_needs(cuts=merge(full_bundle(sizes%n), fewest_cuts, affords_proof(sizes%n)), &
+      needs = method_needs(cuts=merge(full_bundle(sizes%n), fewest_cuts, affords_probes(sizes%n)), &
                            weighs_cuts=.true., watches_concavity=.true., finds_domain=.true.)
       needs%whitens = sizes%n <= most_dense_variables
       call self%state%lay_out(memory, sizes)

@@ -187,9 +187,6 @@ contains
          ! The probe of the curved terms has a step of its own.
          if (seems_convex(self, run) .and. .not. run%limits%trusts_far_cuts) moves = .true.
          call self%s%final%advise(run, self%s%square, moves, advice)
-         if (run%status /= running .or. .not. self%s%final%is_in_valley) return
-         call leave_valley(self, run, has_left)
-         if (has_left) advice = solve_again
       end if
    end subroutine use_solution
 

@@ -8,7 +8,7 @@ module nonsmooth_vm_method
    use nonsmooth_arena, only: arena
    use nonsmooth_kernels, only: norm
    use nonsmooth_method, only: method
-   use nonsmooth_policy, only: affords_proof
+   use nonsmooth_policy, only: affords_probes
    use nonsmooth_polyhedron, only: is_limit, polyhedron
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: method_needs, run_sizes
@@ -76,7 +76,7 @@ contains
 
       self%max_step = huge(run%f)
       self%locality = -1
-      if (.not. affords_proof(run%sizes%n)) run%tol = unaided_tol
+      if (.not. affords_probes(run%sizes%n)) run%tol = unaided_tol
    end subroutine set_defaults
 
    subroutine start(self, run)
