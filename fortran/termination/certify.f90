@@ -68,7 +68,8 @@ contains
       allocate (faces(0), vector(n + 1))
       if (.not. holds) call list_faces(run, scale, faces)
       call get_pieces(run, scale, level, holds, pieces, lengths, among)
-      call whiten(run, scale, level, least_slope, pieces, faces, variables)
+      call whiten(run, scale, level, least_slope, slope_margin(merge(2, 1, holds)), pieces, faces, &
+                  variables)
 
       call lay_out(counter)
       allocate (words(counter%used), zeros(max(m, n + 1, size(faces) + 1)), source=0.0_wp)
@@ -223,10 +224,10 @@ contains
    end function stride
 
    !> In the new variables, a step of 1 changes no cut by more than its error plus the level.
-   subroutine whiten(run, scale, level, least_slope, pieces, faces, variables)
+   subroutine whiten(run, scale, level, least_slope, margin, pieces, faces, variables)
       class(run_state), intent(in) :: run
       type(scales), intent(in) :: scale
-      real(wp), intent(in) :: level, least_slope, pieces(:, :)
+      real(wp), intent(in) :: level, least_slope, margin, pieces(:, :)
       type(face), intent(in) :: faces(:)
       type(whitening), intent(out) :: variables
       real(wp), allocatable :: slopes(:), negligible(:), vector(:)
@@ -235,7 +236,7 @@ contains
 
       associate (n => run%sizes%n)
          allocate (slopes(n), negligible(n), vector(n))
-         negligible(:) = slope_margin(merge(1, 2, largeness(n) == 0))*scale%limits(slope_measure) &
+         negligible(:) = margin*scale%limits(slope_measure) &
                          /level/sqrt(real(n, wp))/scale%x_scale
          if (least_slope >= 1) then
             call variables%begin(negligible)

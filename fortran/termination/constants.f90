@@ -47,7 +47,7 @@ module nonsmooth_termination_constants
    real(wp), parameter :: search_ridge = 3.0e-5_wp
 
    !> In the search for a certificate, this share of the slope's limit weighs as much as the errors:
-   !! with few variables, and with many.
+   !! usually, and where only rough weights are wanted.
    real(wp), parameter :: slope_margin(2) = [0.1_wp, 6.0_wp]
    real(wp), parameter :: rough_tolerance = 1.0e-2_wp  !! of its QP, with many variables
 

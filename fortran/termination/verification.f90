@@ -231,6 +231,10 @@ contains
       call weigh_cuts(run, scale, level, least_slope(run), step, distance)
       call test%apply(run, scale, .true., passed)
       if (passed .or. distance > all_but_zero) return
+      if (all(step == 0)) then  ! cuts without weight have whitened away the slope that is left
+         call weigh_cuts(run, scale, level, least_slope(run), step, distance, &
+                         among=run%cuts%weights(:run%cuts%count) > 0)
+      end if
       ! What is left may be rounding errors, which the whitening has magnified: those of the
       ! subgradients, or where a few cuts cancel exactly, the traces of the others in the QP.
       call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance, &

@@ -56,13 +56,21 @@ contains
       call run%region%add_rows(run%row_multipliers, self%change)
    end subroutine subtract_aggregate
 
+   !> The model's values have gathered the rounding errors of all the steps, so a cut that seems to
+   !! lie above f is evaluated afresh.
    subroutine note_concavity(self, run)
       class(bundle_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
+      integer :: j
 
       if (run%limits%is_nonconvex) return
       associate (m => run%cuts%count, heights => self%model%lists(:, 1))
          heights(:m) = self%model%values(:m) + self%model%slopes(:m)
+         do j = 1, m
+            if (.not. heights(j) - run%f > run%limits%tolerance) cycle
+            heights(j) = run%cuts%value_at(j, run%x)
+            self%model%values(j) = run%cuts%value_at(j, self%model%centre)
+         end do
          call run%report_heights(heights(:m), run%cuts%values(:m), run%cuts%errors(:m), run%f)
       end associate
    end subroutine note_concavity
