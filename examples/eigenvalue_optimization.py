@@ -17,17 +17,11 @@ heads = (tails + 1) % n
 def spectrum(entries):
     matrix = np.ones((n, n))
     matrix[tails, heads] = matrix[heads, tails] = entries
-    return np.linalg.eigh(matrix)
+    return np.linalg.eigvalsh(matrix)
 
 
-def largest_eigenvalue(entries):
-    values, vectors = spectrum(entries)
-    top = vectors[:, -1]
-    return values[-1], 2 * top[tails] * top[heads]
-
-
-path = [np.random.default_rng(0).normal(size=n)]
-result = nonsmooth.minimize(largest_eigenvalue, path[0], jac=True, callback=path.append)
+start = np.random.default_rng(0).normal(size=n)
+result = nonsmooth.minimize(lambda entries: spectrum(entries)[-1], start, jac="numpy")
 closed_form = n * np.cos(np.pi / n) / (1 + np.cos(np.pi / n))  # Lovász (1979)
 
 print(f"nonsmooth   {result.fun:.7f}, in {result.nfev} evaluations")
@@ -35,6 +29,7 @@ print(f"closed form {closed_form:.7f}")
 assert result.success
 np.testing.assert_allclose(result.fun, closed_form, rtol=1e-6)
 
-plt.plot([spectrum(entries).eigenvalues for entries in path])
-plt.gca().set(xlabel="iterations", ylabel="eigenvalues")
+shares = np.linspace(0, 1.5, 151)
+plt.plot(shares, [spectrum(start + share * (result.x - start)) for share in shares])
+plt.gca().set(xlabel="the way from the start to the minimum", ylabel="eigenvalues")
 plt.savefig("eigenvalues.png")

@@ -16,20 +16,19 @@ clean[30:120, 190:205] = 0.95
 noisy = clean + 0.15 * np.random.default_rng(0).normal(size=clean.shape)
 
 
+def energy(image):
+    jumps = abs(np.diff(image, axis=0)).sum() + abs(np.diff(image)).sum()
+    return ((image - noisy) ** 2).sum() / 2 + weight * jumps
+
+
+result = nonsmooth.minimize(energy, noisy, jac="numpy")
+denoised = result.x
+
+
 def spread(down, across):
     """The transpose of taking the differences between neighbours."""
     return -np.diff(down, axis=0, prepend=0, append=0) - np.diff(across, prepend=0, append=0)
 
-
-def energy(x):
-    image = x.reshape(side, side)
-    down, across, misfit = np.diff(image, axis=0), np.diff(image), image - noisy
-    f = (misfit**2).sum() / 2 + weight * (abs(down).sum() + abs(across).sum())
-    return f, (misfit + weight * spread(np.sign(down), np.sign(across))).ravel()
-
-
-result = nonsmooth.minimize(energy, noisy.ravel(), jac=True, tol=1e-3)
-denoised = result.x.reshape(side, side)
 
 # Projected gradient steps on the dual. Any such pair of fields gives a lower bound.
 down, across = np.zeros((side - 1, side)), np.zeros((side, side - 1))
@@ -49,5 +48,5 @@ for ax, (title, image) in zip(
     ax.imshow(image, cmap="gray", vmin=0, vmax=1)
     ax.set(title=title, xticks=[], yticks=[])
 figure.savefig("denoising.png", dpi=90)
-assert result.method == "limited-memory"
+assert result.success and result.method == "composite"
 assert bound <= result.fun <= 1.005 * bound

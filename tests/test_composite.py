@@ -3,6 +3,7 @@
 import math
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -173,6 +174,12 @@ def test_a_valley_among_sparse_columns():
     assert raw.success and raw.fun == pytest.approx(fit(year - 2015.0).fun, rel=1e-6)
 
 
+def test_slopes_that_cancel_at_every_point():
+    v = np.arange(400.0) ** 0.5
+    result = solve(lambda x: np.hypot(1, x - v).sum() + 0.3 * abs(np.diff(x)).sum(), v)
+    assert (result.success, result.method) == (True, "composite") and result.nfev <= 3
+
+
 def test_a_kinked_constraint_and_its_multiplier():
     v = np.random.default_rng(0).normal(size=200)
     level = brentq(lambda s: abs(shrunk(v, s)).sum() - 10, 0, 9, xtol=1e-14)
@@ -291,6 +298,27 @@ def test_a_value_that_leaves_the_trace_names_its_line():
         solve(lost, [0.5, 0.0])
     with pytest.raises(ZeroDivisionError):
         solve(lambda x: x[0] + 1 / 0, [0.0])
+
+
+@pytest.mark.parametrize(
+    "escape",
+    [
+        lambda x: np.array(str(x).strip("[]").split(), float),
+        lambda x: pickle.loads(pickle.dumps(x)),
+        lambda x: ThreadPoolExecutor(1).submit(np.sin, x).result(),
+        lambda x: ns.smooth(lambda y: y + np.sin(x))(0 * x),
+    ],
+    ids=["text", "pickle", "thread", "closure"],
+)
+def test_no_way_out_of_the_trace_is_silent(escape):
+    with pytest.raises(TypeError, match=r"line \d+"):
+        solve(lambda x: abs(escape(x) - 1).sum() + x @ x, [0.5, 0.25])
+
+
+def test_values_that_the_function_keeps_can_be_read_afterwards():
+    seen = []
+    solve(lambda x: seen.append(abs(x - 1).sum()) or seen[-1], [0.0])
+    assert min(seen) < 1e-9 and 2 * np.array(seen)[0] == 2
 
 
 def test_a_copy_of_the_function_keeps_its_side_effects():

@@ -239,6 +239,7 @@ def test_values_and_derivatives_are_those_of_the_plain_function(fun, seed):
     while (expected := by_differences(lambda y: flat(fun(y)), x)) is None:
         x = rng.uniform(0.1, 0.9, N)
     traced = TracedFunction(fun, (), "fun")
+    traced.trace(x)  # later calls take shortcuts
     trace = traced.trace(x)
     tape, close = trace.tape, {"rtol": 1e-5, "atol": 1e-6 * (1 + abs(expected).max())}
     np.testing.assert_allclose(trace.values, flat(fun(x)), rtol=1e-10, atol=1e-12)

@@ -1,7 +1,8 @@
 !> The driver's side of the composite method, whose steps the caller takes.
 !!
-!! The caller writes each trial point itself. To claim success it writes cuts, weights, multipliers
-!! and `model_decrease`, and makes the request need_subproblem.
+!! The caller writes each trial point itself. To claim success it writes cuts, weights, multipliers,
+!! `model_decrease`, and in g the size of each variable's slopes. It then makes
+!! the request need_subproblem.
 module nonsmooth_composite
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
@@ -49,7 +50,11 @@ contains
       logical :: passed
 
       passed = .false.
-      if (run%request == need_subproblem) call run%may_stop(passed, in_full=.true.)
+      if (run%request == need_subproblem) then
+         call run%report_subgradient(run%g)
+         call run%report_centre(run%best_f)
+         call run%may_stop(passed, in_full=.true.)
+      end if
       run%request = run%full_request()
       if (passed) then
          call run%finish(success)

@@ -16,8 +16,8 @@ _TRIAL_SHARE = 0.7  # of their time, which the default method gets first
 _SPARSE = 20  # entries for each row, and of the factor for each of those, in a sparse problem
 
 _BUILDING = 0.3e-6  # a model, for each entry of the tape
-_SOLVING = 2e-6  # a conic problem, for each entry of its factor
-_BLOCKED = 8  # a semidefinite cone's square block costs as this many times fewer entries
+_SOLVING = 3e-6  # a conic problem, for each entry of its factor
+_BLOCKED = 6  # a semidefinite cone's square block costs as this many times fewer entries
 _FACTORING = 1e-9  # and for each operation of one factorization
 # A call with its subgradient and the default method's step.
 _CALL, _NODE, _ELEMENT, _ENTRY, _VARIABLE = 50e-6, 12e-6, 10e-9, 0.7e-9, 0.4e-6
@@ -55,9 +55,10 @@ def weigh_matrices(subproblem: Subproblem, problem: ConicProblem | None = None) 
     No method does better than one sparse solve.
     """
     model, order = subproblem.model, sum(subproblem.matrix.shape)
-    entries = subproblem.matrix.nnz + subproblem.hessian.nnz / 2 + order
-    entries += sum(subproblem.cones.lengths[subproblem.cones.kinds == SEMIDEFINITE] ** 2) / _BLOCKED
-    factor = entries * (problem.fill() if problem else 1.0)
+    entries = subproblem.entries + subproblem.hessian.nnz / 2 + order
+    fill = problem.fill() if problem else 1.0 + (subproblem.entries > _SPARSE * order)
+    cones = subproblem.cones
+    factor = fill * entries + sum(cones.lengths[cones.kinds == SEMIDEFINITE] ** 2) / _BLOCKED
     if model.is_exact and entries <= _SPARSE * order and factor <= _SPARSE * entries:
         return
     tape = model.trace.tape

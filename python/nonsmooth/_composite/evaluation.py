@@ -106,8 +106,11 @@ class Evaluator:
             multipliers * ~is_seen * (state["constraint_lower"] < state["constraint_upper"])
         )
 
-    def hand_in(self, x: Array, model: Model, step: Step, decrease: float) -> None:
-        """The cuts at x with the step's multipliers. The model allows that decrease from x."""
+    def hand_in(self, x: Array, model: Model, step: Step, decrease: float, sizes: Array) -> None:
+        """The cuts at x with the step's multipliers. The model allows that decrease from x.
+
+        `sizes` are those of each variable's slopes, which may cancel in every subgradient so far.
+        """
         state, multipliers = self.state, step.multipliers.outputs
         outputs = np.flatnonzero(multipliers)
         slopes, errors = model.cuts(step.multipliers, outputs)
@@ -133,5 +136,6 @@ class Evaluator:
             state["bound_multipliers"] = step.of_bounds
         state["row_multipliers"] = step.of_rows
         state["model_decrease"] = max(decrease, 0.0)
+        state["g"] = sizes
         state["request"] = Need.SUBPROBLEM
         self._go_on()

@@ -137,7 +137,7 @@ class Composite:
             lowest = model.values[0] - step.most_decrease
             self._gain = abs(trial.trace.values[0] - lowest)
             if trial.is_finite and self._gain <= self._tolerance:
-                self._claim(trial, step, trial.trace.values[0] - lowest)
+                self._claim(trial, subproblem, step, trial.trace.values[0] - lowest)
             self._refusals += self._merit(centre) - self._merit(trial) <= self._tolerance
             return min(trial, centre, key=self._merit)
         if predicted <= self._tolerance:
@@ -247,7 +247,7 @@ class Composite:
         trial = self._arrive(subproblem, step)
         rise = self._merit(trial) - self._merit(centre)
         last = trial if rise <= self._tolerance else centre
-        self._claim(last, step, decrease + max(rise, 0.0) * (last is trial))
+        self._claim(last, subproblem, step, decrease + max(rise, 0.0) * (last is trial))
         self._refusals += 1
         return last
 
@@ -300,7 +300,7 @@ class Composite:
                 return trial
         return None
 
-    def _claim(self, point: Point, step: Step, decrease: float) -> None:
+    def _claim(self, point: Point, subproblem: Subproblem, step: Step, decrease: float) -> None:
         """It returns if the stopping test refuses."""
         model, evaluator = self.model_of(point.trace), self._evaluator
         if (unseen := evaluator.unseen_sides(step)).any():  # the test wants to see them violated
@@ -309,4 +309,4 @@ class Composite:
             sizes = abs(slopes) @ np.maximum(abs(point.x), self._state["x_scale"])
             change = np.linalg.lstsq(slopes, 1e-4 * np.sign(unseen[rows]) * sizes, rcond=1e-6)[0]
             evaluator.evaluate(self._region.clipped(point.x + change))
-        evaluator.hand_in(point.x, model, step, decrease)
+        evaluator.hand_in(point.x, model, step, decrease, subproblem.slopes)

@@ -11,7 +11,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from .._core.checks import Array, Function
+from .._core.checks import Array, Function, real
 from .._core.interior_point import solver_library
 from .._core.memory import TooLargeError
 from .._core.methods import COMPOSITE, SHARED_OPTIONS, Method
@@ -102,12 +102,17 @@ class _Course:
         self._found = method.found or self._found
         run.halt(Status.STALLED)
 
+    def _oracle(self, x: Array) -> tuple[float, Array]:
+        assert self._objective.traced is not None
+        values, jacobian = self._objective.traced(x)
+        return real("the value of fun", values), jacobian[0]
+
     def _default_steps(self, run: Run, watch: Watch) -> None:
         limit = run.state["max_evaluations"]
         whole = int(limit)
         if self._trial_calls:
             limit[...] = min(whole, int(run.state["evaluations"]) + self._trial_calls)
-        solve(run, self._objective.oracle(run.state), watch)
+        solve(run, self._oracle, watch)
         limit[...] = whole
 
     def _next_method(self, run: Run) -> Method | str | None:

@@ -13,7 +13,7 @@ from . import cones
 from .cones import NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE, ZERO, Cones
 from .curvature import missing_curvature
 from .graph import Matrix, scaled, selection
-from .kinks import NORM
+from .kinks import MAXIMUM, NORM
 from .model import Model, Multipliers
 from .region import Region
 
@@ -22,6 +22,7 @@ _FINEST = 1e-13  # the least gap for each term that is asked
 _ROUGH = 1e-7  # the largest residual with which multipliers prove anything
 _REMOTE = 1e9  # a limit that is farther cannot bind, and would spoil the scaling
 _IDLE = 1e-7  # a multiplier that counts as 0
+_SHORT_ROW = 4  # entries
 _ELASTIC_PRICE = 10.0  # of a violation, over the size of f's slope
 
 
@@ -110,6 +111,7 @@ class Subproblem:
                 own
                 + np.divide(slope * counts, lengths, out=0 * lengths, where=lengths > 0) @ others
             )
+        self.slopes = np.sqrt(squares[:n])  # the size of each variable's, in all terms
         sizes = np.append(abs(self.x), model.kinks.sums(abs(model.u)))
         units = np.where(sizes > 0, sizes, 1.0)
         np.divide(self.f_unit, np.sqrt(squares), out=units, where=squares > 0)
@@ -154,6 +156,34 @@ class Subproblem:
         """The curvature that makes the Hessian convex."""
         return missing_curvature(self.hessian)
 
+    @cached_property
+    def _sheared(self) -> tuple[Matrix, Matrix]:
+        """A change of variables, and the matrix in those, which spares the solver long rows.
+
+        The t of an absolute value, if it serves only f, is measured from its first piece.
+        """
+        matrix, model, width = self.matrix, self.model, self.linear.size
+        kinks, firsts = model.kinks, model.kinks.starts[:-1]
+        columns = model.n + np.arange(firsts.size)
+        uses = np.bincount(matrix.indices, minlength=width) + np.diff(self.hessian.indptr)
+        is_plain = (kinks.kinds <= MAXIMUM) & (np.diff(kinks.starts) == 2) & (uses[columns] == 2)
+        on_x = np.diff(model.rows[:, : model.n].indptr)
+        is_long = (on_x > _SHORT_ROW) & (on_x == np.diff(model.rows.indptr))
+        chosen = np.flatnonzero(is_plain & (kinks.sums(is_long) == 2))
+        if not chosen.size:
+            return sparse.eye_array(width), matrix
+        places = np.cumsum((kinks.kinds <= MAXIMUM)[kinks.owners]) - 1
+        rows = self._which.size + self._soft.size + places[firsts[chosen]]
+        moves = selection(columns[chosen], width).T @ scaled(matrix[rows], None, self.on_x)
+        shear = (sparse.eye_array(width) + moves).tocsr()
+        is_first = np.isin(np.arange(matrix.shape[0]), rows)
+        own = scaled(matrix, is_first, ~self.on_x)
+        return shear, scaled(matrix, ~is_first) @ shear + own
+
+    @property
+    def entries(self) -> int:
+        return int(self._sheared[1].nnz)
+
     def posed(self, damping: float, shifted: Any = None, convexity: float = 1.0) -> ConicProblem:
         """`shifted` are other values of the rows and outputs. `convexity` 2 mirrors the Hessian."""
         u, outputs = shifted or (self.model.u, self.model.values)
@@ -174,8 +204,9 @@ class Subproblem:
             SEMIDEFINITE: clarabel.PSDTriangleConeT,
         }
         kinds, sizes = (each.tolist() for each in self.cones)
+        shear, matrix = self._sheared
         return ConicProblem(
-            *(sparse.triu(self.squares), self.linear, self.matrix, self._right),
+            *(sparse.triu(self.squares), self.linear @ shear, matrix, self._right),
             [types[kind](size) for kind, size in zip(kinds, sizes, strict=True) if size],
             _ACCURACY,
             tol_gap_abs=self._gap,
@@ -186,6 +217,7 @@ class Subproblem:
     def solve(self, problem: ConicProblem, deadline: float) -> Step | Outcome:
         """The problem that was posed last. An outcome alone says why there is no step."""
         outcome, z, y, s = problem.solve(deadline)
+        z = self._sheared[0] @ z
         if (
             outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
             or not np.isfinite([*map(sum, (z, y))]).all()

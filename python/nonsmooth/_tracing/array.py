@@ -26,16 +26,22 @@ _TO_NUMBER = (
     " float(); use NumPy in place of math; use np.stack in place of np.array(..., float); and"
     " assign only into arrays made from x, as by np.zeros_like(x, shape=...)."
 )
+_ELSEWHERE = (
+    "A value that depends on x is used in another thread, or in a smooth function that did not get"
+    " it as an argument."
+)
 
 
 def active_tape() -> Tape:
     if (tape := ACTIVE.get()) is None:
-        raise LeftTrace("A traced value is used after its call has ended, or in another thread.")
+        raise LeftTrace(_ELSEWHERE)
     return tape
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[["Traced", Any], Any]:
     def operate(self: "Traced", other: Any) -> Any:
+        if not self.tape.is_open and not ACTIVE.get():
+            return getattr(np, name)(*_released((other, self) if reflected else (self, other)))
         if hasattr(other, "tocsr") and name == "multiply":
             return _times_sparse(self, other, reflected)
         return UFUNCS[name](other, self) if reflected else UFUNCS[name](self, other)
@@ -138,13 +144,13 @@ class Traced:
     any, all, nonzero, __round__ = map(_method, (np.any, np.all, np.nonzero, np.round))
 
     def __neg__(self) -> Any:
-        return UFUNCS["negative"](self)
+        return np.negative(self)  # type: ignore[call-overload]
 
     def __pos__(self) -> Any:
         return self.copy()
 
     def __abs__(self) -> Any:
-        return UFUNCS["absolute"](self)
+        return np.absolute(self)  # type: ignore[call-overload]
 
     def __getattr__(self, name: str) -> Any:
         """NumPy applies a ufunc to an array of objects by calling their method of its name."""
@@ -170,6 +176,7 @@ class Traced:
         given = lift(value)
         if given.is_complex and not self.is_complex:
             raise LeftTrace("A complex value is assigned into a real array.")
+        self.tape.was_written = True
         self.indices[_plain_key(key)] = given.indices
 
     def fill(self, value: Any) -> None:
@@ -195,10 +202,10 @@ class Traced:
         return self.copy() if wanted.kind == "O" else self.real.copy()
 
     def __bool__(self) -> bool:
-        return bool(self != 0) if ACTIVE.get() else bool(self.value)
+        return bool(self != 0) if ACTIVE.get() else bool(self._released())
 
     def __int__(self) -> int:
-        return int(self.astype(int) if ACTIVE.get() else self.value)
+        return int(self.astype(int) if ACTIVE.get() else self._released())
 
     def __float__(self) -> float:
         return float(self._released())
@@ -208,16 +215,22 @@ class Traced:
 
     def _released(self) -> Any:
         """Whoever has kept a value may read it between the calls."""
-        if tape := ACTIVE.get():
+        if tape := ACTIVE.get() or (self.tape if self.tape.is_open else None):
             tape.doubt()  # the error may be caught
-            raise LeftTrace(_TO_NUMBER)
+            raise LeftTrace(_TO_NUMBER if ACTIVE.get() else _ELSEWHERE)
         return self.value
 
     def __format__(self, form: str) -> str:
-        return format(self.value, form)
+        """During the call, a mark keeps the text from being read back as a number."""
+        if self.tape.is_open:
+            self.tape.doubt()
+        return "~" * self.tape.is_open + format(self.value, form)
 
     def __repr__(self) -> str:
-        return str(self.value)
+        return format(self)
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self._released()).__reduce__()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if not ACTIVE.get() or not (dtype is None or np.dtype(dtype).kind == "O"):
@@ -230,6 +243,8 @@ class Traced:
         """An array with an object for each element: slow, but most of NumPy can work on it."""
         self.tape.has_objects = True
         self.tape.doubt()
+        if not self.tape.allows_objects:
+            raise LeftTrace("NumPy would work element by element.")
         elements = (Traced(self.tape, index) for index in np.ravel(self.indices))
         return np.fromiter(elements, object, self.size).reshape(self.shape)
 
@@ -280,8 +295,8 @@ class Outcome(np.ndarray[Any, Any]):
             source.plain()
 
     def __bool__(self) -> bool:
-        if self.comparison:
-            active_tape().has_branches = True
+        if self.comparison and (tape := ACTIVE.get()):
+            tape.has_branches = True
         return bool(self.plain())
 
     def __getitem__(self, key: Any) -> Any:
@@ -422,7 +437,7 @@ def apply_ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -
 def _released(given: Any) -> Any:
     if type(given) in (list, tuple):
         return type(given)(map(_released, given))
-    return given.value if isinstance(given, Traced) else given
+    return given._released() if isinstance(given, Traced) else given
 
 
 def _as_objects(given: Any) -> Any:

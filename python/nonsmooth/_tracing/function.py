@@ -10,8 +10,15 @@ from .errors import LeftTrace, Untraceable, explained, untraceable
 from .stand_ins import StandIns
 from .tape import Indices, Tape
 
-# The ways to call it, from the plainest. A run keeps to the first that serves.
-_WAYS = (None, StandIns(buffers=False), StandIns(buffers=True))
+
+class _Way(NamedTuple):
+    stand_ins: StandIns | None
+    allows_objects: bool
+
+
+# The ways to call a function, from the best. A run keeps to the first that serves.
+_STAND_INS = (None, StandIns(buffers=False), StandIns(buffers=True))
+_WAYS = [_Way(each, False) for each in _STAND_INS] + [_Way(each, True) for each in _STAND_INS[::-1]]
 _AGREEMENT = 1e-7  # of a traced and a plain value, over the largest number on the tape or less
 
 _DISAGREES = (
@@ -40,8 +47,10 @@ class TracedFunction:
         self.fun, self.args, self.name = fun, args, name
         self.is_random = False  # two plain calls have disagreed
         self.overwrites = True  # large constants, until a call has shown otherwise
-        self._way: int | None = None
+        self._way: _Way | None = None
         self._calls = 0
+        self._writes = True  # it assigns to traced arrays, until a call has shown otherwise
+        self._ramp: Indices | None = None
         self._kept: dict[Any, Any] = {}
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
@@ -51,48 +60,55 @@ class TracedFunction:
     def trace(self, x: Array, tape: Tape | None = None) -> Trace:
         """On a tape of its own, or after what another function has recorded at the same x."""
         self._calls += 1
-        found: list[tuple[tuple[bool, bool], int, Trace]] = []
-        failures: list[Untraceable] = []
-        first = self._way or 0
-        tape = tape or Tape(x)
-        mark = tape.mark()
-        for way in range(first, len(_WAYS)):
-            tape.rewind(mark)
+        tape = tape or Tape(x, self._ramp)
+        failures: dict[_Way, Exception] = {}
+        is_first, with_branches = self._way is None, None
+        for way in [self._way] * (not is_first) + [w for w in _WAYS if w is not self._way]:
+            assert way is not None
+            if with_branches and way.allows_objects:
+                break
+            mark = tape.mark()
             try:
                 trace = self._attempt(x, tape, way)
-            except Untraceable as failure:
-                failures.append(failure)
-                continue
-            flaws = tape.has_objects, tape.has_branches
-            found.append((flaws, way, trace))
-            if self._way is not None or not any(flaws) or (way and not tape.has_objects):
-                break
-        if not found:
-            raise failures[min(1, len(failures) - 1)]
-        _, self._way, trace = min(found, key=lambda each: each[:2])
-        if self._way != way:
+            except Exception as error:
+                if not failures:
+                    self._plain(x)  # an error that is the function's own is raised here
+                failures[way] = error
+            else:
+                if not (is_first and way is _WAYS[0] and tape.has_branches):
+                    self._way = way
+                    return trace
+                with_branches = way  # they may be those of Python's max
             tape.rewind(mark)
-            trace = self._attempt(x, tape, self._way)
-        return trace
+        if with_branches:
+            self._way = with_branches
+            return self._attempt(x, tape, with_branches)
+        lost = [error for error in failures.values() if isinstance(error, Untraceable)]
+        failure = failures[_WAYS[-2]]
+        raise lost[0] if lost else explained(self.name, failure, self.fun) from failure
 
-    def _attempt(self, x: Array, tape: Tape, way: int) -> Trace:
-        stand_ins = _WAYS[way]
-        tape.begin(self.overwrites, self._kept)
-        token, failure = ACTIVE.set(tape), None
+    def _attempt(self, x: Array, tape: Tape, way: _Way) -> Trace:
+        mark = tape.mark()
+        tape.begin(self.overwrites, self._writes, self._kept)
+        tape.allows_objects, tape.is_open = way.allows_objects, True
+        token = ACTIVE.set(tape)
         try:
-            fun = stand_ins.of(self.fun) if stand_ins else self.fun
-            elements = self._elements(fun(Traced(tape, tape.variables.copy()), *self.args))
-        except Exception as error:
-            failure = error
+            fun = way.stand_ins.of(self.fun) if way.stand_ins else self.fun
+            elements = self._elements(fun(Traced(tape, tape.range(1, 1 + x.size)), *self.args))
+        except Exception:
+            if tape.is_writable or not tape.was_written:
+                raise
         finally:
             ACTIVE.reset(token)
-        if failure:
-            self._plain(x)  # an error that is the function's own is raised here
-            raise explained(self.name, failure, self.fun) from failure
+            tape.is_open = False
+        self._writes, self._ramp = tape.was_written, tape.ramp
+        if tape.was_written and not tape.is_writable:
+            tape.rewind(mark)
+            return self._attempt(x, tape, way)
         self.overwrites = tape.has_overwritten()
         trace = Trace(tape, elements, tape.values[elements])
         is_due = self._calls.bit_count() == 1 and self._calls.bit_length() % 2
-        if tape.is_doubtful or is_due:
+        if tape.is_doubtful or is_due or way is not self._way:
             self._compare(x, trace)
         return trace
 
@@ -117,7 +133,7 @@ class TracedFunction:
         plain, traced, tape = self._plain(x), trace.values, trace.tape
         if plain.shape == traced.shape:
             is_open = np.isfinite(plain) | np.isfinite(traced)
-            sizes = np.nan_to_num(abs(tape.values[: tape.size]), posinf=0.0)
+            sizes = np.nan_to_num(abs(tape.values[: tape.size]), copy=False, posinf=0.0)
             room = _AGREEMENT * (abs(plain) + _AGREEMENT * sizes.max())
             with np.errstate(invalid="ignore"):
                 if (abs(plain - traced) < room)[is_open & (plain != traced)].all():

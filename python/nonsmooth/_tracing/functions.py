@@ -24,6 +24,7 @@ from .array import (
 )
 from .errors import LeftTrace
 from .nodes import Maximum, Sorted, Sum, Transform
+from .tape import fixed, read
 from .ufuncs import choice, linear, note_branch, squared_size
 
 _MOVES = """reshape ravel transpose matrix_transpose swapaxes moveaxis rollaxis squeeze expand_dims
@@ -162,6 +163,7 @@ def _pad(array: Any, pad_width: Any, mode: str = "constant", **options: Any) -> 
 def _fill_diagonal(a: Any, val: Any, wrap: bool = False) -> None:
     if not isinstance(a, Traced):
         raise LeftTrace("A plain array cannot take values that depend on x: add np.diag(...).")
+    a.tape.was_written = True
     np.fill_diagonal(a.indices, lift(val).indices, wrap)
 
 
@@ -179,6 +181,8 @@ def _reduction(last: Function, neutral: float, combine: Function) -> Function:
     ) -> Any:
         array = lift(a) if where is True else lift(_where(where, a, neutral))
         shape, every = array.shape, range(array.ndim)
+        if axis is None and initial is None and array.size and not keepdims:
+            return last(array.reshape(-1))
         axes = every if axis is None else normalize_axis_tuple(axis, array.ndim)
         others = [k for k in every if k not in axes]
         rows = array.transpose([*others, *axes])
@@ -192,12 +196,12 @@ def _reduction(last: Function, neutral: float, combine: Function) -> Function:
 
 
 def _row_sums(rows: Traced) -> Traced:
-    return record(Sum(rows.indices), rows.value.sum(-1))
+    return record(Sum(fixed(rows.indices)), read(rows.tape.values, rows.indices).sum(-1))
 
 
 def _row_maxima(rows: Traced) -> Traced:
     values = rows.value
-    return record(Maximum(rows.indices.copy(), values), values.max(-1))
+    return record(Maximum(fixed(rows.indices), values), values.max(-1))
 
 
 def _row_products(rows: Any) -> Any:
@@ -212,7 +216,7 @@ def _row_log_sums(rows: Any) -> Any:
     return np.log(_row_sums(np.exp(rows - top[..., None]))) + top
 
 
-total = _reduction(lambda rows: linear(_row_sums, rows.copy()), 0.0, np.add)
+total = _reduction(lambda rows: linear(_row_sums, rows), 0.0, np.add)
 largest = _reduction(_row_maxima, -np.inf, np.maximum)
 smallest = _reduction(lambda rows: -_row_maxima(-rows), np.inf, np.minimum)
 product = _reduction(_row_products, 1.0, np.multiply)

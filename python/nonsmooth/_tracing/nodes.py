@@ -78,7 +78,7 @@ class Sum(Node):
         yield self.out[..., None], self.terms, 1.0
 
     def pull(self, weights: Array, adjoint: Array) -> None:
-        np.add.at(adjoint, self.terms.ravel(), weights.repeat(self.terms.shape[-1]))
+        add_at(adjoint, self.terms, weights.repeat(self.terms.shape[-1]).reshape(self.terms.shape))
 
 
 class Maximum(Node):

@@ -28,6 +28,10 @@ _MOST_TANGENTS = 4_000_000  # numbers that a forward pass holds at once
 _SMALL = 10_000  # elements of a constant that is always copied
 
 
+class _Ramp(np.ndarray[Any, Any]):
+    """The numbers from 0 up. Ranges are read-only views of it, which cost nothing to make."""
+
+
 class Node:
     """An operation, whose results are the elements `out`, from `start` to `stop`."""
 
@@ -81,7 +85,34 @@ class Node:
             tangents[self.start : self.stop] += terms.reshape(-1, tangents.shape[1])
 
 
+def _ramp(size: int) -> Indices:
+    ramp = _Ramp(size, np.intp)
+    ramp[:], ramp.flags.writeable = np.arange(size), False
+    return np.asarray(ramp)
+
+
+def is_range(indices: Indices) -> bool:
+    """Whether they count up, as those of a result do while it cannot be assigned to."""
+    is_of_ramp = indices.size > 1 and isinstance(getattr(indices.base, "base", None), _Ramp)
+    return is_of_ramp and indices.flags.c_contiguous
+
+
+def read(values: Array, indices: Indices) -> Any:
+    """Those at the indices, perhaps as a view."""
+    if not is_range(indices):
+        return values[indices]
+    return values[indices.item(0) :][: indices.size].reshape(indices.shape)
+
+
+def fixed(indices: Indices) -> Indices:
+    """For a node to keep, since the function may yet assign to its array."""
+    return indices.copy() if indices.ndim and not is_range(indices) else indices
+
+
 def add_at(total: Array, places: Indices, terms: Any) -> None:
+    if places.shape == np.shape(terms) and is_range(places):
+        read(total, places)[...] += terms
+        return
     if places.shape != np.shape(terms):
         places, terms = np.broadcast_arrays(places, terms)
     if places.ndim:
@@ -107,15 +138,22 @@ class Comparison:
 class Tape:
     """Several functions may be recorded one after the other. The flags are of the last."""
 
-    def __init__(self, x: Array) -> None:
+    def __init__(self, x: Array, ramp: Indices | None = None) -> None:
+        """The `ramp` of an earlier tape also tells how long this one will be."""
+        self.ramp = _ramp(0) if ramp is None else ramp
         self.n, self.size = x.size, 1
-        self.values = np.zeros(8 * x.size + 64)
+        self.values = np.empty(max(self.ramp.size, 4 * x.size + 64))
+        self.values[0] = 0
+        self.is_open = False  # a call is being recorded
+        self.allows_objects = True
         self.nodes: list[Node] = []
         self.comparisons: list[Comparison] = []
+        self.begin(True, True, {})
         self.variables = self.store(x)
-        self.begin(True, {})
 
-    def begin(self, copies_all: bool, kept: dict[Any, Any]) -> None:
+    def begin(self, copies_all: bool, is_writable: bool, kept: dict[Any, Any]) -> None:
+        self.is_writable = is_writable  # the results can be assigned to, which is slower
+        self.was_written = False
         self.kept = kept  # by `nonsmooth.smooth`, from one call of the function to the next
         self.has_branches = False  # Python has asked for the outcome of a comparison
         self.has_objects = False  # NumPy has taken an array apart into an object for each element
@@ -143,7 +181,14 @@ class Tape:
             self.values[start] = values
             return np.intp(start)  # type: ignore[return-value]
         self.values[start:stop] = values.ravel()
-        return np.arange(start, stop).reshape(values.shape)
+        return self.range(start, stop).reshape(values.shape)
+
+    def range(self, start: int, stop: int) -> Indices:
+        if self.is_writable:
+            return np.arange(start, stop)
+        if stop > self.ramp.size:
+            self.ramp = _ramp(self.values.size)
+        return self.ramp[start:stop]
 
     def record(self, node: Node, values: Any) -> Indices:
         node.start, node.shape = self.size, values.shape
@@ -193,13 +238,13 @@ class Tape:
     def gradient(self, element: int) -> Array:
         seed = np.zeros(self.size)
         seed[element] = 1
-        return self.adjoint(seed)[1 : self.n + 1].copy()
+        return self.adjoint(seed)[1 : self.n + 1]
 
     def jacobian(self, elements: Indices) -> Array:
         """By a pass backward for each row, or by one forward for many columns at once."""
         backward = elements.size * (self.size + _NODE_COST * len(self.nodes))
         if elements.size == 1 or backward <= self.n * self.size + _NODE_COST * len(self.nodes):
-            return np.array([self.gradient(k) for k in elements]).reshape(-1, self.n)
+            return np.array([self.gradient(k) for k in elements.tolist()]).reshape(-1, self.n)
         jacobian = np.empty((elements.size, self.n))
         with np.errstate(all="ignore"):
             width = max(

@@ -11,7 +11,7 @@ from .array import UFUNCS, Outcome, Traced, active_tape, gathered, lift, plain, 
 from .elementwise import RULES, special, ufunc_named
 from .errors import LeftTrace
 from .nodes import Choice, Elementwise, Operand
-from .tape import Comparison
+from .tape import Comparison, fixed, read
 
 _STEPS = ("floor", "ceil", "trunc", "rint")
 
@@ -19,8 +19,7 @@ _STEPS = ("floor", "ceil", "trunc", "rint")
 def operand(given: Any) -> Operand:
     """Of what has been gathered."""
     if isinstance(given, Traced):
-        indices = given.indices  # the function may yet assign to this array
-        return Operand(given.tape.values[indices], indices.copy() if indices.ndim else indices)
+        return Operand(read(given.tape.values, given.indices), fixed(given.indices))
     return Operand(active_tape().keep(given) if given.ndim else given, None)
 
 
