@@ -7,7 +7,7 @@ module nonsmooth_driver
    use nonsmooth_divergence, only: has_diverged
    use nonsmooth_evaluation, only: evaluation, take_answer, take_aside
    use nonsmooth_feasibility, only: is_outside, violation_of
-   use nonsmooth_interruption, only: forget_interruption, was_interrupted
+   use nonsmooth_interruption, only: forget_interruption, interrupt_after, was_interrupted
    use nonsmooth_kernels, only: all_finite, copy
    use nonsmooth_method, only: method
    use nonsmooth_methods, only: make_method
@@ -71,6 +71,7 @@ contains
       logical :: finite, is_repeated
 
       call forget_interruption()
+      if (run%seconds_left > 0) call interrupt_after(run%seconds_left)
       run%cuts%merges = 0
       if (run%is_stepping /= 0) then
          run%is_stepping = 0

@@ -57,6 +57,7 @@ module nonsmooth_run
       integer, pointer :: stated_convex => null()  !! 1: the caller vouches that f is convex
       integer, pointer :: max_evaluations => null(), max_iterations => null()
       type(outer_function) :: outer  !! if there are pieces
+      real(wp), pointer :: seconds_left => null()  !! after which a step is given up; 0: no limit
       integer, pointer :: has_hessian => null()  !! 1: the caller can answer need_hessian
 
       ! The trial point, at first the start, and the caller's answers there.
@@ -143,6 +144,7 @@ contains
          call memory%take(self%stated_convex, "stated_convex")
          call memory%take(self%max_evaluations, "max_evaluations")
          call memory%take(self%max_iterations, "max_iterations")
+         call memory%take(self%seconds_left, "seconds_left")
          call memory%take(self%has_hessian, "has_hessian")
          call memory%take(self%request, "request")
          call memory%take(self%withdrawn, "withdrawn")

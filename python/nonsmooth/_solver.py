@@ -1,6 +1,7 @@
 """Ask and tell."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from io import BytesIO
 from os import PathLike
 from pathlib import Path
@@ -175,6 +176,14 @@ class Solver:
         solver._run.deadline = deadline
         heed_limits(solver._run)
         return solver
+
+    def __copy__(self) -> Self:
+        """It shares the user's functions and data, but not what is learned about a constraint."""
+        region = self._run.constraints
+        shared: list[Any] = [self._run.hess, *(linear.normals for linear in region.linear)]
+        for each in region.nonlinear:
+            shared += each.function.fun, each.function.jac, each.function.args
+        return deepcopy(self, {id(item): item for item in shared})
 
     def __getstate__(self) -> tuple[Any, ...]:
         """A copy or a pickle is a checkpoint, with the functions that the solver calls."""

@@ -223,6 +223,7 @@ def restore(
     if exact:
         facts.copy_spans("state", Spans(state.memory, facts["state_spans"]))
         state["journal_count"] = 0  # the history has those lines
+        state["seconds_left"] = 0
         for k, constraint in enumerate(run.constraints.nonlinear):
             model = constraint.function.model
             model.take_facts({name: facts[f"nonlinear{k}_{name}"] for name in model.facts()})

@@ -10,6 +10,8 @@ from .._core.status import EVIDENCE, Status
 if TYPE_CHECKING:
     from .run import Run
 
+_GRACE = 0.5  # seconds; a step that is given up is lost, so a short one may finish
+
 
 def deadline_after(max_seconds: Any) -> float:
     """A time of `time.monotonic`."""
@@ -32,6 +34,11 @@ def _proves(run: "Run", bound: float) -> bool:
     return run.bound.read(run, bound) >= bound
 
 
+def limit_next_step(run: "Run") -> None:
+    if run.deadline < inf:
+        run.state["seconds_left"] = max(run.deadline - time.monotonic(), 0) + _GRACE
+
+
 def heed_limits(run: "Run") -> None:
     """After a step. A target that is reached goes before any other ending of that step."""
     state = run.state
@@ -43,6 +50,7 @@ def heed_limits(run: "Run") -> None:
         run.halt(Status.STOPPED)  # which completes the certificate
         state["status"], state["evidence"] = Status.SUCCESS, EVIDENCE.index("proof")
         run.has_proved_gap = True
+    limit_next_step(run)
     if time.monotonic() >= run.deadline:
         run.is_late = bool(run.request or state["evaluations"] < state["max_evaluations"])
         run.halt(Status.BUDGET_SPENT)

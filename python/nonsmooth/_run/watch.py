@@ -12,7 +12,7 @@ from .._core.status import Status
 from .._core.warn import warn
 from .._result.model_minimum import MOST_DENSE_ORDER
 from .._result.result import Result
-from .limits import has_goal, heed_limits
+from .limits import has_goal, heed_limits, limit_next_step
 from .run import Run
 from .wrapped import wants_result
 
@@ -49,6 +49,7 @@ class Watch:
         self.is_idle = callback is None and save is None and not (progress or self._has_limits)
 
     def __enter__(self) -> "Watch":
+        limit_next_step(self._run)
         if self._save is not None and not self._run.state["evaluations"]:
             self._save()  # a path that cannot be written shows before any work is done
             self._next_save = time.monotonic() + self._period
