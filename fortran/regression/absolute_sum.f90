@@ -187,8 +187,7 @@ contains
          x = -self%qp%direction/fit%units
          call fit%find_residuals(x, screen%r)
          call screen%add_crossed(fit%regression_problem, &
-                                 largest + abs(x)*max(plan%error/residual_rounding, 1.0_wp), &
-                                 size(rows), more)
+                                 plan%last_blur/(residual_rounding*fit%units), size(rows), more)
          if (size(more) == 0) exit
       end do
       self%levels = screen%r

@@ -39,7 +39,7 @@ module nonsmooth_held_pieces
       real(wp), allocatable :: blur(:)  !! a piece that so small a d can bring to 0 is tied
       logical :: keeps_held = .false.  !! the held pieces are the start, however high that is
       logical :: is_done = .false.  !! the steps were enough
-      real(wp) :: error = 0  !! of the held pieces, over the sizes of their terms
+      real(wp), allocatable :: last_blur(:)  !! the same at the solution, with the QP's own errors
    end type descent_plan
 
    !> The point that the method has reached.
@@ -99,7 +99,7 @@ contains
          if (.not. released) exit
       end do
       plan%is_done = step <= most_steps
-      plan%error = error_of_held(self, problem, at)
+      plan%last_blur = blur_of(self, problem, plan, at)
       if (.not. plan%is_done) self%qp%s%status = qp_inexact
       call copy(at%d, self%qp%direction)
       call copy(at%pull, self%qp%aggregate)
@@ -314,8 +314,7 @@ contains
       real(wp) :: blur(size(at%d)), start
       integer :: j
 
-      blur = error_of_held(self, problem, at)*abs(self%qp%direction)
-      if (allocated(plan%blur)) blur = blur + plan%blur
+      blur = blur_of(self, problem, plan, at)
       found = 0
       do j = 1, problem%pieces
          if (self%sides(j)*at%ahead(j) >= 0 .or. slopes(j, 1) == slopes(j, 2)) cycle
@@ -328,23 +327,34 @@ contains
       end do
    end subroutine list_kinks
 
-   !> At the QP's solution, over the sizes of their terms.
-   pure real(wp) function error_of_held(self, problem, at) result(error)
+   !> The uncertainty of the QP's solution, as the held pieces show it by missing 0.
+   pure function blur_of(self, problem, plan, at) result(blur)
       type(held_pieces), intent(in) :: self
       type(qp_problem), intent(in) :: problem
+      type(descent_plan), intent(in) :: plan
       type(iterate), intent(in) :: at
-      real(wp) :: terms
-      integer :: j, slot
+      real(wp) :: blur(size(at%d))
+      real(wp), parameter :: margin = 100  !! a tied piece may be a large combination of held ones
 
-      error = 4*eps
-      do slot = 1, size(self%held)
-         j = self%held(slot)
-         if (j == 0) cycle
-         terms = sum(abs(problem%gradients(:, j)*self%qp%direction))
-         error = max(error, 2*abs(at%ahead(j))/max(terms, tiny(eps)))
-      end do
-      error = min(error, sqrt(eps))
-   end function error_of_held
+      blur = abs(self%qp%direction)
+      blur = blur*min(max(2*miss(blur), 4*eps), sqrt(eps))
+      if (.not. allocated(plan%blur)) return
+      blur = blur + plan%blur*min(max(margin*miss(plan%blur), 1.0_wp), 1/sqrt(eps))
+   contains
+      !> The largest, over what a move of these sizes can do to the piece.
+      pure real(wp) function miss(sizes)
+         real(wp), intent(in) :: sizes(:)
+         integer :: j, slot
+
+         miss = 0
+         do slot = 1, size(self%held)
+            j = self%held(slot)
+            if (j == 0) cycle
+            miss = max(miss, abs(at%ahead(j)) &
+                       /max(sum(abs(problem%gradients(:, j))*sizes), sqrt(tiny(eps))))
+         end do
+      end function miss
+   end function blur_of
 
    subroutine weigh_held(self)
       type(held_pieces), intent(inout) :: self

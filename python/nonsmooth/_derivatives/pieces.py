@@ -48,10 +48,8 @@ class PieceModel(Model):
             self.is_suspect |= (
                 self.has_missed and self.vain_samples < 2 and miss > self.error_of_f(both[1])
             )
-        if is_given and self.jacobian.shape == jacobian.shape:  # fresh memory is slow to touch
-            self.jacobian[...] = jacobian
-        else:
-            self.jacobian = jacobian.astype(np.float64)
+        # The run is about to copy a given one into its state, and one copy is dear enough.
+        self.jacobian = state["jacobian"] if is_given else jacobian.copy()
         self.x, self.values, self.first_move = x.copy(), values, 0.0
         if not is_given:
             slopes = self._slopes(jacobian)

@@ -66,6 +66,8 @@ class SmoothPieces(VectorFunction):
         if is_finite and not self._is_wild(values, state):
             with self.region.quietly():
                 self.model.follow(state, x, values, jacobian, not self.by_differences)
+        else:  # the model's may be a view of the state's, which this one will replace
+            self.model.jacobian = self.model.jacobian.copy()
         return jacobian
 
     def _is_wild(self, values: Array, state: State) -> bool:
