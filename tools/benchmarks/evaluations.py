@@ -75,6 +75,18 @@ def _draw(needed: dict[str, list[float]]) -> None:
     picture.savefig(PICTURE, dpi=110)
 
 
+def _classic_totals(starts: int = 21) -> list[int]:
+    """Evaluations on the classic problems together, from starts that differ in the last bit."""
+    classic = [problems.get(slug) for slug in problems.slugs("nonsmooth")]
+    rng = np.random.default_rng(0)
+
+    def evaluations(p: problems.Problem) -> int:
+        x0 = p.x0 + np.spacing(p.x0) * rng.integers(-1, 2, p.n)
+        return nonsmooth.minimize(p.fun, x0, jac=True).nfev
+
+    return [sum(map(evaluations, classic)) for _ in range(starts)]
+
+
 def main() -> None:
     methods = (OURS, *WITH_GRADIENTS, *WITHOUT)
     needed: dict[str, list[float]] = {method: [] for method in methods}
@@ -91,7 +103,7 @@ def main() -> None:
     for method, counts in needed.items():
         figure(f"{method}: solved of {len(counts)}", np.isfinite(counts).sum())
         figure(f"{method}: false successes", false[method])
-    classic = map(problems.get, problems.slugs("nonsmooth"))
-    total = sum(nonsmooth.minimize(p.fun, p.x0, jac=True).nfev for p in classic)
-    figure(f"{OURS}: evaluations on the 25 classic problems", total, "at most 2500")
+    totals = np.percentile(_classic_totals(), [0, 50, 100])
+    for name, total in zip(("least", "median", "most"), totals, strict=True):
+        figure(f"{OURS}: evaluations on the 25 classic problems, {name}", total)
     _draw(needed)
