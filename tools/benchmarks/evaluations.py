@@ -103,7 +103,9 @@ def main() -> None:
     for method, counts in needed.items():
         figure(f"{method}: solved of {len(counts)}", np.isfinite(counts).sum())
         figure(f"{method}: false successes", false[method])
-    totals = np.percentile(_classic_totals(), [0, 50, 100])
-    for name, total in zip(("least", "median", "most"), totals, strict=True):
-        figure(f"{OURS}: evaluations on the 25 classic problems, {name}", total)
+    totals = _classic_totals()
+    label = f"{OURS}: evaluations on the 25 classic problems"
+    figure(f"{label}, median", float(np.median(totals)), "at most 2500")
+    figure(f"{label}, least", min(totals))
+    figure(f"{label}, most", max(totals))
     _draw(needed)
