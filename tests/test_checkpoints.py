@@ -273,19 +273,22 @@ def test_a_file_from_a_newer_release_is_refused(path):
 
 
 def test_a_warm_start_saves_evaluations_along_a_path():
-    fit = l1_fit(200, 20)[0]
+    """A single path saves between a fifth and three fifths."""
+    units, spent = np.geomspace(1, 100, 20), np.zeros(2)
 
-    def penalized(x, weight):
-        f, g = fit(x * np.geomspace(1, 100, 20))
-        return f + weight * x @ x, g * np.geomspace(1, 100, 20) + 2 * weight * x
+    def penalized(x, fit, weight):
+        f, g = fit(x * units)
+        return f + weight * x @ x, g * units + 2 * weight * x
 
-    warm, spent = minimize(penalized, np.zeros(20), 10.0, jac=True), np.zeros(2)
-    for weight in 9.0, 8.0, 7.0:
-        cold = minimize(penalized, np.zeros(20), weight, jac=True)
-        earlier = pickle.loads(pickle.dumps(warm))
-        warm = minimize(penalized, warm.x, weight, jac=True, warm_start=earlier)
-        assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-7)
-        spent += cold.nfev, warm.nfev
+    for seed in range(24):
+        fit = l1_fit(200, 20, seed)[0]
+        warm = minimize(penalized, np.zeros(20), (fit, 10.0), jac=True)
+        for weight in 9.0, 8.0, 7.0:
+            cold = minimize(penalized, np.zeros(20), (fit, weight), jac=True)
+            earlier = pickle.loads(pickle.dumps(warm))
+            warm = minimize(penalized, warm.x, (fit, weight), jac=True, warm_start=earlier)
+            assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-7)
+            spent += cold.nfev, warm.nfev
     assert spent[1] < 0.7 * spent[0]
 
 
