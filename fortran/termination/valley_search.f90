@@ -45,6 +45,7 @@ module nonsmooth_valley_search
       type(search_scalars), pointer :: s => null()
       !> 1 over the usual size of each slope; 0 for a variable through which no valley runs.
       real(wp), pointer, contiguous :: units(:) => null()
+      real(wp), pointer, contiguous :: slopes(:) => null()  !! in the certificate
       real(wp), pointer, contiguous :: aggregate(:) => null(), residual(:) => null()
       !> Orthonormal. The rows beyond n hold the coefficients of the differences, as a ridge.
       real(wp), pointer, contiguous :: basis(:, :) => null()
@@ -63,6 +64,7 @@ contains
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       if (search_directions(n) == 0) return
       call memory%take(self%units, n)
+      call memory%take(self%slopes, n)
       call memory%take(self%aggregate, n)
       call memory%take(self%residual, n)
       call memory%take(self%left, n + search_directions(n))
@@ -80,12 +82,27 @@ contains
 
       self%s = search_scalars(.true., 0, 0, 0, 0, active_normals(run) == 0, scale%f_scale/10, &
                               self%s%alarm_f, self%s%alarms)
-      call get_residual(run, scale, self%residual, self%aggregate, self%units)
+      call get_residual(run, scale, self%residual, self%aggregate, self%slopes)
       call find_free(run, is_free)
-      self%units = merge(1/max(self%units, sqrt(tiny(eps))), 0.0_wp, is_free)
+      call choose_units(self%slopes, is_free, self%units)
       call renew_basis(self, run)
       call go_on(self, run, scale, test, outcome)
    end subroutine begin
+
+   !> Slopes at one point differ widely by chance, which would only slow the probes down. So their
+   !! logarithms are shrunk towards the mean, as James and Stein's estimator does.
+   pure subroutine choose_units(slopes, is_free, units)
+      real(wp), intent(in) :: slopes(:)
+      logical, intent(in) :: is_free(:)
+      real(wp), intent(out) :: units(:)
+      real(wp), parameter :: chance = 1  !! the variance of those logarithms in like units
+      real(wp) :: mean, variance
+
+      units = log(max(slopes, sqrt(tiny(eps))))
+      mean = sum(units, is_free)/max(count(is_free), 1)
+      variance = sum((units - mean)**2, is_free)/max(count(is_free), 1)
+      units = merge(exp(-mean - (1 - chance/max(variance, chance))*(units - mean)), 0.0_wp, is_free)
+   end subroutine choose_units
 
    !> The run holds the answer at the probe.
    subroutine take_probe(self, run, scale, test, is_finite, outcome)
@@ -244,7 +261,7 @@ contains
       real(wp), parameter :: slight = 1.0e-3_wp  !! of the largest slope, which sets the unit at 0
 
       floors = max(scale%f_scale/scale%x_scale/run%sizes%n, sqrt(tiny(eps)))
-      kinks = max(1/merge(self%units, 1/floors, self%units > 0) - floors, 0.0_wp)
+      kinks = merge(max(self%slopes - floors, 0.0_wp), 0.0_wp, self%units > 0)
       where (scale%x_scale > abs(run%best_x)) floors = slight*floors
    end subroutine get_kinks
 
