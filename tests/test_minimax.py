@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from objectives import MINIMIZER, START, Recorded, gap
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
-from nonsmooth import Status, minimax, problems
+from nonsmooth import Status, minimax, minimize, problems
 
 SIGNS = np.array([[1.0, 2], [1, -2], [-1, 2], [-1, -2]])
 FORTY = [problems.get(s) for name in ("minimax", "constrained") for s in problems.slugs(name)]
@@ -159,3 +159,33 @@ def test_thousands_of_pieces_agree_with_a_linear_program(absolute):
     rows, sides = (np.r_[a, -a], np.r_[b, -b]) if absolute else (a, b)
     lp = linprog(np.eye(7)[6], np.c_[rows, -np.ones(len(rows))], sides, bounds=[*box, (None, None)])
     assert result.success and result.fun == pytest.approx(lp.fun, rel=1e-8)
+
+
+def test_a_minimum_within_rounding_is_declared_from_nearly_any_start():
+    """Watson's function in 20 variables: the Jacobian's condition is about 1e14."""
+    p, rng = problems.get("mm-watson"), np.random.default_rng(0)
+    starts = p.x0 + 0.002 * rng.normal(size=(20, p.n))
+    results = [minimax(p.pieces, x0, jac=p.jac, absolute=p.absolute) for x0 in starts]
+    assert sum(r.success and r.fun < 1e-10 for r in results) >= 18
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_pieces_with_kinks_of_their_own_are_left_to_the_bundle_method(absolute):
+    """Sorted eigenvalues, several of which meet at the minimum."""
+    basis = np.random.default_rng(1).normal(size=(16, 9, 9))
+    basis += basis.transpose(0, 2, 1)
+    basis[1:] -= np.trace(basis[1:], axis1=1, axis2=2)[:, None, None] * np.eye(9) / 9
+
+    def spectrum(x):
+        values, vectors = np.linalg.eigh(basis[0] + np.tensordot(x, basis[1:], 1))
+        return values, np.einsum("ai,kab,bi->ik", vectors, basis[1:], vectors)
+
+    def largest(x):
+        values, slopes = spectrum(x)
+        top = abs(values).argmax() if absolute else -1
+        return abs(values[top]), np.sign(values[top]) * slopes[top]
+
+    result = minimax(spectrum, np.zeros(15), jac=True, absolute=absolute, maxfev=1000)
+    assert result.success and result.method == "metric-bundle"
+    assert result.fun == pytest.approx(minimize(largest, np.zeros(15), jac=True).fun, rel=2e-6)
+    assert abs(result.weights).sum() == pytest.approx(1)

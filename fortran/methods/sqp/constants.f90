@@ -55,6 +55,9 @@ module nonsmooth_sqp_constants
    real(wp), parameter :: strictness = 100
    !> A decrease of so many rounding errors is sure to show in the values. 2 to 20.
    real(wp), parameter :: clear_margin = 8
+   !> A variable with this share of its greatest effect on the pieces may be on a plateau.
+   !! 1e-6 to 1e-3.
+   real(wp), parameter :: faded_share = 1.0e-5_wp
    !> Fresh metrics in a row that may bring no decrease. 1 to 3.
    integer, parameter :: most_restarts = 2
 
@@ -97,7 +100,7 @@ module nonsmooth_sqp_constants
    real(wp), parameter :: smooth_powers(2) = [1.3_wp, 4.0_wp]
    !> So many hints are conclusive. 3 to 8.
    real(wp), parameter :: most_hints = 5
-   !> A step that is taken at once cancels this much of a hint. 0.2 to 1.
+   !> A step that goes as predicted cancels this much of a hint. 0.2 to 1.
    real(wp), parameter :: hint_decay = 0.5_wp
 
 end module nonsmooth_sqp_constants

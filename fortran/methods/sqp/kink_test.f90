@@ -56,12 +56,12 @@ contains
       self%last_turn = seen%turn
    end subroutine note_trial
 
-   pure subroutine end_search(self, at_once)
+   pure subroutine end_search(self, was_good)
       class(kink_evidence), intent(inout) :: self
-      logical, intent(in) :: at_once  !! the step was not shortened
+      logical, intent(in) :: was_good  !! the step went as predicted
 
       self%last_length = 0
-      if (at_once) self%hints = max(self%hints - hint_decay, 0.0_wp)
+      if (was_good) self%hints = max(self%hints - hint_decay, 0.0_wp)
    end subroutine end_search
 
    pure logical function is_conclusive(self)

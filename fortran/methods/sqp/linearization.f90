@@ -209,17 +209,24 @@ contains
       end if
    end subroutine lagrangian_gradient
 
-   !> Of the nonlinear constraints, from the centre to the trial point.
-   subroutine jacobian_change(self, run, change)
+   !> Of the nonlinear constraints, from the centre to the trial point. A change within the error of
+   !! differences is none: over a short step it would pass for a huge curvature.
+   subroutine jacobian_change(self, run, change, of_lagrangian)
       class(linearization), intent(in) :: self
       type(tested_run), intent(in) :: run
       real(wp), contiguous, intent(out) :: change(:, :)
+      real(wp), contiguous, intent(inout) :: of_lagrangian(:)  !! the change of its gradient
       integer :: k
 
       do k = 1, run%sizes%nonlinear
          call self%problem%region%get_row(run%sizes%rows + k, change(:, k))
+         associate (gradient => run%constraint_jacobian(:, k))
+            change(:, k) = gradient - change(:, k)
+            if (norm(change(:, k)) > 2*run%constraint_jacobian_error(k)*norm(gradient)) cycle
+         end associate
+         call add_scaled(-self%multipliers(k), change(:, k), of_lagrangian)
+         change(:, k) = 0
       end do
-      change = run%constraint_jacobian - change
    end subroutine jacobian_change
 
    !> The trial lowers the Lagrangian, and fails only by the constraints' curvature, which a short

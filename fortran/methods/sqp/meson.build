@@ -6,4 +6,5 @@ core_sources += files(
   'method.f90',
   'piece_method.f90',
   'rows.f90',
+  'saturation.f90',
 )

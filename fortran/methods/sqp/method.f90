@@ -14,6 +14,7 @@ module nonsmooth_sqp
    use nonsmooth_piece_curvature, only: piece_curvature, scale_metric
    use nonsmooth_policy, only: largeness
    use nonsmooth_run, only: method_needs, run_sizes
+   use nonsmooth_saturation, only: saturation_check
    use nonsmooth_sqp_constants, only: asymmetry, clear_margin, constrained_curvature, &
                                       constrained_growth, corrected_growth, faint_start, &
                                       first_curvature, growth, inner_margin, least_cut, &
@@ -54,6 +55,7 @@ module nonsmooth_sqp
       type(sqp_scalars), pointer :: s => null()
       type(linearization) :: model
       type(piece_curvature) :: curvature
+      type(saturation_check) :: saturation
       real(wp), pointer, contiguous :: direction(:) => null(), correction(:) => null()
       real(wp), pointer, contiguous :: gradient(:) => null()  !! of the Lagrangian at the centre
       real(wp), pointer, contiguous :: reference(:) => null()  !! f and the constraints there
@@ -78,6 +80,7 @@ contains
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call self%model%lay_out(memory, sizes, self%is_sum)
       call self%curvature%lay_out(memory, sizes%n, sizes%nonlinear)
+      call self%saturation%lay_out(memory, sizes%n)
       call memory%take(self%direction, sizes%n)
       call memory%take(self%correction, sizes%n)
       call memory%take(self%gradient, sizes%n)
@@ -91,7 +94,9 @@ contains
       class(sqp_method), intent(inout) :: self
       type(tested_run), intent(inout) :: run
       integer, intent(out) :: next
+      logical :: is_warm
 
+      is_warm = (run%iterations == 0 .and. self%curvature%steps > 0) .or. self%saturation%s%resumes
       self%s%kinks = kink_evidence()
       self%s%shortenings = 0
       self%s%relaxed_steps = 0
@@ -100,7 +105,7 @@ contains
       if (all(self%curvature%units == 0)) self%curvature%units = 1
       call self%model%pose(run)
       call recentre(self, run)
-      call restart(self, run, is_warm=run%iterations == 0 .and. self%curvature%steps > 0)
+      call restart(self, run, is_warm)
       call set_out(self, run, next)
    end subroutine begin
 
@@ -119,6 +124,7 @@ contains
       type(tested_run), intent(inout) :: run
 
       call self%model%recentre(run)
+      call self%saturation%note_centre(run)
       self%s%is_feasible = violation_at_trial(run) == 0
    end subroutine recentre
 
@@ -162,7 +168,10 @@ contains
       integer, intent(out) :: next
 
       call self%model%pose(run)
-      if (iand(run%request, need_value + need_pieces) /= 0) then
+      if (self%saturation%s%is_probing) then
+         next = goes_on
+         call self%saturation%take_probe(run, self%model%centre)
+      else if (iand(run%request, need_value + need_pieces) /= 0) then
          call take_trial(self, run, next)
       else if (run%failures > 0) then
          next = is_stuck
@@ -272,6 +281,8 @@ contains
       associate (s => self%s)
          corrected = rise < s%refused/2
          if (rise > s%refused) self%correction = 0
+         ! Rejected trials of pieces show no slopes, but a smooth ridge is seldom corrected in vain.
+         if (rise > s%refused .and. run%sizes%pieces > 0) s%kinks%hints = s%kinks%hints + 1
          s%refused = rise
       end associate
       if (corrected) call correct_step(self, run, corrected)
@@ -343,7 +354,7 @@ contains
          move = run%x - self%model%centre
          call self%model%lagrangian_gradient(run, change)
          change = change - self%gradient
-         call self%model%jacobian_change(run, self%work(:, 2:))
+         call self%model%jacobian_change(run, self%work(:, 2:), change)
          merit = run%f + self%model%penalty(run, run%constraints)
          ! The penalty parameters change, so both points are judged with the present ones.
          gain = self%reference(1) + self%model%penalty(run, self%reference(2:)) - merit
@@ -365,7 +376,8 @@ contains
          ! A short step back to the constraints says nothing against a long one along them.
          if (run%sizes%nonlinear == 0 .or. s%t < 1) s%longest = 0
          s%longest = max(s%longest, factor*self%curvature%length_of(move))
-         call s%kinks%end_search(s%t == 1)
+         call s%kinks%end_search(s%t == 1 .and. (run%sizes%pieces == 0 &
+                                                 .or. s%merit - merit > s%predicted/2))
       end associate
       call recentre(self, run)
       call self%curvature%learn(move, change, self%work(:, 2:), self%model%multipliers)
@@ -390,7 +402,7 @@ contains
 
       next = goes_on
       call find_direction(self, run, usable)
-      if (run%request == 0) return
+      if (run%request == 0 .or. self%saturation%s%is_probing) return
       call try_or_recover(self, run, usable .and. run%progress%idle <= 2*run%sizes%n + 20, next)
    end subroutine set_out
 
@@ -406,7 +418,10 @@ contains
       next = goes_on
       usable = is_promising .and. (run%sizes%nonlinear == 0 &
                                    .or. self%s%shortenings < most_shortenings)
-      if (self%s%kinks%is_conclusive()) then
+      if ((run%progress%idle > 1 .or. .not. usable) .and. self%saturation%is_due(run)) then
+         call self%saturation%begin(run, has_converged=.false.)
+         return
+      else if (self%s%kinks%is_conclusive()) then
          next = has_kinks
          return
       else if (.not. usable) then
@@ -433,11 +448,13 @@ contains
       logical, intent(out) :: usable
       integer, parameter :: most_probes = 40
       type(verdict) :: shares
+      real(wp) :: slope
       logical :: passed
       integer :: probe
 
       associate (s => self%s, model => self%model, factors => self%model%problem%metric%matrix)
          call build_metric(self, run)
+         slope = huge(slope)/growth
          do probe = 1, most_probes
             call solve_within_reach(self, run, usable)
             if (.not. usable) return
@@ -449,8 +466,24 @@ contains
             call run%report_prediction(s%predicted)
             if (s%predicted <= negligible(run, model%f)) then
                call run%may_stop(passed, shares)
-               passed = passed .and. (strictness*shares%slope <= 1 .or. run%sizes%pieces == 0)
-               if (passed) call run%finish(success)
+               ! No more is asked once B has to shrink, since the QP then loses digits.
+               if (run%sizes%pieces > 0 .and. probe == 1) then
+                  passed = passed .and. strictness*shares%slope <= 1
+               end if
+               ! In exact arithmetic the slope falls with B. If it rises, the last cuts were the best
+               ! that the QP can find, and it is for the driver's verification to weigh them.
+               if (shares%slope > growth*slope .and. .not. passed) then
+                  call scale_metric(factors, 10.0_wp)
+                  call solve_within_reach(self, run, usable)
+                  if (usable) call model%adopt(run)
+                  passed = .true.
+               end if
+               slope = shares%slope
+               if (passed .and. self%saturation%is_due(run)) then
+                  call self%saturation%begin(run, has_converged=.true.)
+               else if (passed) then
+                  call run%finish(success)
+               end if
                if (passed) return
             end if
             usable = s%predicted > merge(1.0_wp, clear_margin, run%limits%is_noisy)*rounding(run) &

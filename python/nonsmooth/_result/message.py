@@ -35,7 +35,11 @@ def noise(state: State) -> float:
 def may_be_on_plateau(state: State) -> bool:
     """Only a convex f is sure to be lowest where it is flat. Under constraints, a constant f is how
     a feasible point is asked for."""
-    if not (state["is_flat"] and state["status"] == Status.SUCCESS):
+    if state["status"] != Status.SUCCESS:
+        return False
+    if state.sizes.pieces and state["is_saturated"]:
+        return True
+    if not state["is_flat"]:
         return False
     is_constant = not (state["largest_slopes"].any() or state.sizes.rows or state.sizes.nonlinear)
     return bool(state["nonconvex"] or is_constant)
