@@ -200,3 +200,15 @@ def test_a_wrong_relative_step_is_named():
     ball = NonlinearConstraint(lambda x: x @ x, 0, 1, finite_diff_rel_step=[1e-4, 1e-5])
     with pytest.raises(ValueError, match=r"constraints\[0\]\.finite_diff_rel_step"):
         minimize(linear, C, jac=True, constraints=ball)
+
+
+def test_differences_follow_a_shear_among_kinks():
+    def gap(rng):
+        shear = np.diag([1, 1e3, 1e6]) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        cube = NonlinearConstraint(lambda y: abs(shear @ y - 1).max(), -np.inf, 1)
+        x0 = np.linalg.solve(shear, 1 + rng.normal(size=3))
+        fun = lambda y: (C @ (shear @ y - 1), C @ shear)  # noqa: E731
+        return 1 + minimize(fun, x0, jac=True, constraints=cube).fun / C.sum()
+
+    gaps = [gap(np.random.default_rng(seed)) for seed in range(5)]
+    assert np.median(gaps) <= 1e-5 and max(gaps) <= 1e-3

@@ -203,3 +203,35 @@ def test_noise_that_falls_with_f_is_followed():
     start = 1e4 * np.array(START)
     result = minimize(lambda x: (1 + b(x)[0]) * rng.uniform(0.999, 1.001), start)
     assert result.success and result.noise < 0.01 and b(result.x)[0] < 0.05
+
+
+@pytest.mark.parametrize("mean", [2.5, 4, 5.2])
+def test_a_variable_without_effect_is_not_moved_by_rounding(mean):
+    faces = np.arange(1.0, 7)
+
+    def dual(u):  # of the greatest entropy of a die; u[0] cancels
+        return np.log(np.exp(u[0] + u[1] * faces).sum()) - u[0] - mean * u[1]
+
+    result = minimize(dual, [0.0, 0.0])
+    chances = np.exp(result.x[1] * faces)
+    assert result.success and chances @ faces / chances.sum() == pytest.approx(mean, rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-50, 1e-15, 1e9])
+def test_the_minimizer_may_have_any_size(unit):
+    result = minimize(lambda x: FIT(x / unit)[0], ZEROS, maxfev=5000)
+    assert result.success and result.fun == pytest.approx(BEST, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: abs(x[0] * x[1] - 1) + abs(x[0] - x[1]),
+        lambda x: abs(x @ x - 1),
+        lambda x: min(abs(x - 2).max(), 1.9),
+    ],
+    ids=["saddle", "maximum", "plateau"],
+)
+def test_differences_of_0_at_the_start_make_no_minimum(fun, recwarn):
+    result = minimize(fun, [0.0, 0.0])
+    assert result.fun <= 1e-6 or not result.success or "plateau" in str(recwarn.pop().message)

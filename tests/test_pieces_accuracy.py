@@ -245,3 +245,16 @@ def test_mm_gamma_is_solved_to_the_rounding_of_its_last_piece(has_jac):
     p = problems.get("mm-gamma")
     result = LARGEST.solve(p.pieces, p.x0, jac=p.jac if has_jac else None)
     assert result.success and abs(result.fun - p.best) <= result.accuracy < 1e-10
+
+
+@both_norms
+@pytest.mark.parametrize("size", [1e-200, 1e100])
+def test_differences_at_an_extreme_scale_give_no_false_success(norm, size):
+    result = norm.solve(lambda x: A @ x - size * B, np.zeros(3), maxfev=500)
+    assert not result.success or result.fun <= size * norm.least(A, B) + result.accuracy
+
+
+@both_norms
+def test_variables_that_are_all_fixed_need_no_differences(norm):
+    result = norm.solve(curve, ONES, bounds=[(1, 1)] * 3)
+    assert result.success and result.fun == pytest.approx(norm.of(curve(ONES)))
