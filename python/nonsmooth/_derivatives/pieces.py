@@ -7,7 +7,7 @@ import numpy as np
 from .._core.checks import Array
 from .._core.state import State
 from . import noise, scheme
-from .basis import Aim, dense, sizes_of, units_of
+from .basis import Aim, sizes_of, units_of
 from .constants import FADING, LEAST_CHANGE, LINE, MISLEADING, MOST_NOISE, OFF_BY, ROUNDING
 from .differences import EPS, Differences
 from .model import Model
@@ -26,7 +26,6 @@ class PieceModel(Model):
         self.is_stated = self.is_central = self.has_missed = self.is_suspect = False
         self.slopes = self.steepest = np.zeros(())  # each variable's largest: lately, and ever
         self.last_forward = 0  # the call that has ended the last forward differences
-        self.first_move = 0.0  # of the trials since the last Jacobian
         self.lowest_f, self.lowest_x = np.inf, np.zeros(0)  # of the calls that the run has not seen
 
     def state_noise(self, level: float) -> None:
@@ -177,18 +176,12 @@ class PieceModel(Model):
         # Slopes that are off by some share leave f too high by its square.
         size = min(self._objective.per_piece(abs(f), 0)[0], aim.unit)
         clarity = min((size / aim.error) ** 0.5 / 3, 0.1 / float(state["tol"]) ** 0.5)
-        steps, weak = abs(stencil.moves[:, 0]), WeakDirections(stencil, max(clarity, LEAST_CHANGE))
+        weak = WeakDirections(stencil, max(clarity, LEAST_CHANGE))
         weak.refine()
         self.is_central |= weak.has_gained
         jacobian = weak.jacobian
-        is_best = f == state["best_f"] or not state["best_source"]
-        is_level = is_best and not (jacobian.any() or self.steepest.any())
+        is_level = not (jacobian.any() or self.steepest.any())
         state["is_uninformative"] = is_level and scheme.is_constant(
             self._region, x, values, aim.sizes
         )
-        # The errors of linear pieces' slopes would pass for curvature, and keep the steps short.
-        if self.is_known and (abs(x - self.x) > OFF_BY * steps).any():
-            changes = weak.weights[:, None] * ((jacobian - self.jacobian) @ dense(stencil.moves).T)
-            if steps.all() and np.linalg.norm(changes, axis=0).max() <= 3:
-                return self.jacobian
         return jacobian

@@ -101,7 +101,7 @@ def at_x(region: Differences, x: Array, values: Array, aim: Aim) -> Differenced:
 
 
 def among_kinks(
-    region: Differences, x: Array, values: Array, aim: Aim, seed: int, starts_at_x: bool
+    region: Differences, x: Array, values: Array, aim: Aim, seed: int, starts_at_x: bool = False
 ) -> Differenced:
     """The gradients of pieces that are active at x or very nearly."""
     n, found = x.size, []

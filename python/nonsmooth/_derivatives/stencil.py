@@ -107,7 +107,12 @@ class Stencil:
     def centre(self, which: Mask = True) -> Array:
         """Make these differences central where there is room. It returns the second differences."""
         back = Stencil(
-            self.region, self.x, self.values, self.aim, -self.moves * np.c_[which], False
+            self.region,
+            self.x,
+            self.values,
+            self.aim,
+            -self.moves * np.reshape(which, (-1, 1)),
+            False,
         )
         is_opposite = (abs(self.moves + back.moves) <= abs(self.moves) / 2).all(axis=1)
         is_opposite |= (self.moves * np.sign(back.moves) <= 0).all(axis=1)
