@@ -35,7 +35,6 @@ NEGLIGIBLE = 1e-10  # an error of f, over its first value or 1
 # Smooth pieces
 FADING = 0.1  # of a variable's largest slope, from one Jacobian to the next
 NEAR = 1e-5  # the predicted share of f at which a run is about to end
-DEEP_CUT = 1e-2  # a step that is still refused at this share of its length may be lost in noise
 MISLEADING = 4.0  # the factor by which the errors may differ from what a run has assumed
 WEAKEST = 1e-7  # a slope, in units over sizes, that must show even through the noise
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.checks import Array
 from . import noise, scheme
-from .basis import Aim, combined, dense
+from .basis import Aim, dense
 from .constants import (
     ATTEMPTS,
     HARMLESS,
@@ -26,7 +26,7 @@ from .constants import (
     SUSPECT,
     TINY,
 )
-from .differences import EPS, Differences, Mask, irregular, signs
+from .differences import EPS, Differences, Mask, irregular
 from .model import Model
 from .scheme import terms_of
 from .stencil import Stencil
@@ -46,7 +46,7 @@ class ConstraintModel(Model):
         self.jacobian_error: Array = np.zeros(())
         self.is_linear: Mask = np.zeros(0, bool)
         self.long_sizes = self.long_steps = self.long_errors = np.zeros(0)  # of their differences
-        self.gradients, self.owners = np.zeros(0), np.zeros(0, int)  # recent ones, and their rows
+        self.cuts, self.owners = np.zeros(0), np.zeros(0, int)  # recent ones, and their rows
 
     def _sizes(self, reach: Array, x: Array, values: Array, jacobian: Array) -> Array:
         """A small variable counts as large as it must be to matter in the values.
@@ -163,21 +163,14 @@ class ConstraintModel(Model):
         return aim, jacobian, reached
 
     def _if_bent(self, x: Array, values: Array, aim: Aim, span: float) -> Stencil | None:
-        """Where the rows still bend over the moves, a gradient from further out shows which way."""
-        region, aim.span = self._region, span
-        for seed in range(x.size):
-            stencil, _, misses, _ = scheme.at_x(region, x, values, aim)
-            if (miss := misses.max()) <= HARMLESS:
-                stencil.centre(miss > _allowed(aim))
-                self._remember(x, values, aim, stencil.jacobian())
-                return stencil
-            if aim.gradients is None or miss > 1 / 2:
-                break
-            move = combined(stencil.moves, signs(x.size, seed)) * (span / aim.change / miss) ** 0.5
-            y = region.moved(x, move * min(LONGEST / abs(move / aim.sizes).max(), 1))
-            far = Stencil(region, y, region.evaluate([y])[0], aim, stencil.moves, mends=False)
-            self._remember(x, values, aim, far.jacobian())
-        return None
+        """Central differences, unless the miss is more than curvature."""
+        aim.span = span
+        stencil, _, misses, _ = scheme.at_x(self._region, x, values, aim)
+        if misses.max() > HARMLESS:
+            return None
+        stencil.centre(misses.max() > _allowed(aim))
+        self._remember(x, values, aim, stencil.jacobian())
+        return stencil
 
     def _among_kinks(self, x: Array, values: Array, aim: Aim) -> Stencil:
         aim.span = aim.error**0.5  # that of the ordinary steps, within which a kink lies
@@ -202,11 +195,16 @@ class ConstraintModel(Model):
         if x.size > MOST_ROTATED or not np.isfinite(jacobian).all():
             return
         rows = np.flatnonzero(aim.weights)
-        most = (4 * x.size + 8) * rows.size
-        kept = self.gradients = np.r_[jacobian[rows], self.gradients.reshape(-1, x.size)][:most]
-        owners = self.owners = np.r_[rows, self.owners][:most]
-        np.minimum.at(aim.weights, owners, 1 / terms_of(x, values[owners], kept))
-        aim.gradients = kept * aim.weights[owners, None] * (rows.size / owners.size) ** 0.5
+        cuts = np.r_[
+            np.c_[jacobian, values - jacobian @ x][rows], self.cuts.reshape(-1, x.size + 1)
+        ]
+        owners, kept = np.r_[rows, self.owners], cuts[:, :-1]
+        terms = terms_of(x, values[owners], kept)
+        is_near = abs(kept @ x + cuts[:, -1] - values[owners]) <= LONGEST * terms
+        near = np.flatnonzero(is_near)[: (4 * x.size + 8) * rows.size]
+        self.cuts, self.owners = cuts[near], owners[near]
+        np.minimum.at(aim.weights, self.owners, 1 / terms[near])
+        aim.gradients = kept[near] * aim.weights[self.owners, None] * (rows.size / near.size) ** 0.5
 
     def _long_differences(self, x: Array, values: Array, aim: Aim, rough: Array) -> Array:
         """Find the linear rows, from the Jacobian by short differences. One call shows none."""

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.checks import Array
 from .._core.state import State
 from . import noise, scheme
-from .basis import Aim, sizes_of, units_of
+from .basis import Aim, dense, sizes_of, units_of
 from .constants import FADING, LEAST_CHANGE, LINE, MISLEADING, MOST_NOISE, OFF_BY, ROUNDING
 from .differences import EPS, Differences
 from .model import Model
@@ -15,6 +15,10 @@ from .weak_directions import WeakDirections
 
 if TYPE_CHECKING:
     from .._problem.combination import Combination
+
+
+def _rounding(x: Array, values: Array, jacobian: Array) -> Array:
+    return EPS * (scheme.terms_of(x, values, jacobian) if jacobian.size else abs(values))
 
 
 class PieceModel(Model):
@@ -31,104 +35,75 @@ class PieceModel(Model):
     def state_noise(self, level: float) -> None:
         self.noise, self.is_stated = np.array(level), level > 0
 
-    def error_of_f(self, errors: Array) -> float:
-        each = np.broadcast_to(errors, self.values.shape)
-        return self._objective.error(self.values, each, self.x.size) if each.any() else 0.0
-
-    def follow(
-        self, state: State, x: Array, values: Array, jacobian: Array, is_given: bool
-    ) -> None:
-        """A given Jacobian that misses the change since the last one suggests noise."""
-        if is_given and self.is_known and not self.is_stated:
-            both = noise.unexplained(x - self.x, values - self.values, self.jacobian, jacobian)
-            least = LEAST_CHANGE * max(state["tolerance"], state["rounding"])
-            miss = self.error_of_f(both[0])
-            self.has_missed = bool(least < miss < MOST_NOISE * abs(state["best_f"]))
-            self.is_suspect |= (
-                self.has_missed and self.vain_samples < 2 and miss > self.error_of_f(both[1])
-            )
-        # The run is about to copy a given one into its state, and one copy is dear enough.
-        self.jacobian = state["jacobian"] if is_given else jacobian.copy()
-        self.x, self.values, self.first_move = x.copy(), values, 0.0
-        if not is_given:
-            slopes = self._slopes(jacobian)
-            self.slopes, self.steepest = (
-                np.maximum(slopes, FADING * self.slopes),
-                np.maximum(slopes, self.steepest),
-            )
-        self._report(state)
+    def _error(self, errors: Array, values: Array, n: int) -> float:
+        """Of f, from those of the pieces."""
+        return self._objective.error(values, errors + 0 * values, n) if errors.any() else 0.0
 
     def _slopes(self, jacobian: Array) -> Array:
         return np.asarray((self._objective.importance[:, None] * abs(jacobian)).max(axis=0))
 
     def _report(self, state: State) -> None:
-        state["stated_noise"] = 0
-        state["stated_noise" if self.is_stated else "sampled_noise"] = self.error_of_f(self.noise)
+        part, state["stated_noise"] = "stated_noise" if self.is_stated else "sampled_noise", 0
+        state[part] = self._error(self.noise, self.values, self.x.size)
 
-    def _rounding(self, x: Array, values: Array, jacobian: Array) -> Array:
-        return EPS * (scheme.terms_of(x, values, jacobian) if jacobian.size else abs(values))
+    def follow(self, state: State, x: Array, values: Array, slopes: Array, is_given: bool) -> None:
+        """A given Jacobian that misses the change since the last one suggests noise."""
+        if is_given and self.is_known and not self.is_stated:
+            misses, bends = noise.unexplained(
+                x - self.x, values - self.values, self.jacobian, slopes
+            )
+            least = LEAST_CHANGE * max(state["tolerance"], state["rounding"])
+            miss = self._error(misses, values, x.size)
+            self.has_missed = bool(least < miss < MOST_NOISE * abs(state["best_f"]))
+            if self.has_missed and self.vain_samples < 2:
+                self.is_suspect |= miss > self._error(bends, values, x.size)
+        # The run is about to copy a given one into its state, and one copy is dear enough.
+        self.jacobian = state["jacobian"] if is_given else slopes.copy()
+        self.x, self.values = x.copy(), values
+        if not is_given:
+            self.slopes = np.maximum(self._slopes(slopes), FADING * self.slopes)
+            self.steepest = np.maximum(self.slopes, self.steepest)
+        self._report(state)
 
     def _aim(self, state: State, x: Array, values: Array, jacobian: Array) -> Aim:
+        """The pieces are taken to be straight over a change of f by its unit."""
         objective, sizes, slopes = self._objective, sizes_of(state, x), self.slopes + 0 * x
-        errors = np.maximum(self._rounding(x, values, jacobian), self.noise)
-        whole = (
-            float(state["f_scale"])
-            or abs(float(objective.of(values)))
-            or float(slopes @ sizes)
-            or 1.0
-        )
-        unit, error = objective.per_piece(whole, objective.error(values, errors, 1))
-        error = max(error, EPS * unit, 1e-300)
-        sizes = units_of(sizes, self.steepest + 0 * x, unit)
+        errors = np.maximum(_rounding(x, values, jacobian), self.noise)
+        whole = float(state["f_scale"] or abs(objective.of(values)) or slopes @ sizes or 1)
+        unit, error = objective.per_piece(whole, self._error(errors, values, 1))
+        error, sizes = max(error, EPS * unit, 1e-300), units_of(sizes, self.steepest + 0 * x, unit)
         unit = max(unit, OFF_BY**2 * error)
-        is_noisy = objective.error(values, self.noise + 0 * values, x.size) > state["tol"] * whole
-        return Aim(
-            objective.importance,
-            errors,
-            error,
-            unit,
-            unit,
-            sizes,
-            slopes,
-            is_central=self.is_central or is_noisy,
-            is_thorough=True,
-        )
+        aim = Aim(objective.importance, errors, error, unit, unit, sizes, slopes, is_thorough=True)
+        is_noisy = self._error(self.noise, values, x.size) > float(state["tol"]) * whole
+        aim.is_central = self.is_central or is_noisy
+        return aim
 
     def _sample(self, state: State, x: Array, values: Array, harmless: float) -> None:
         """Errors that make no more than `harmless` in f are no noise."""
         objective, aim = self._objective, self._aim(state, x, values, self.jacobian)
-        rounding = self._rounding(x, values, self.jacobian)
-        self.sampled_at = objective.error(values, rounding, x.size) * self.is_known
-        typical = objective.per_piece(
-            0, max(ROUNDING * objective.error(values, rounding, x.size), harmless)
-        )[1]
-        least = np.where(
-            aim.weights > 0, np.maximum(ROUNDING / 4 * rounding, typical / aim.weights), np.inf
-        )
-        slopes = self._slopes(self.jacobian) if self.is_known else 0 * x
-        move = noise.line_for(
-            aim.sizes, np.maximum(slopes, self.slopes), max(LINE * aim.unit, 1e3 * typical)
-        )
+        rounding = _rounding(x, values, self.jacobian)
+        of_f = self._error(rounding, values, x.size)
+        self.sampled_at = of_f * self.is_known
+        typical = objective.per_piece(0, max(ROUNDING * of_f, harmless))[1]
+        least = np.fmax(ROUNDING / 4 * rounding, max(typical, 1e-300) / aim.weights)
+        slopes = np.maximum(self._slopes(self.jacobian), self.slopes) if self.is_known else 0 * x
+        move = noise.line_for(aim.sizes, slopes, max(LINE * aim.unit, 1e3 * typical))
         errors = noise.estimate(self._region, x, values, move, least)
-        found, stated = (
-            objective.error(values, each + 0 * values, x.size) for each in (errors, self.noise)
-        )
+        found, stated = (self._error(each, values, x.size) for each in (errors, self.noise))
         is_credible = found <= MOST_NOISE * max(abs(objective.of(values)), abs(state["first_f"]))
         if not self.is_stated or (is_credible and found > LEAST_CHANGE * stated):
             self.noise, self.is_stated = errors * is_credible, False
 
     def has_misled(self, state: State, by_differences: bool) -> bool:
         """Sample the noise anew, and tell whether it is other than the run has assumed."""
-        harmless = float(state["tolerance"])
+        x, values, harmless = self.x, self.values, float(state["tolerance"])
         if by_differences:  # they need far more digits than the answer does
-            rounding = self.error_of_f(self._rounding(self.x, self.values, self.jacobian))
+            rounding = self._error(_rounding(x, values, self.jacobian), values, x.size)
             harmless = min(harmless, LEAST_CHANGE * rounding)
-        before = max(self.error_of_f(self.noise), harmless)
-        self._sample(
-            state, self.x, self.values, 0 if by_differences else state["tol"] * state["f_scale"]
-        )
+        before = max(self._error(self.noise, values, x.size), harmless)
+        self._sample(state, x, values, 0 if by_differences else state["tol"] * state["f_scale"])
         self._report(state)
-        after = max(self.error_of_f(self.noise), harmless)
+        after = max(self._error(self.noise, values, x.size), harmless)
         if max(before, after) <= MISLEADING * min(before, after):
             self.vain_samples += 1
             return False
@@ -138,50 +113,45 @@ class PieceModel(Model):
     def _is_stale(self, x: Array, values: Array) -> bool:
         if self.is_stated or self.sampled_at < 0:
             return not self.is_stated
-        now = self._objective.error(values, self._rounding(x, values, self.jacobian), x.size)
-        then = self.sampled_at = self.sampled_at or now
-        return noise.is_stale(then, now, bool(self.noise.any())) and (
-            now > then or bool(self.noise.any())
+        now = self._error(_rounding(x, values, self.jacobian), values, x.size)
+        self.sampled_at, is_noisy = self.sampled_at or now, bool(self.noise.any())
+        return (is_noisy or now > self.sampled_at) and noise.is_stale(
+            self.sampled_at, now, is_noisy
         )
 
     def plan(self, state: State, x: Array) -> tuple[Aim, list[Array]]:
         """The points that would be needed if the pieces were linear."""
         aim, asked = self._aim(state, x, self.values, self.jacobian), list[Array]()
-        scheme.smooth(
-            self._region.rehearsal(x, self.values, self.jacobian, asked), x, self.values, aim
-        )
+        region = self._region.rehearsal(x, self.values, self.jacobian, asked)
+        scheme.smooth(region, x, self.values, aim)
         return aim, asked[: 2 * x.size]
 
     def differences(
-        self,
-        state: State,
-        x: Array,
-        values: Array,
-        relative_step: Array | None,
-        planned: Aim | None,
+        self, state: State, x: Array, values: Array, given: Array | None, planned: Aim | None
     ) -> Array:
+        """`given` are the user's relative steps."""
         if self._is_stale(x, values):
             self._sample(state, x, values, 0)
+        region, objective = self._region, self._objective
         aim = self._aim(state, x, values, self.jacobian).unless_planned(planned)
-        f = float(self._objective.of(values))
-        if relative_step is not None:
-            aim.given_steps = relative_step * np.where(x != 0, x, aim.sizes)
-            aim.is_central |= bool(
-                (abs(aim.given_steps) > OFF_BY * aim.change / aim.unit * aim.sizes).any()
-            )
-        stencil = scheme.smooth(self._region, x, values, aim)
+        if given is not None:
+            steps = aim.given_steps = given * np.where(x != 0, x, aim.sizes)
+            aim.is_central |= any(abs(steps) > OFF_BY * aim.change / aim.unit * aim.sizes)
+        stencil = scheme.smooth(region, x, values, aim)
         if not np.isfinite(jacobian := stencil.jacobian()).all():
             return jacobian
         aim = stencil.aim = self._aim(state, x, values, jacobian)
         # Slopes that are off by some share leave f too high by its square.
-        size = min(self._objective.per_piece(abs(f), 0)[0], aim.unit)
+        size = min(objective.per_piece(abs(float(objective.of(values))), 0)[0], aim.unit)
         clarity = min((size / aim.error) ** 0.5 / 3, 0.1 / float(state["tol"]) ** 0.5)
-        weak = WeakDirections(stencil, max(clarity, LEAST_CHANGE))
+        steps, weak = abs(stencil.moves[:, 0]), WeakDirections(stencil, max(clarity, LEAST_CHANGE))
         weak.refine()
         self.is_central |= weak.has_gained
-        jacobian = weak.jacobian
-        is_level = not (jacobian.any() or self.steepest.any())
-        state["is_uninformative"] = is_level and scheme.is_constant(
-            self._region, x, values, aim.sizes
-        )
-        return jacobian
+        is_level = not (weak.jacobian.any() or self.steepest.any())
+        state["is_uninformative"] = is_level and scheme.is_constant(region, x, values, aim.sizes)
+        # The errors of linear pieces' slopes would pass for curvature, and keep the steps short.
+        if self.is_known and steps.all() and any(abs(x - self.x) > OFF_BY * steps):
+            changes = dense(stencil.moves) @ (weak.jacobian - self.jacobian).T * weak.weights
+            if np.linalg.norm(changes, axis=1).max() <= 3:
+                return self.jacobian
+        return weak.jacobian

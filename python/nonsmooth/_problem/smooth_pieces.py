@@ -10,7 +10,7 @@ from .._core.checks import Array, Function
 from .._core.state import State
 from .._core.status import Status
 from .._derivatives.basis import Aim
-from .._derivatives.constants import DEEP_CUT, NEAR
+from .._derivatives.constants import NEAR
 from .._derivatives.pieces import PieceModel
 from .combination import Combination
 from .functions import VectorFunction
@@ -52,16 +52,8 @@ class SmoothPieces(VectorFunction):
                 model.lowest_f, model.lowest_x = float(f), x.copy()
         return answers
 
-    def values(self, x: Array) -> Array:
-        if (model := self.model).is_known:
-            move = float(abs(x - model.x).max())
-            if 0 < move < DEEP_CUT * model.first_move < np.inf:
-                model.is_suspect, model.first_move = True, np.inf
-            model.first_move = model.first_move or move
-        return super().values(x)
-
     def jacobian(self, x: Array, state: State) -> Any:
-        jacobian, values = super().jacobian(x, state), super().values(x)
+        jacobian, values = super().jacobian(x, state), self.values(x)
         is_finite = np.isfinite(values).all() and np.isfinite(jacobian).all()
         if is_finite and not self._is_wild(values, state):
             with self.region.quietly():
