@@ -20,7 +20,7 @@ from .differences import EPS, Differences
 def sizes_of(state: State, x: Array) -> Array:
     """A guess at each variable's unit, where no slope tells."""
     sizes = np.maximum(abs(x), np.minimum(state["reach"], 1e3 * abs(x).max()))
-    return np.where(sizes > 0, np.maximum(sizes, EPS * sizes.max()), sizes.max() or 1.0)
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def units_of(sizes: Array, slopes: Array, unit: float) -> Array:

@@ -95,10 +95,12 @@ class Stencil:
         change, error = self.aim.change, self.aim.error
         least, before = max(change / OFF_BY, 4 * error), (self.moves.copy(), self.changes.copy())
         is_short = is_open = which & (self.sizes <= least)
-        for _ in range(MOST_ROUNDS):
+        # A variable like 1e-40 may only mean "not 0", and gets as far as one of ordinary size.
+        rounds = MOST_ROUNDS + np.maximum(-np.log(self.aim.sizes) // np.log(GROWTH), 0)
+        while (is_growing := is_open & (rounds > 0)).any():
             factors = np.minimum(change / np.maximum(self.sizes, error / OFF_BY), GROWTH)
-            self.stretch(is_open, factors)
-            is_open = is_open & (self.sizes <= least)
+            self.stretch(is_growing, factors)
+            is_open, rounds = is_open & (self.sizes <= least), rounds - 1
         is_found, expected = is_short & ~is_open & (self.sizes < np.inf), 0.7 * self.changes
         self.stretch(is_found, 0.7)
         is_found &= self.size_of(self.changes - expected) <= self.sizes / 10 + 2 * error
