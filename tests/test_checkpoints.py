@@ -287,7 +287,7 @@ def test_a_warm_start_saves_evaluations_along_a_path():
             cold = minimize(penalized, np.zeros(20), (fit, weight), jac=True)
             earlier = pickle.loads(pickle.dumps(warm))
             warm = minimize(penalized, warm.x, (fit, weight), jac=True, warm_start=earlier)
-            assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-7)
+            assert warm.success and warm.fun == pytest.approx(cold.fun, abs=warm.accuracy)
             spent += cold.nfev, warm.nfev
     assert spent[1] < 0.7 * spent[0]
 
