@@ -17,7 +17,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="only Linux limi
 # It raises the limit by small steps until the call ends, so that one allocation after another is
 # the first to fail. Large blocks go back to the system at once, which keeps the limit sharp.
 SQUEEZE = """
-import ctypes, resource
+import ctypes, gc, resource
 import numpy as np
 import nonsmooth
 from nonsmooth import least_absolute, quantile_regression
@@ -44,6 +44,7 @@ for spare in range(0, 10**9, 60_000):
     finally:
         resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
 assert np.all(found == wanted) and in_core >= {least}, (found, wanted, in_core)
+gc.collect()
 assert size() < before + 2_000_000, "the failed calls have leaked"
 """
 

@@ -97,13 +97,15 @@ def least_absolute(
     objective = Summed(quantile, 1.0 if weights is None else weights, errors.require_rows)
     loop = Loop(given, callback, progress)
     pieces = SmoothPieces(fun, jac, args, loop.executor, objective)
-    result, residuals = solve_pieces(LEAST_ABSOLUTE, pieces, x0, bounds, constraints, loop)
+    result, residuals, jacobian = solve_pieces(
+        LEAST_ABSOLUTE, pieces, x0, bounds, constraints, loop
+    )
     result.update(residuals=residuals, quantile=quantile)
     vars(result)["_slopes"] = objective.both_slopes()  # for Result.plot
     name_coefficients(result, index_of(x0))
 
     def linearized() -> tuple[Array, Array]:
-        return pieces.model.jacobian, residuals[None]
+        return jacobian, residuals[None]
 
     def refit(weights: Array) -> Array | None:
         others = SmoothPieces(fun, jac, args, loop.executor, Summed(quantile, weights))

@@ -72,6 +72,6 @@ def minimax(
     objective = Largest(bool(Switch().checked("absolute", absolute)))
     loop = Loop(given, callback, progress)
     pieces = SmoothPieces(fun, jac, args, loop.executor, objective)
-    result, values = solve_pieces(MINIMAX, pieces, x0, bounds, constraints, loop)
+    result, values, _ = solve_pieces(MINIMAX, pieces, x0, bounds, constraints, loop)
     result.update(pieces=values, absolute=objective.absolute)
     return loop.present(result)

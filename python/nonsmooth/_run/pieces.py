@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import Array, point
@@ -112,8 +113,8 @@ class PieceRun(Run):
 
 def solve_pieces(
     method: Method, pieces: SmoothPieces, x0: ArrayLike, bounds: Any, constraints: Any, loop: Loop
-) -> tuple[Result, Array]:
-    """The result with its `weights`, and the pieces at its x."""
+) -> tuple[Result, Array, Array]:
+    """The result with its `weights`, the pieces at its x, and their last Jacobian."""
     start, objective = point("x0", x0), pieces.objective
     pieces.use_relative_step(loop.relative_step, start.size)
     region = Constraints(bounds, constraints, start.size, pieces.library)
@@ -137,8 +138,10 @@ def solve_pieces(
         run = loop.begun(new_run(method.name, start, loop.options))
     assert isinstance(run, PieceRun)
     result = loop.result_of(run, pieces, run.solve)
+    # It may be a view of the whole state, which `pieces` would hold until cycles are collected.
+    jacobian, pieces.model.jacobian = pieces.model.jacobian, np.zeros((0, 0))
     if run.state["best_source"]:
-        return result, run.state["best_pieces"].copy()
+        return result, run.state["best_pieces"].copy(), jacobian
     values = pieces.values(result.x)
     result.update(fun=float(objective.of(values)), nfev=pieces.calls)
-    return result, values
+    return result, values, jacobian
