@@ -1,4 +1,4 @@
-"""Denoise a 256 x 256 image by total variation: 65,536 variables, and twice as many kinks.
+"""Denoise a 128 x 128 image by total variation: 16,384 variables, and twice as many kinks.
 
 It saves the picture as denoising.png. A lower bound from the dual problem checks the result.
 """
@@ -8,11 +8,11 @@ import numpy as np
 
 import nonsmooth
 
-side, weight = 256, 0.15
+side, weight = 128, 0.15
 row, column = np.mgrid[:side, :side] / side
 clean = 0.2 + 0.6 * (np.hypot(row - 0.35, column - 0.35) < 0.22)
-clean[150:220, 120:230] = 0.55
-clean[30:120, 190:205] = 0.95
+clean[75:110, 60:115] = 0.55
+clean[15:60, 95:103] = 0.95
 noisy = clean + 0.15 * np.random.default_rng(0).normal(size=clean.shape)
 
 

@@ -214,6 +214,13 @@ def test_a_limit_that_excludes_nothing_stops_nothing():
     assert solve(lambda x: abs(x + 1).sum(), [1, 1], constraints=squares).fun < 1e-6
 
 
+def test_a_failed_factorization_is_a_step_too_far():
+    def fun(x):
+        return 9 * abs(x).sum() - 2 * np.log(np.diag(la.cholesky(np.diag(x)))).sum()
+
+    assert_solved(solve(fun, [5.0, 3.0]), 2 + 2 * np.log(9), 30)
+
+
 def test_other_endings():
     apart = [NonlinearConstraint(lambda x: abs(x).sum(), 0, 1), NonlinearConstraint(sum, 2, np.inf)]
     assert solve(lambda x: x @ x, [1, 1], constraints=apart).status == ns.Status.INFEASIBLE

@@ -215,9 +215,14 @@ class Composite:
         self, centre: Point, subproblem: Subproblem, step: Step, predicted: float, best: Point
     ) -> tuple[Point, float]:
         merit, move, share, last = self._merit(centre), subproblem.move(step.z), 1.0, best
-        for _ in range(_MOST_SHORTENINGS):
+        for count in range(_MOST_SHORTENINGS):
             excess = self._merit(last) - merit + share * predicted  # as by a parabola
-            share *= np.clip(share * predicted / (2 * excess), 0.1, 0.5) if excess > 0 else 0.5
+            is_edge = count < 2 and not last.is_finite  # of f's domain, which is seldom far
+            share *= (
+                0.5
+                if is_edge or excess <= 0
+                else np.clip(share * predicted / (2 * excess), 0.1, 0.5)
+            )
             if share * predicted <= self._tolerance / 10:
                 break
             last = self._evaluator.evaluate(self._region.clipped(centre.x + share * move))

@@ -48,7 +48,7 @@ class TracedFunction:
         self.is_random = False  # two plain calls have disagreed
         self.overwrites = True  # large constants, until a call has shown otherwise
         self._way: _Way | None = None
-        self._calls = 0
+        self._calls = self._size = 0
         self._writes = True  # it assigns to traced arrays, until a call has shown otherwise
         self._ramp: Indices | None = None
         self._kept: dict[Any, Any] = {}
@@ -71,6 +71,11 @@ class TracedFunction:
             try:
                 trace = self._attempt(x, tape, way)
             except Exception as error:
+                if (
+                    isinstance(error, np.linalg.LinAlgError) and not is_first
+                ):  # f is undefined there
+                    values = np.full(self._size, np.nan)
+                    return Trace(tape, tape.store(values), values)
                 if not failures:
                     self._plain(x)  # an error that is the function's own is raised here
                 failures[way] = error
@@ -105,7 +110,7 @@ class TracedFunction:
         if tape.was_written and not tape.is_writable:
             tape.rewind(mark)
             return self._attempt(x, tape, way)
-        self.overwrites = tape.has_overwritten()
+        self.overwrites, self._size = tape.has_overwritten(), elements.size
         trace = Trace(tape, elements, tape.values[elements])
         is_due = self._calls.bit_count() == 1 and self._calls.bit_length() % 2
         if tape.is_doubtful or is_due or way is not self._way:
