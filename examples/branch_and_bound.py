@@ -1,8 +1,8 @@
 """Branch and bound for generalized assignment, with a Lagrangian dual at every node.
 
-Each job goes to one machine, and each machine has a capacity. With a price on each job, the machines
-solve knapsack problems of their own. A child keeps the cuts of its parent's packings that its bans
-still allow, and stops as soon as its bound shows that it cannot beat the incumbent.
+Each job goes to one machine, and each machine has a capacity. With a price on each job, every
+machine solves a knapsack problem of its own. A child keeps the cuts of those of its parent's
+packings that it still allows, and stops as soon as its bound cannot beat the incumbent.
 """
 
 from functools import partial

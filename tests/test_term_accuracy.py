@@ -149,3 +149,24 @@ def test_variables_stay_put_where_the_terms_cancel(seed):
     result = minimize(sum_of(terms), rng.uniform(50, 200, 12), jac=True)
     assert result.success and result.nfev <= 30 and abs(result.x).max() < 1e5
     assert abs(result.fun + costs.min(0).sum() / 3) <= 1e-6 * abs(result.fun)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_kinks_within_a_smooth_nonconvex_term_hide_no_false_cut(seed):
+    """Each of two terms has half of the losses and half of an L1 penalty."""
+    rng = np.random.default_rng(seed)
+    table = rng.normal(size=(96, 16))
+    response = table[:, :4].sum(1) + rng.standard_cauchy(96)
+    rows, columns = np.eye(2).repeat(48, 1), 6 * np.eye(2).repeat(8, 1)
+
+    def terms(x):
+        r = table @ x - response
+        slopes = rows * (2 * r / (1 + r**2)) @ table + columns * np.sign(x)
+        return rows @ np.log1p(r**2) + columns @ abs(x), slopes
+
+    result = minimize(sum_of(terms), np.zeros(16), jac=True)
+    x, step = result.x, 0.5 / np.linalg.norm(table, 2) ** 2
+    for _ in range(100):
+        x = x - step * (terms(x)[1].sum(0) - 6 * np.sign(x))
+        x = np.sign(x) * np.maximum(abs(x) - 6 * step, 0)
+    assert result.success and result.fun - terms(x)[0].sum() <= 1e-5 * result.fun

@@ -13,9 +13,13 @@ module nonsmooth_term_cuts
    use nonsmooth_sum_problem, only: no_owner
    implicit none
    private
-   public :: term_cuts, bundle_sizes, rounding
+   public :: term_cuts, bundle_sizes, rounding, unknown, smooth, kinked, flat
 
    real(wp), parameter :: rounding = 8*eps  !! of a cut's change along a step, over its terms
+
+   !> What a term is like. The probes of the final phase tell whether it is smooth at the centre or
+   !! kinked. It has flat pieces if it has had the same slope at two points.
+   integer, parameter :: unknown = 0, smooth = 1, kinked = 2, flat = 3
 
    !> These fix the layout. Python passes them in this order.
    type :: bundle_sizes
@@ -53,8 +57,7 @@ module nonsmooth_term_cuts
       ! For each term.
       real(wp), pointer, contiguous :: centre_values(:) => null()
       integer, pointer, contiguous :: nonconvex(:) => null()  !! 1 once a cut has lain above it
-      !> By the probes of the final phase: 1 if it is curved at the centre, -1 if it has a kink there.
-      integer, pointer, contiguous :: curved(:) => null()
+      integer, pointer, contiguous :: shapes(:) => null()
 
       ! The last fold, for the caller to repeat on its payloads: the cut of term fold_owners(k) at
       ! the place `folded` has the share fold_shares(k) from its cut at fold_places(k).
@@ -97,7 +100,7 @@ contains
       call memory%take(self%squares, sizes%points, "squares")
       call memory%take(self%centre_values, sizes%terms, "centre_values")
       call memory%take(self%nonconvex, sizes%terms, "nonconvex")
-      call memory%take(self%curved, sizes%terms, "curved")
+      call memory%take(self%shapes, sizes%terms, "shapes")
       call memory%take(self%fold_owners, sizes%cuts, "fold_owners")
       call memory%take(self%fold_places, sizes%cuts, "fold_places")
       call memory%take(self%fold_shares, sizes%cuts, "fold_shares")

@@ -30,6 +30,8 @@ module nonsmooth_term_constants
    integer, parameter :: telling_comparisons = 20  ! 5 to 100
    !> and so many probes that go far enough for a false cut of any one term to show.
    integer, parameter :: wide_probes = 2  ! 2 to 5
+   !> The most probes that follow for the terms without flat pieces.
+   integer, parameter :: most_halvings = 2  ! 1 to 5
 
    ! The subproblem.
 

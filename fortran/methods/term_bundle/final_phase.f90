@@ -8,7 +8,7 @@ module nonsmooth_term_final_phase
    use nonsmooth_final_phase, only: growth, has_ended, solve_again, try_step
    use nonsmooth_status, only: success
    use nonsmooth_stopping_test, only: tested_run, verdict
-   use nonsmooth_term_constants, only: worth_share
+   use nonsmooth_term_constants, only: most_halvings, worth_share
    implicit none
    private
    public :: term_final_phase, worth_trying
@@ -17,12 +17,13 @@ module nonsmooth_term_final_phase
 
    type :: term_final_phase
       logical :: has_begun = .false.
-      logical :: has_tried_curves = .false.  !! see `nonsmooth_term_probes`
       real(wp) :: first_f = -huge(1.0_wp)
       real(wp) :: lengthening = 1  !! the factor on the proximal parameter
       real(wp) :: most_lengthening = 1.0e30_wp  !! at which the subproblem can be solved
       real(wp) :: penalty = 0  !! by which a far cut is lowered
       integer :: probes = 0  !! trials under a penalty
+      !> The places halfway to which a probe has gone, and the next; see `nonsmooth_term_probes`.
+      integer :: halved(most_halvings) = 0, next_place = 0
    contains
       procedure, non_overridable :: advise, draw_back, penalty_at
    end type term_final_phase

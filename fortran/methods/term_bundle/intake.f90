@@ -5,7 +5,7 @@ module nonsmooth_term_intake
    use nonsmooth_sparse, only: sparse_rows
    use nonsmooth_sum_problem, only: no_owner
    use nonsmooth_term_constants, only: domain_patience, kept_patience, patience
-   use nonsmooth_term_cuts, only: rounding, term_cuts
+   use nonsmooth_term_cuts, only: flat, kinked, rounding, smooth, term_cuts
    implicit none
    private
    public :: take_pending, trial_point, findings
@@ -146,12 +146,13 @@ contains
       real(wp), allocatable :: offset(:)
       logical, allocatable :: is_news(:)
       real(wp) :: above, rise, sizes, distance
-      logical :: is_nearer
+      logical :: is_nearer, has_moved
       integer :: i, j, k, place
 
       allocate (offset(size(y)))
       is_news = fresh > 0
       is_nearer = .true.
+      has_moved = .false.
       distance = sum(((y - cuts%points(:, cuts%centre))/units)**2)
       place = 0
       do j = 1, cuts%count
@@ -162,6 +163,7 @@ contains
          if (cuts%places(j) /= place) then
             place = cuts%places(j)
             offset(:) = y - cuts%points(:, place)
+            has_moved = any(abs(offset) > sqrt(eps)*abs(y))
             is_nearer = trial%is_centre .or. cuts%spreads(place) > 0 .or. distance &
                         < sum(((cuts%points(:, place) - cuts%points(:, cuts%centre))/units)**2)
          end if
@@ -170,7 +172,7 @@ contains
          sizes = abs(cuts%values(j)) + abs(cuts%values(k))
          if (above >= -resolution*sizes) is_news(i) = .false.
          if (trial%is_probe .and. place == former_centre) then
-            call note_shape(cuts%curved(i), -above, cuts%slopes%times(k, offset) - rise, &
+            call note_shape(cuts%shapes(i), -above, cuts%slopes%times(k, offset) - rise, &
                             trial%rounding + (resolution + trial%precision)*sizes)
          end if
          call note_excess(cuts, j, beyond_rounding(j), trial, sizes, found)
@@ -183,6 +185,7 @@ contains
             kept(k) = is_nearer .or. cuts%inherited(j) /= 0
             kept(j) = .not. kept(k)
             cuts%idle(j) = 0
+            if (has_moved) cuts%shapes(i) = flat
             cuts%weights(k) = cuts%weights(k) + cuts%weights(j)
             cuts%first_half(k) = cuts%first_half(k) + cuts%first_half(j)
          end if
@@ -203,12 +206,12 @@ contains
    end subroutine compare
 
    !> Over a short step of a smooth term, the cut at each end misses the other end by as much.
-   pure subroutine note_shape(curved, forth, back, noise)
-      integer, intent(inout) :: curved
+   pure subroutine note_shape(seen, forth, back, noise)
+      integer, intent(inout) :: seen
       real(wp), intent(in) :: forth, back, noise
 
-      if (curved < 0 .or. abs(forth) + abs(back) <= noise) return
-      curved = merge(1, -1, 2*abs(forth - back) <= abs(forth) + abs(back))
+      if (seen >= kinked .or. abs(forth) + abs(back) <= noise) return
+      seen = merge(smooth, kinked, 2*abs(forth - back) <= abs(forth) + abs(back))
    end subroutine note_shape
 
    subroutine note_excess(cuts, row, excess, trial, sizes, found)

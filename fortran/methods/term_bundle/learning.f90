@@ -9,7 +9,7 @@ module nonsmooth_term_learning
    use nonsmooth_sum_problem, only: no_owner
    use nonsmooth_term_constants, only: dense_delay, excess_weight, late_iteration, &
                                        nonconvex_restraint, step_rule, wide_probes
-   use nonsmooth_term_cuts, only: term_cuts
+   use nonsmooth_term_cuts, only: flat, term_cuts, unknown
    use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_intake, only: findings, take_pending, trial_point
    use nonsmooth_term_state, only: term_state
@@ -30,7 +30,7 @@ contains
       trial%is_centre = run%failures == 0 .and. all(run%x == run%best_x)
       trial%is_probe = self%s%final%penalty > 0 .and. self%s%final%probes <= wide_probes
       trial%rounding = run%limits%rounding
-      if (self%s%final%probes <= 1) self%cuts%curved = 0
+      if (self%s%final%probes <= 1) where (self%cuts%shapes /= flat) self%cuts%shapes = unknown
       trial%noise = run%limits%tolerance
       trial%precision = self%precision
       trial%absurd = huge(trial%absurd)

@@ -20,7 +20,7 @@ module nonsmooth_term_metric
       real(wp), pointer, contiguous :: trend(:) => null()  !! of the serious steps, in those units
    contains
       procedure, non_overridable :: lay_out, view, make_diagonal, make_dense, learn
-      procedure, non_overridable :: measure_start, follow_trend, adopt_root, times
+      procedure, non_overridable :: measure_start, follow_trend, adopt_root
    end type term_metric
 
 contains
@@ -48,19 +48,6 @@ contains
       view%diagonal => self%diagonal
       view%matrix => self%root
    end function view
-
-   !> L L' v.
-   function times(self, v) result(image)
-      class(term_metric), intent(in) :: self
-      real(wp), contiguous, intent(in) :: v(:)
-      real(wp), allocatable :: image(:), w(:)
-
-      allocate (image, source=self%diagonal*v)
-      if (self%is_dense == 0) return
-      allocate (w, mold=v)
-      call multiply_transposed(self%root, v, w)
-      call multiply(self%root, w, image)
-   end function times
 
    subroutine make_diagonal(self, units, cuts)
       class(term_metric), intent(inout) :: self

@@ -14,7 +14,7 @@ module nonsmooth_term_proposal
    use nonsmooth_term_constants, only: excess_weight, fold_ratio, most_dense_variables, &
                                        nonconvex_locality, qp_tolerance
    use nonsmooth_term_final_phase, only: worth_trying
-   use nonsmooth_term_probes, only: place_probe, report_probes, seems_convex
+   use nonsmooth_term_probes, only: place_probe, plan_probes, seems_convex
    use nonsmooth_term_state, only: term_state
    use nonsmooth_term_valleys, only: leave_valley, show_slopes
    implicit none
@@ -184,7 +184,7 @@ contains
          advice = try_step
       else
          call show_slopes(self, run)
-         ! The probe of the curved terms has a step of its own.
+         ! A probe halfway to a far cut needs no step.
          if (seems_convex(self, run) .and. .not. run%limits%trusts_far_cuts) moves = .true.
          call self%s%final%advise(run, self%s%square, moves, advice)
       end if
@@ -255,7 +255,7 @@ contains
    subroutine share_weights(self, run)
       type(term_state), intent(inout) :: self
       type(tested_run), intent(inout) :: run
-      real(wp), allocatable :: spreads(:)
+      real(wp), allocatable :: radii(:), spreads(:)
 
       allocate (spreads(self%cuts%terms))
       call run%renew_x_scale()
@@ -264,8 +264,9 @@ contains
              cuts%slopes%starts(cuts%count + 1)/fold_ratio > self%s%entries + run%sizes%n) then
             call fold_older_half(cuts, measure_radii(cuts, run%x_scale()))
          end if
-         call publish(cuts, measure_radii(cuts, run%x_scale()), run, spreads)
-         call report_probes(self, run, spreads)
+         radii = measure_radii(cuts, run%x_scale())
+         call publish(cuts, radii, run, spreads)
+         call plan_probes(self, run, radii, spreads)
       end associate
       run%row_multipliers = self%row_multipliers
       run%bound_multipliers = self%bound_multipliers

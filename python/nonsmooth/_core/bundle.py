@@ -20,9 +20,9 @@ _SCALARS = ("count", "pending", "centre", "newest")
 _MARKS = ("owners", "places", "idle", "inherited")
 _OF_A_CUT = (*_MARKS, "values", "errors", "lowered", "weights", "first_half")
 _OF_A_PLACE = ("points", "users", "spreads", "squares")
-_OF_A_TERM = ("centre_values", "nonconvex", "curved")
+_OF_A_TERM = ("centre_values", "nonconvex", "shapes")
 PARTS = (*_SCALARS, "starts", "columns", "entries", *_OF_A_CUT, *_OF_A_PLACE, *_OF_A_TERM)
-OPTIONAL_PARTS = ("inherited", "curved")  # 0 where a checkpoint lacks them
+OPTIONAL_PARTS = ("inherited", "shapes")  # 0 where a checkpoint lacks them
 
 
 class BundleSizes(NamedTuple):
