@@ -140,8 +140,8 @@ class TermRun(Run):
         ):
             values, slopes = f.grouped(groups)
             self.bundle = self.bundle.with_rows(slopes, values, np.arange(1, values.size + 1))
-        if limits.size:
-            self.bundle = self.bundle.with_rows(Rows.of_dense(normals), -limits, 0)
+        # Even without a row, this makes room for the point.
+        self.bundle = self.bundle.with_rows(Rows.of_dense(normals), -limits, 0)
         self._flat = flat
         self.state["is_partial"] = bool(f.missing) and not self.needs_the_rest(f)
         self.state["term_precision"] = precision = f.coarse_precision()
