@@ -18,7 +18,7 @@ module nonsmooth_stopping_test
    use nonsmooth_run, only: run_state
    use nonsmooth_saddle, only: saddle_check
    use nonsmooth_scales, only: by_differences, by_noise, error_measure, radius_measure, scales, &
-   slope_measure
+                               slope_measure
    use nonsmooth_slow_progress, only: slow_progress_test
    use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
@@ -137,7 +137,7 @@ contains
       type(tested_run), intent(inout) :: run
       type(evaluation), intent(in) :: answer
       !> With many variables a comparison is no longer cheap beside an iteration.
-      integer, parameter :: many = 200, period = 7
+      integer, parameter :: period = 7
       logical :: is_due, is_near
 
       if (answer%has_subgradient) then
@@ -152,7 +152,7 @@ contains
          if (is_near .and. run%test%moments%is_kept) call note_moments(run)
       end if
       if (run%failures > 0) call run%speed%note_failure()
-      is_due = run%sizes%n <= many .or. mod(run%evaluations, period) == 0
+      is_due = affords_probes(run%sizes%n) .or. mod(run%evaluations, period) == 0
       associate (former => answer%former_best, newest => run%cuts%newest)
          if (is_due .and. answer%has_subgradient .and. all(former /= [0, newest])) then
             call compare_with_cut(run%scale, run, former, newest)
