@@ -143,11 +143,18 @@ contains
       class(polyhedron), intent(in) :: self
       integer, intent(in) :: j
       real(wp), intent(in) :: v(:)
+      real(wp) :: total
+      integer :: i
 
       if (self%is_sparse) then
          row_terms = self%compressed%terms(j, v)
       else
-         row_terms = sum(abs(self%normals(:, j)*v))
+         total = 0
+         !$omp simd reduction(+:total)
+         do i = 1, size(self%normals, 1)
+            total = total + abs(self%normals(i, j)*v(i))
+         end do
+         row_terms = total
       end if
    end function row_terms
 
@@ -167,11 +174,18 @@ contains
    pure real(wp) function row_size(self, j)
       class(polyhedron), intent(in) :: self
       integer, intent(in) :: j
+      real(wp) :: total
+      integer :: i
 
       if (self%is_sparse) then
          row_size = sum(abs(entries_of(self%compressed, j)))
       else
-         row_size = sum(abs(self%normals(:, j)))
+         total = 0
+         !$omp simd reduction(+:total)
+         do i = 1, size(self%normals, 1)
+            total = total + abs(self%normals(i, j))
+         end do
+         row_size = total
       end if
    end function row_size
 
