@@ -101,6 +101,18 @@ def sums() -> Iterator[Run]:
             yield f"{rows} terms, bend {bend}", solve, fun, np.zeros(n), {}
 
 
+def traced() -> Iterator[tuple[str, int, bytes]]:
+    """Their points are not plain arrays, so the values are hashed."""
+    a, b = data(40, 8)
+    funs = {
+        "group lasso": lambda x: ((a @ x - b) ** 2).sum() + 9 * np.hypot(x[:4], x[4:]).sum(),
+        "phase retrieval": lambda x: abs((a @ x) ** 2 - b**2).sum(),
+    }
+    for name, fun in funs.items():
+        result = nonsmooth.minimize(fun, np.ones(8), jac="numpy")
+        yield f"{name}: {result.status.name}", result.nfev, result.history.fun.tobytes()
+
+
 def solved(runs: Callable[[], Iterator[Run]]) -> Iterator[tuple[str, int, bytes]]:
     for name, call, fun, x0, arguments in runs():
         seen: list[bytes] = []
@@ -123,7 +135,7 @@ def classic() -> Iterator[tuple[str, int, bytes]]:
 GROUPS: dict[str, Callable[[], Iterator[tuple[str, int, bytes]]]] = {
     runs.__name__: partial(solved, runs)
     for runs in (default, named, large, differences, constraints, pieces, sums)
-} | {"classic": classic}
+} | {"traced": traced, "classic": classic}
 
 
 def main(wanted: list[str]) -> None:
