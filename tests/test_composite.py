@@ -153,6 +153,8 @@ def test_newtons_speed_where_the_hessian_is_indefinite():
         (lambda x: 1 + abs(x**2 - 1).sum(), 1),
         (lambda x: 1 + (x.prod() - 1) ** 2, 1),
         (lambda x: (x**3 + x**4).sum(), -81 / 256),
+        (lambda x: x @ x + (x**4).sum() + 6 * x[0] * abs(x[1]), -2),
+        (lambda x: x @ x + (x**4).sum() + 6 * x[0] * np.maximum(0, x[1]), -2),
     ],
 )
 def test_a_start_on_a_saddle_is_no_success(fun, best):

@@ -235,14 +235,14 @@ class Survey:
             [*hidden, (larger[signs == 0], smaller[signs == 0])], 2
         )
 
-    def kinks(self, outputs: Indices) -> tuple[Kinks, Any]:
-        """Those on which the outputs depend, and a function from elements to their derivatives."""
+    def kinks(self, outputs: Indices, extra: Indices) -> tuple[Kinks, Any]:
+        """The extra ones and those in the outputs' slopes; and a function to elements' slopes."""
         found = Kinks.joined(self._parts)
         inputs = [n.given if isinstance(n, Sorted) else n.matrix for n in self._orders]
         wanted = np.unique(np.concatenate([outputs, found.sources, *map(np.ravel, inputs)]))
         slopes = self.derivatives(wanted)
         is_used = np.zeros(self._graph.size, bool)
-        is_used[slopes.indices] = True
+        is_used[slopes.indices] = is_used[extra] = True
         sums = [(n, k) for n in self._orders for k in n.out[is_used[n.out]]]
         require_room(sum(node.entries for node, _ in sums))
         found = Kinks.joined([found, *(_sum_of_largest(*each) for each in sums)])

@@ -57,7 +57,7 @@ class Composite:
     def _tolerance(self) -> float:
         """Until f has varied, the stopping test knows no unit of it."""
         state = self._state
-        unvaried = 0.0 if state["f_scale"] else state["tol"] * abs(state["best_f"])
+        unvaried = 0.0 if state["f_scale"] else state["tol"] * (abs(state["best_f"]) or 1.0)
         return float(max(state["tolerance"], unvaried))
 
     def _violations(self, values: Array) -> Array:
@@ -87,6 +87,10 @@ class Composite:
     def _subproblem(self, centre: Point, is_elastic: bool = False) -> Subproblem:
         model, state = self.model_of(centre.trace), self._state
         model.add_curvature(self._multipliers, self._secants)
+        if model.neglected.size:
+            model = self._model = Model(centre.trace, *self._limits, model.neglected)
+            model.add_curvature(self._multipliers, self._secants)
+            self.found = model.described()
         size = float(state["f_scale"]) or abs(model.values[0])
         gain = max(min(size, self._gain), 1e3 * self._tolerance) if size else 0.0
         return Subproblem(model, centre.x, self._region, Scale(gain, self._tolerance), is_elastic)
@@ -245,10 +249,10 @@ class Composite:
             subproblem.units[: subproblem.model.rows.shape[1]],
             abs(np.append(centre.x, subproblem.model.t)),
         )
-        if subproblem.model.meets_hidden_piece(units, self._tolerance):
-            raise CannotHold(_MISLEADS)
         if lower := self._beside_saddle(centre, subproblem, step):
             return lower
+        if subproblem.model.meets_hidden_piece(units, self._tolerance):
+            raise CannotHold(_MISLEADS)
         trial = self._arrive(subproblem, step)
         rise = self._merit(trial) - self._merit(centre)
         last = trial if rise <= self._tolerance else centre

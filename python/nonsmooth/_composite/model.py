@@ -8,7 +8,7 @@ piece. The model's variables are the changes of x and of the kept t.
 from collections.abc import Callable
 from functools import cached_property
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -52,7 +52,7 @@ OpaqueHessian = Callable[[int, Opaque, Array], Array]  # by its number, node and
 class Multipliers(NamedTuple):
     """The weights θ of all kinks' rows, and the outputs' multipliers, of which f's is 1."""
 
-    owners: Indices
+    kinks: Kinks
     weights: Array
     outputs: Array
 
@@ -60,12 +60,15 @@ class Multipliers(NamedTuple):
 class Model:
     """The first output is f, and the others are constraints within `lower` and `upper`."""
 
-    def __init__(self, trace: Trace, lower: Array, upper: Array) -> None:
+    def __init__(self, trace: Trace, lower: Array, upper: Array, extra: Any = ()) -> None:
+        """`extra` are the elements of kinks that act only through the Hessian."""
         self.trace, self.n, self.values = trace, trace.tape.n, trace.values
         self._graph = Graph(trace.tape, is_kink)
         self._survey = Survey(trace.tape, self._graph)
-        self.all, slopes_of = self._survey.kinks(trace.elements)
+        self.all, slopes_of = self._survey.kinks(trace.elements, np.array(extra, int))
         kinks = self.all
+        self._is_extra = np.isin(kinks.elements, extra)
+        self.neglected = np.zeros(0, int)  # such kinks that `add_curvature` has missed
         self._columns = np.append(trace.tape.variables, kinks.elements)
         self._outputs = slopes_of(trace.elements)[:, self._columns]
         self._rows = scaled(slopes_of(kinks.sources)[:, self._columns], kinks.factors)
@@ -104,7 +107,7 @@ class Model:
 
     def _convex_kinks(self) -> Mask:
         kinks, n = self.all, self.n
-        is_kept = ~kinks.is_linear
+        is_kept = ~kinks.is_linear & ~self._is_extra
         has_floor = kinks.sums((np.diff(self._rows.indptr) == 0) & (self._u >= 0)) > 0
         is_size = np.isin(kinks.kinds, (ABSOLUTE, NORM, SINGULAR_VALUES))
         is_size = np.append(np.zeros(n, bool), is_size | (has_floor & (kinks.kinds == MAXIMUM)))
@@ -145,15 +148,22 @@ class Model:
         """Of the rows and of the outputs. Any weights of a kink give a valid cut of it."""
         if multipliers is None:
             return self._pieces, np.eye(1, self.values.size)[0]
-        if not np.array_equal(multipliers.owners, self.all.owners):
-            return self._pieces, multipliers.outputs
-        return np.where(self.has_row, multipliers.weights, self._pieces), multipliers.outputs
+        own, other, weights = self.all, multipliers.kinks, self._pieces.copy()
+        _, here, there = np.intersect1d(own.elements, other.elements, return_indices=True)
+        shapes = [np.stack([k.kinds, k.ranks, np.diff(k.starts)]) for k in (own, other)]
+        is_same = (shapes[0][:, here] == shapes[1][:, there]).all(0) & self.is_kept[here]
+        here, there = here[is_same], there[is_same]
+        shifts = np.zeros(own.elements.size, int)
+        shifts[here] = other.starts[there] - own.starts[here]
+        rows = np.flatnonzero(np.isin(own.owners, here))
+        weights[rows] = multipliers.weights[rows + shifts[own.owners[rows]]]
+        return weights, multipliers.outputs
 
     def multipliers(self, weights: Array, outputs: Array) -> Multipliers:
         """From the weights of the kept kinks' rows, which are NaN where they are not known."""
         every = self._pieces.copy()
         every[self.has_row] = np.where(np.isnan(weights), every[self.has_row], weights)
-        return Multipliers(self.all.owners, every, outputs)
+        return Multipliers(self.all, every, outputs)
 
     def _adjoint(self, weights: Array, outputs: Array) -> Array:
         """The Lagrangian's derivatives by x and by all kinks."""
@@ -197,8 +207,10 @@ class Model:
         second.data[~np.isfinite(second.data)] = 0  # at a cusp the damping must do
         second.eliminate_zeros()
         curved = np.union1d(row_numbers(second), second.indices)
-        slopes = self._reduced(self._survey.derivatives(curved)[:, self._columns])
-        return curved, slopes, second[curved][:, curved]
+        slopes = self._survey.derivatives(curved)
+        if of_opaque is not None:
+            self.neglected = np.setdiff1d(slopes.indices, self._columns)
+        return curved, self._reduced(slopes[:, self._columns]), second[curved][:, curved]
 
     def latent_curvature(self) -> Array | float:
         """The size of each variable's, in all pieces of the maxima, be they active or not."""
@@ -273,6 +285,7 @@ class Model:
         gaps = np.where(is_norm[rows], self._t[kinks.owners[rows]], steps @ u)
         sizes = abs(self._reduced(steps @ self._rows)) @ units
         matters = abs(self.adjoint[kinks.owners[rows]]) * sizes > least_slope
+        matters |= self._is_extra[kinks.owners[rows]] & (sizes > 0)
         if (matters & (abs(gaps) <= _TIE * sizes)).any():
             return True
         sides = survey.derivatives(survey.larger) - survey.derivatives(survey.smaller)

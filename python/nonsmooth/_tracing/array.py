@@ -144,13 +144,13 @@ class Traced:
     any, all, nonzero, __round__ = map(_method, (np.any, np.all, np.nonzero, np.round))
 
     def __neg__(self) -> Any:
-        return np.negative(self)  # type: ignore[call-overload]
+        return np.negative(self)
 
     def __pos__(self) -> Any:
         return self.copy()
 
     def __abs__(self) -> Any:
-        return np.absolute(self)  # type: ignore[call-overload]
+        return np.absolute(self)
 
     def __getattr__(self, name: str) -> Any:
         """NumPy applies a ufunc to an array of objects by calling their method of its name."""

@@ -96,6 +96,8 @@ def _elementwise(name: str, *given: Any) -> Any:
             raise LeftTrace(f"No derivative of {name} is known for complex numbers.")
         return _COMPLEX[name](*arrays)
     operands = [operand(array) for array in arrays]
+    if RULES[name].has_kink and operands[0].indices is None:
+        operands.reverse()  # at a tie, a constant's slope of 0 would hide the other piece
     if operands[0].indices is not None and RULES[name].first[0] is None:
         raise LeftTrace(f"The first argument of {name} must not depend on x.")
     result = ufunc_named(name)(*[each[0] for each in operands])
