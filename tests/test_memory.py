@@ -22,7 +22,10 @@ import numpy as np
 import nonsmooth
 from nonsmooth import least_absolute, quantile_regression
 
-ctypes.CDLL(None).mallopt(-3, 2**15)
+libc = ctypes.CDLL(None)
+libc.mallopt(-3, 2**15)
+fields = [(name, ctypes.c_int) for name in "a b c d mapped e f in_heap g h".split()]
+libc.mallinfo.restype = type("Info", (ctypes.Structure,), {{"_fields_": fields}})
 rng = np.random.default_rng(0)
 A, b = rng.normal(size=(30_000, 3)), rng.normal(size=30_000)
 r, J = (lambda x: A @ x - b), (lambda x: A)
@@ -32,8 +35,12 @@ def size():
     with open("/proc/self/statm") as file:
         return int(file.read().split()[0]) * resource.getpagesize()
 
+def in_use():
+    gc.collect()
+    return libc.mallinfo().mapped + libc.mallinfo().in_heap
+
 wanted, in_core, (_, hard) = call().fun, 0, resource.getrlimit(resource.RLIMIT_AS)
-before = size()
+held, before = in_use(), size()
 for spare in range(0, 10**9, 60_000):
     resource.setrlimit(resource.RLIMIT_AS, (before + spare, hard))
     try:
@@ -44,8 +51,7 @@ for spare in range(0, 10**9, 60_000):
     finally:
         resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
 assert np.all(found == wanted) and in_core >= {least}, (found, wanted, in_core)
-gc.collect()
-assert size() < before + 2_000_000, "the failed calls have leaked"
+assert in_use() < held + 1_000_000, "the failed calls have leaked"
 """
 
 

@@ -38,8 +38,9 @@ _PENALIZED = "the penalty l1 biases the coefficients"
 
 
 def _result(fits: Fits, extra: ExtraRows, quantiles: Array) -> Result:
-    fits.statuses[~(np.isfinite(fits.x).all(axis=1) & np.isfinite(fits.losses))] = Status.NOT_FINITE
-    status = Status(fits.statuses.max())
+    is_finite = np.isfinite(fits.x).all(axis=1) & np.isfinite(fits.losses)
+    fits.statuses[~is_finite] = int(Status.NOT_FINITE)
+    status = Status(int(fits.statuses.max()))
     each = slice(None) if quantiles.ndim else 0
     of_bounds, *of_constraints = (found[each] for found in extra.multipliers(fits.slopes))
     return Result(

@@ -55,7 +55,7 @@ class LinearFit:
             )
         fits = Fits(
             *(np.zeros((count, n)), np.zeros(count), np.zeros((count, self.extra.rows.shape[0]))),
-            *(np.full(count, Status.STOPPED, np.intc), np.zeros(count, np.intc)),
+            *(np.full(count, int(Status.STOPPED), np.intc), np.zeros(count, np.intc)),
             ["simplex"] * count,
         )
         free = min(m, int(np.count_nonzero(self.extra.l1 == 0)))
@@ -63,6 +63,8 @@ class LinearFit:
             if obstacle := _lack_of_room(free):
                 raise TooLargeError(obstacle)
             self._by_simplex(weights, most_free, np.arange(count), fits)
+            if not fits.statuses.any():
+                return fits
         if (left := np.flatnonzero(fits.statuses == Status.STOPPED)).size:
             self._by_highs(weights, left, fits)
             # The simplex method bears columns that are far worse conditioned.
@@ -88,7 +90,7 @@ class LinearFit:
             *(self.quantiles[order], x.ravel(), losses, slopes.ravel()),
             outcomes.ravel(),
         )
-        if outcomes[0, 0] == Status.NOT_FINITE:
+        if int(outcomes[0, 0]) == Status.NOT_FINITE:
             data.require_finite("A")
             raise ValueError("the sum of a column of A overflows; rescale it")
         fits.x[order], fits.losses[order], fits.slopes[order] = x, losses, slopes
