@@ -135,7 +135,8 @@ contains
       associate (change => self%changes(:, slot_of(self, self%steps)), level => self%former_level)
          seen = dot(self%moves(:, slot_of(self, self%steps)), change)
          if (size(self%multipliers) > 0) then  ! whose changes move it by orders of magnitude
-            self%level = merge(seen, level, seen > least_cosine*norm(change*self%units))
+            self%level = merge(max(seen, level/linear_softening), level, &
+                               seen > least_cosine*norm(change*self%units))
             return
          end if
          seen = abs(seen)
