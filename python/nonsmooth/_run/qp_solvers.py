@@ -4,7 +4,6 @@ PIQP is the faster while the factor of its equations stays sparse. Clarabel fact
 and is by far the faster where it fills in.
 """
 
-from functools import cache
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -49,14 +48,14 @@ def minimize_quadratic(squares: Array, linear: Array, region: Region) -> Answer:
     region = Region(near(region.lower), near(region.upper), region.rows, low, high)
     if not find_spec("clarabel"):
         return _piqp(squares, linear, region)
-    clarabel = cache(lambda: _Clarabel(squares, linear, region))
-    solvers = [lambda: _piqp(squares, linear, region), lambda: clarabel().solve()]
-    if low.size >= _FEWEST_ROWS and clarabel().problem.fill() > _MOST_FILL:
-        solvers.reverse()
-    first = solvers[0]()
+    clarabel = _Clarabel(squares, linear, region) if low.size >= _FEWEST_ROWS else None
+    if clarabel is not None and clarabel.problem.fill() <= _MOST_FILL:
+        clarabel = None  # and its memory is free for PIQP
+    first = clarabel.solve() if clarabel else _piqp(squares, linear, region)
     if first.outcome in (Outcome.SOLVED, Outcome.INEXACT):
         return first
-    second = solvers[1]()
+    problem = squares, linear, region
+    second = _piqp(*problem) if clarabel else _Clarabel(*problem).solve()
     return first if second.outcome is Outcome.UNFINISHED else second
 
 
