@@ -70,7 +70,7 @@ contains
          end do
          call cuts%slopes%add_sizes_to(j, 2*cuts%weights(j), sizes)
       end do
-      ! Where f is flat since its terms cancel, the test would take what rounding leaves for a slope.
+      ! Where the terms cancel, the test would take what rounding leaves of them for a slope.
       where (abs(slopes(:, 1) + slopes(:, 2)) <= lost*sizes) slopes(:, 2) = -slopes(:, 1)
       errors = errors + abs(signed)
       radius = max(maxval(spreads), tiny(radius))  ! a spread of 0 would mark an evaluation
