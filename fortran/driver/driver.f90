@@ -159,7 +159,7 @@ contains
       if (is_back) call run%start_again(run%best_x)
    end subroutine end_excursion
 
-   !> The caller has found that its earlier answers have misled the run.
+   !> At run%x, without the cuts and the test's conclusions, which have misled the run.
    subroutine start_afresh(run)
       type(tested_run), intent(inout) :: run
 
@@ -221,6 +221,13 @@ contains
       if (outcome == refuted) run%started = 0
       if (outcome == probing .or. outcome == refuted) return
       run%failures = 0
+      ! The pieces' QP may have lost its digits to what the run had learned far from here.
+      if (outcome /= verified .and. run%sizes%pieces > 0 .and. run%revisions == 0 &
+          .and. run%first_f - run%best_f > run%limits%error .and. .not. is_uninformative(run)) then
+         run%x = run%best_x
+         call start_afresh(run)
+         return
+      end if
       call run%finish(merge(success, stalled, outcome == verified))
    end subroutine go_on_verifying
 
