@@ -57,7 +57,7 @@ class _Course:
         self, objective: Objective, region: Constraints, loop: Loop, is_named: bool
     ) -> None:
         self._objective, self._region, self._loop = objective, region, loop
-        self._minds_cost = not is_named
+        self._minds_cost, self._has_restarted = not is_named, False
         self._found = self.reason = ""
         self._trial_calls = 0  # that the default method gets, before the composite one goes on
 
@@ -127,6 +127,9 @@ class _Course:
                 if self.reason and state["status"] in (Status.STALLED, Status.NOT_FINITE)
                 else None
             )
+        if self._trial_calls and state["status"] == Status.STALLED and not self._has_restarted:
+            self._has_restarted = True  # a fresh start is far cheaper than the conic solves
+            return "auto"
         has_failed = state["status"] in (Status.STALLED, Status.BUDGET_SPENT)
         return COMPOSITE if self._trial_calls and has_failed else None
 
