@@ -205,6 +205,7 @@ def test_noise_that_falls_with_f_is_followed():
     assert result.success and result.noise < 0.01 and b(result.x)[0] < 0.05
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("mean", [2.5, 4, 5.2])
 def test_a_variable_without_effect_is_not_moved_by_rounding(mean):
     faces = np.arange(1.0, 7)
