@@ -236,3 +236,10 @@ def test_the_minimizer_may_have_any_size(unit):
 def test_differences_of_0_at_the_start_make_no_minimum(fun, recwarn):
     result = minimize(fun, [0.0, 0.0])
     assert result.fun <= 1e-6 or not result.success or "plateau" in str(recwarn.pop().message)
+
+
+def test_a_variable_that_only_the_constraints_use_gets_no_slope():
+    ball = {"type": "ineq", "fun": lambda x: 1 - x[:3] @ x[:3] - (x[3:] - 1) @ (x[3:] - 1)}
+    result = minimize(lambda x: abs(x[:3] - 2).max(), np.full(5, 0.3), constraints=ball)
+    assert result.success and result.fun == pytest.approx(2 - 3**-0.5, rel=1e-6)
+    assert not result.certificate.subgradients[:, 3:].any()

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.checks import Array
 from .basis import Aim, dense
 from .constants import GROWTH, MOST_ROUNDS, OFF_BY, SHORTEST
-from .differences import Differences, Mask
+from .differences import EPS, Differences, Mask
 
 
 def end_of(region: Differences, x: Array, moves: Array, j: int) -> Array:
@@ -147,4 +147,8 @@ class Stencil:
         return np.asarray(np.linalg.lstsq(scaled, right / lengths, rcond=None)[0] / units[:, None])
 
     def jacobian(self) -> Array:
-        return self.solve(self.changes).T
+        slopes = self.solve(self.changes)
+        if self.moves.shape[1] > 1:  # the solve leaves its rounding where a slope is 0
+            effects = abs(slopes) * abs(self.moves).max(axis=0)[:, None]
+            slopes[effects < 1e4 * EPS * abs(self.changes).max(axis=0)] = 0
+        return slopes.T
