@@ -470,8 +470,8 @@ contains
                if (run%sizes%pieces > 0 .and. probe == 1) then
                   passed = passed .and. strictness*shares%slope <= 1
                end if
-               ! In exact arithmetic the slope falls with B. If it rises, the last cuts were the best
-               ! that the QP can find, and it is for the driver's verification to weigh them.
+               ! In exact arithmetic the slope falls with B. If it rises, the last cuts were the
+               ! best that the QP can find, and the driver's verification is to weigh them.
                if (shares%slope > growth*slope .and. .not. passed) then
                   call scale_metric(factors, 10.0_wp)
                   call solve_within_reach(self, run, usable)

@@ -71,6 +71,7 @@ contains
       self%effects = max(self%effects, effects)
       self%has_faded = merge(1, 0, effects < faded_share*self%effects .and. run%x /= self%places)
       if (self%s%checked_f - run%best_f > run%limits%error) self%is_saturated = 0
+      if (run%kept_source == 0 .and. all(self%has_faded == 0)) self%is_saturated = 0
    end subroutine note_centre
 
    !> A minimum of 0 needs no second look.
