@@ -30,7 +30,7 @@ def is_wrong(p, result):
     return p.convex or gap(replace(p, best=nearby.fun), result.fun) > WRONG / 10
 
 
-def test_the_default_solves_the_25_classic_problems_in_about_2500_evaluations():
+def test_the_default_solves_the_25_classic_problems_in_2500_evaluations():
     """The count varies by a tenth with the last digit of the starts, so its median is bounded."""
     rng, totals = np.random.default_rng(0), []
     for _ in range(9):
@@ -41,7 +41,7 @@ def test_the_default_solves_the_25_classic_problems_in_about_2500_evaluations():
         for p, result in zip(CLASSIC, results, strict=True):
             assert result.success and gap(p, result.fun) <= SOLVED, p.slug
         totals.append(sum(result.nfev for result in results))
-    assert np.median(totals) <= 2700
+    assert np.median(totals) <= 2500
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])

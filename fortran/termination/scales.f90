@@ -67,6 +67,7 @@ module nonsmooth_scales
       procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
       procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit, set_extent
       procedure, non_overridable :: note_noise, note_probe, trusts_far_cuts, has_fallen_to_zero
+      procedure, non_overridable :: note_stall
    end type scales
 
 contains
@@ -145,6 +146,15 @@ contains
       has_fallen = self%s%is_zero .and. run%first_f > self%limits(error_measure) &
                    .and. run%first_f > zero_credit*abs(run%best_f)
    end function has_fallen_to_zero
+
+   !> f will not fall tenfold again, so there is no use in waiting for that.
+   subroutine note_stall(self, run)
+      class(scales), intent(inout) :: self
+      class(run_state), intent(in) :: run
+
+      self%s%lingering = max(run%iterations, zero_patience + 1)
+      call self%choose_limits(run, run%best_f)
+   end subroutine note_stall
 
    subroutine note_value(self, f, first_f)
       class(scales), intent(inout) :: self

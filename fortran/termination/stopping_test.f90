@@ -23,7 +23,7 @@ module nonsmooth_stopping_test
    use nonsmooth_snapshot, only: snapshot
    use nonsmooth_stall, only: progress
    use nonsmooth_stationarity, only: cut_radius, no_evidence, stationarity_test
-   use nonsmooth_status, only: need_constraint_jacobian
+   use nonsmooth_status, only: need_constraint_jacobian, stalled
    use nonsmooth_termination_constants, only: noise_allowance
    use nonsmooth_valley_search, only: find_free, valley_search
    use nonsmooth_verification, only: seek_proof, verification
@@ -243,6 +243,7 @@ contains
          call run%search%take_probe(run, run%scale, run%test, is_finite, outcome)
       else
          outcome = undecided
+         if (run%status == stalled .and. .not. is_crawling(run)) call run%scale%note_stall(run)
          if (affords_probes(run%sizes%n)) call verify(run, outcome)
          if (any(outcome == [verified, undecided]) .and. .not. asks_proof(run%sizes%n)) then
             call test_best_weights(run, passed)
