@@ -40,7 +40,7 @@ module nonsmooth_run
       logical :: has_exact_model = .false.
       logical :: is_lean = .false.  !! it is chosen to need O(n) memory, and so must the test
       logical :: whitens = .false.  !! it can go on in the variables that the test has whitened
-      type(outer_function) :: outer  !! its kind, if f is made of pieces
+      type(outer_function) :: outer = outer_function()  !! its kind, if f is made of pieces
       logical :: finds_domain = .false.  !! it can start where f is not finite
    end type method_needs
 

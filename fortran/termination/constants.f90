@@ -48,7 +48,7 @@ module nonsmooth_termination_constants
 
    !> In the search for a certificate, this share of the slope's limit weighs as much as the errors:
    !! usually, and where only rough weights are wanted.
-   real(wp), parameter :: slope_margin(2) = [0.1_wp, 6.0_wp]
+   real(wp), parameter :: slope_margin(2) = [0.1_wp, 2.0_wp]
    real(wp), parameter :: rough_tolerance = 1.0e-2_wp  !! of its QP, with many variables
 
    !> Noise may be this many times as large as was proved. A cut further above f shows concavity.

@@ -18,6 +18,9 @@ module nonsmooth_final_phase
 
    !> The certificate's error, in tolerances. It bounds what a false arrival may leave.
    real(wp), parameter :: error_share = 1.2_wp  ! 1 to 1.4
+   !> Its slope, over the limit. A polyhedral f may rest for long where the slope is barely within
+   !! that.
+   real(wp), parameter :: slope_share = 0.33_wp  ! 0.1 to 1
    integer, parameter :: search_period = 25  !! the fewest steps between two QPs for the certificate
    !> That wait grows with the logarithm of the slope's excess over its limit, up to this factor.
    real(wp), parameter :: most_waiting = 4  ! 1 to 8
@@ -99,7 +102,8 @@ contains
       pure logical function is_exact(shares)
          type(verdict), intent(in) :: shares
 
-         is_exact = shares%error*run%limits%error <= error_share*run%limits%tolerance
+         is_exact = shares%error*run%limits%error <= error_share*run%limits%tolerance &
+                    .and. shares%slope <= slope_share
       end function is_exact
 
    end subroutine seek_certificate
