@@ -1,7 +1,7 @@
 project(
   'nonsmooth',
   'c',
-  version: '1.1.0',
+  version: '1.2.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.4',
   default_options: ['buildtype=release', 'optimization=2'],

@@ -9,7 +9,7 @@ module nonsmooth_bundle_size
    use nonsmooth_arena, only: arena
    use nonsmooth_cuts, only: cut_store
    use nonsmooth_policy, only: largeness
-   use nonsmooth_metric_size_constants, only: final_growth, final_slots, &
+   use nonsmooth_metric_size_constants, only: crowded_share, final_growth, final_slots, &
                                               first_slots, slots_per_return
    implicit none
    private
@@ -29,7 +29,7 @@ module nonsmooth_bundle_size
       type(size_scalars), pointer :: s => null()
       real(wp), pointer, contiguous :: sketches(:, :) => null()  !! a ring
    contains
-      procedure, non_overridable :: lay_out, note, choose_next
+      procedure, non_overridable :: lay_out, note, note_weighted, choose_next
    end type bundle_size
 
 contains
@@ -90,6 +90,14 @@ contains
          seen = seen + 1
       end associate
    end subroutine note
+
+   !> A certificate takes about as many cuts as kinks meet.
+   subroutine note_weighted(self, weighted, in_use)
+      class(bundle_size), intent(inout) :: self
+      integer, intent(in) :: weighted, in_use  !! cuts
+
+      if (weighted > crowded_share*in_use) self%s%gained = self%s%gained + 1
+   end subroutine note_weighted
 
    !> A few sums with irregular weights.
    pure function sketch(g) result(sums)

@@ -114,6 +114,9 @@ contains
             is_serious = run%cuts%best == slot
             call self%control%note(run)
             call self%room%note(run%g, run%cuts%count, self%control%is_near(run))
+            if (self%control%is_final(run)) then
+               call self%room%note_weighted(count(model%qp%weights > 0), run%cuts%count)
+            end if
             call note_concavity(self, run)
             call subtract_aggregate(self, run)
             call adapt(self, run, (self%s%f - run%f)/model%s%decrease, is_serious, &

@@ -74,6 +74,8 @@ module nonsmooth_metric_size_constants
    !> Each step then adds this share of a slot, for the certificate, up to `final_slots`.
    real(wp), parameter :: final_growth = 0.5_wp  ! 0.1 to 1
    integer, parameter :: final_slots = 180  ! 100 to 500
+   !> Beyond that, a step adds a slot if this share of them has weight.
+   real(wp), parameter :: crowded_share = 0.6_wp  ! 0.5 to 0.9
    !> The most numbers in the cuts' subgradients, in the blocked form: beside a dense metric, and
    !! beyond, where a step's time goes mostly to them.
    integer, parameter :: bundle_words(2) = [9000000, 4000000]
