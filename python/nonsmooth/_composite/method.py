@@ -277,9 +277,8 @@ class Composite:
     def _doubtful_moves(self, centre: Point, subproblem: Subproblem, step: Step) -> Iterator[Array]:
         """Where the model cannot tell a minimum from a saddle."""
         move, units = subproblem.move(step.z), subproblem.units[: centre.x.size]
-        is_slow = abs(move) > _LINEAR_RATE * abs(
-            np.inf if self._last_move is None else self._last_move
-        )
+        last_move = np.inf if self._last_move is None else np.abs(self._last_move)
+        is_slow = abs(move) > _LINEAR_RATE * last_move
         squares = (move / units) ** 2
         is_real = subproblem.hessian.nnz and step.decrease > 1e-4 * self._tolerance
         if is_real and squares[is_slow].sum() > squares.sum() / 2:

@@ -165,8 +165,8 @@ class VectorFunction:
 
     def values(self, x: Array) -> Array:
         if self._last is None or not np.array_equal(self._last[0], x):
-            answer = self._call_with_differences(x) or self._call(x)
-            self._last = (x.copy(), *answer)
+            values, derivative = self._call_with_differences(x) or self._call(x)
+            self._last = x.copy(), values, derivative
         return self._last[1]
 
     def _call_with_differences(self, x: Array) -> tuple[Array, None] | None:
