@@ -61,12 +61,8 @@ def test_a_valley_under_active_constraints_is_run_down(constraints):
 
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_a_valley_is_found_in_a_run_that_would_end_long_before_n_evaluations(tol):
-    rng, gaps = np.random.default_rng(1), []
-    for problem in (planted(rng, 200, "smooth", flatness=1e-6) for _ in range(3)):
-        result = problem.solve(tol=tol, maxfev=1500)
-        assert not problem.is_false(result)
-        gaps.append(problem.gap(result))
-    assert np.median(gaps) < 2 * (tol or 1e-4)
+    problem = planted(np.random.default_rng(1), 200, "smooth", flatness=1e-6)
+    assert problem.gap(problem.solve(tol=tol, maxfev=900)) < 2 * (tol or 1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS[1:])

@@ -109,7 +109,7 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: largest_slopes(:) => null()
       !> The best value after its last sizeable fall, and the largest abs(best_x) then.
       real(wp), pointer, contiguous :: growth(:) => null()
-      !> The best point while it is set aside, as x, pieces and constraints in a row: see `saddle`.
+      !> The best point while it is set aside, as x, pieces and constraints in a row.
       real(wp), pointer, contiguous :: kept(:) => null()
       real(wp), pointer :: kept_f => null()
       integer, pointer :: kept_source => null()  !! 0: none is
@@ -125,7 +125,8 @@ module nonsmooth_run
       real(wp), pointer, contiguous :: bound_multipliers(:) => null(), row_multipliers(:) => null()
    contains
       procedure, non_overridable :: lay_out, finish, full_request
-      procedure, non_overridable :: adopt_weights, set_best_aside, take_best_back, start_again
+      procedure, non_overridable :: adopt_weights, set_best_aside, keep_trial, take_best_back, &
+      start_again
    end type run_state
 
 contains
@@ -231,6 +232,15 @@ contains
       self%constraint_cuts%count = 0
       self%constraint_cuts%weights = 0
    end subroutine set_best_aside
+
+   !> The trial is feasible and lower than the best point, but is not to take its place yet.
+   subroutine keep_trial(self)
+      class(run_state), intent(inout) :: self
+
+      self%kept = [self%x, self%pieces, self%constraints]
+      self%kept_f = self%f
+      self%kept_source = self%evaluations
+   end subroutine keep_trial
 
    !> Unless the best point since then is lower.
    subroutine take_best_back(self, is_back)

@@ -23,7 +23,7 @@ module nonsmooth_moments
       real(wp), pointer :: unit => null()  !! by which the last one was divided
       type(blocked_inverse) :: sums  !! of g g'
    contains
-      procedure, non_overridable :: lay_out, note, lack, flat_slope, whiten
+      procedure, non_overridable :: lay_out, note, lack, examine, whiten
    end type subgradient_moments
 
 contains
@@ -71,24 +71,28 @@ contains
 
    !> The residual along the flat directions, over the subgradients' usual size along them. Less
    !! flat ones can hide less, and count in proportion.
-   real(wp) function flat_slope(self, run, residual, counts) result(slope)
+   subroutine examine(self, run, residual, counts, slope, flat_directions)
       class(subgradient_moments), intent(in) :: self
       class(run_state), intent(in) :: run
       real(wp), intent(in) :: residual(:)
       logical, intent(in) :: counts(:)
+      real(wp), intent(out) :: slope
+      integer, intent(out) :: flat_directions
       real(wp), allocatable, target :: words(:)
       real(wp), allocatable :: shares(:), squares(:), whitened(:)
       integer, allocatable :: variables(:)
       type(triangle) :: factor
 
       slope = 0
+      flat_directions = 0
       if (.not. any(counts)) return
       call factorize(self, run, counts, variables, squares, words, factor, shares)
       whitened = residual(variables)/self%unit
       call factor%solve_transposed(whitened)
       slope = sqrt(self%samples*sum((whitened*min(flat_pivot/shares, 1.0_wp))**2))
       if (was_interrupted()) slope = huge(slope)
-   end function flat_slope
+      flat_directions = count(shares < flat_pivot)
+   end subroutine examine
 
    !> L, such that L'g has the same size in every direction among these variables, and along the
    !! axes of the others. It is unallocated if the run was interrupted.

@@ -35,6 +35,7 @@ module nonsmooth_valley_search
       integer :: probes, far_probes
       integer :: directions  !! in the basis
       integer :: wait  !! far probes, before the moments are tried again
+      integer :: random_until  !! far probes, once a valley has been found
       logical :: tries_axes
       real(wp) :: length  !! of a far probe: what it would change f by at the usual slopes
       real(wp) :: alarm_f  !! the best value when a method last began again to whiten its metric
@@ -80,7 +81,7 @@ contains
       integer, intent(out) :: outcome
       logical, allocatable :: is_free(:)
 
-      self%s = search_scalars(.true., 0, 0, 0, 0, active_normals(run) == 0, scale%f_scale/10, &
+      self%s = search_scalars(.true., 0, 0, 0, 0, 0, active_normals(run) == 0, scale%f_scale/10, &
                               self%s%alarm_f, self%s%alarms)
       call get_residual(run, scale, self%residual, self%aggregate, self%slopes)
       call find_free(run, is_free)
@@ -125,10 +126,15 @@ contains
          call go_on(self, run, scale, test, outcome)
          return
       end if
-      if (run%best_f - run%f > scale%limits(error_measure) .and. violation_at_trial(run) == 0) then
-         self%s%is_active = .false.
-         outcome = refuted
-         return
+      if (run%best_f - run%f > scale%limits(error_measure) .and. violation_at_trial(run) == 0 &
+          .and. run%kept_source == 0) then
+         if (.not. (run%needs%whitens .and. test%moments%is_kept)) then
+            self%s%is_active = .false.
+            outcome = refuted
+            return
+         end if
+         call run%keep_trial()
+         if (self%s%random_until == 0) call plan_samples(self, run, test)
       end if
 
       change = run%g
@@ -157,7 +163,9 @@ contains
 
       associate (s => self%s, n => run%sizes%n)
          outcome = probing
-         if (norm(self%left(:n)) <= hidden_slope) then
+         if (s%random_until > 0) then
+            if (s%far_probes >= s%random_until) call send_to_whiten(self, run, outcome)
+         else if (norm(self%left(:n)) <= hidden_slope) then
             outcome = verified
          else if (scale%has_fallen_to_zero(run)) then
             s%tries_axes = .false.
@@ -167,8 +175,12 @@ contains
          end if
          if (outcome == probing) then
             call place_probe(self, run, scale, is_feasible)
-            if (.not. is_feasible .or. s%far_probes > size(self%basis, 2) &
-                + merge(2*n, 0, test%moments%is_kept)) outcome = undecided
+            if (s%random_until > 0) then
+               if (.not. is_feasible) call send_to_whiten(self, run, outcome)
+            else if (.not. is_feasible .or. s%far_probes > size(self%basis, 2) &
+                + merge(2*n, 0, test%moments%is_kept)) then
+               outcome = undecided
+            end if
          end if
          s%is_active = outcome == probing
          if (outcome == verified) call test%note_search(run, is_complete=.true.)
@@ -200,7 +212,8 @@ contains
       type(stationarity_test), intent(inout) :: test
       integer, intent(inout) :: outcome
       integer, parameter :: few_probes = 30, most_alarms = 3
-      integer :: margin, lack
+      real(wp) :: slope
+      integer :: margin, lack, flat_directions
 
       associate (s => self%s)
          lack = test%moments%lack(run, self%units > 0)
@@ -208,20 +221,45 @@ contains
          if (lack > 0 .or. s%far_probes < s%wait) return
          s%wait = s%far_probes + merge(few_probes, margin, s%far_probes == 0)
          ! What a valley holds is about the square of its slope.
-         if (test%moments%flat_slope(run, self%residual, self%units > 0) &
-             <= max(most_valley_slope, sqrt(scale%s%relative))) outcome = verified
+         call test%moments%examine(run, self%residual, self%units > 0, slope, flat_directions)
+         if (slope <= max(most_valley_slope, sqrt(scale%s%relative))) outcome = verified
          if (outcome == verified .or. -lack < margin .or. s%far_probes < few_probes) return
          if (s%alarm_f - run%best_f > scale%limits(error_measure)) s%alarms = 0
          if (run%needs%whitens .and. s%alarms < most_alarms) then
-            s%alarms = s%alarms + 1
-            s%alarm_f = run%best_f
-            run%x = run%best_x
-            outcome = refuted
+            call plan_samples(self, run, test)
          else if (s%far_probes >= size(self%basis, 2)) then
             outcome = undecided
          end if
       end associate
    end subroutine consult_moments
+
+   !> There is a valley, for which the method needs a metric. Directions that look flat only for
+   !! want of samples would be far too long in it, so random probes fill those in first.
+   subroutine plan_samples(self, run, test)
+      type(valley_search), intent(inout) :: self
+      class(run_state), intent(in) :: run
+      type(stationarity_test), intent(in) :: test
+      real(wp) :: slope
+      integer :: flat_directions
+
+      call test%moments%examine(run, self%residual, self%units > 0, slope, flat_directions)
+      self%s%random_until = self%s%far_probes + 3*flat_directions/2 + 1
+      self%s%tries_axes = .false.
+   end subroutine plan_samples
+
+   !> From the lower point, if a probe has found one.
+   subroutine send_to_whiten(self, run, outcome)
+      type(valley_search), intent(inout) :: self
+      class(run_state), intent(inout) :: run
+      integer, intent(out) :: outcome
+      logical :: is_lower
+
+      call run%take_best_back(is_lower)
+      self%s%alarms = merge(1, self%s%alarms + 1, is_lower)
+      self%s%alarm_f = run%best_f
+      run%x = run%best_x
+      outcome = refuted
+   end subroutine send_to_whiten
 
    !> Along what is left of the residual; or at random, for the axes and once the basis is full.
    subroutine place_probe(self, run, scale, is_feasible)
@@ -236,7 +274,8 @@ contains
          s%probes = s%probes + 1
          if (.not. s%tries_axes) s%far_probes = s%far_probes + 1
          step = -self%left(:size(step))
-         if (s%tries_axes .or. s%directions == size(self%basis, 2)) then
+         if (s%tries_axes .or. s%directions == size(self%basis, 2) &
+             .or. s%random_until > 0) then
             do i = 1, size(step)
                step(i) = merge(random_sign(i, s%probes), 0.0_wp, self%units(i) > 0)
             end do
