@@ -11,10 +11,11 @@ module nonsmooth_stationarity
    use nonsmooth_feasibility, only: constraint_forces, limit_of, multipliers_are_sound
    use nonsmooth_kernels, only: add_scaled, largest_offset, multiply
    use nonsmooth_moments, only: subgradient_moments
-   use nonsmooth_policy, only: affords_moments, asks_proof
+   use nonsmooth_policy, only: affords_moments, affords_probes, asks_proof
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales, slope_measure
-   use nonsmooth_termination_constants, only: force_share, least_imbalance, zero_credit
+   use nonsmooth_termination_constants, only: force_share, hidden_slope, least_imbalance, &
+   zero_credit
    implicit none
    private
    public :: stationarity_test, cut_error, constraint_error, cut_radius, get_residual
@@ -26,6 +27,7 @@ module nonsmooth_stationarity
    type :: test_scalars
       integer :: searched  !! the best point, by its source, around which no valley was found
       integer :: search_evidence
+      logical :: asks_balance  !! a search has failed, so the slopes must cancel as far as it asks
    end type test_scalars
 
    !> The outcome of the last test.
@@ -37,7 +39,7 @@ module nonsmooth_stationarity
       integer, pointer :: evidence => null()  !! of the last test in full
       type(subgradient_moments) :: moments
    contains
-      procedure, non_overridable :: lay_out, apply, note_search
+      procedure, non_overridable :: lay_out, apply, note_search, may_ask_balance
    end type stationarity_test
 
 contains
@@ -147,14 +149,17 @@ contains
 
       allocate (slopes(run%sizes%n))
       call get_slopes(run, scale, 1.0_wp, slopes)
-      if (asks_proof(run%sizes%n)) slopes(:) = slopes + force_share*constraint_forces(run)
+      if (asks_proof(run%sizes%n) .or. self%s%asks_balance) then
+         slopes(:) = slopes + force_share*constraint_forces(run)
+      end if
       self%imbalance = min(maxval(abs(residual)/max(slopes, tiny(eps))), 1.0_wp)
       limit = least_imbalance
       ! Where f is 0 all along a ray, each cut falls along it by as much as its own value.
       if (scale%limited_by == by_zero .and. run%first_f > zero_credit*scale%tolerance) then
          limit = zero_credit*limit
       end if
-      self%most_imbalance = merge(limit, 1.0_wp, asks_proof(run%sizes%n))
+      self%most_imbalance = merge(hidden_slope/run%sizes%n, 1.0_wp, self%s%asks_balance)
+      if (asks_proof(run%sizes%n)) self%most_imbalance = limit
       if (run%needs%has_exact_model) then
          self%most_imbalance = 1
          passed = passed .and. run%model_decrease <= scale%limits(error_measure)
@@ -169,6 +174,15 @@ contains
       if (self%s%searched == run%best_source) self%evidence = self%s%search_evidence
       if (self%imbalance <= limit) self%evidence = by_proof
    end subroutine weigh_evidence
+
+   !> The verification's probes follow a valley in any variables, though at a far greater cost. So
+   !! they are the last resort of a search that has failed.
+   pure logical function may_ask_balance(self, run)
+      class(stationarity_test), intent(in) :: self
+      class(run_state), intent(in) :: run
+
+      may_ask_balance = affords_probes(run%sizes%n) .and. .not. self%s%asks_balance
+   end function may_ask_balance
 
    !> No valley was found around the best point.
    subroutine note_search(self, run, is_complete)

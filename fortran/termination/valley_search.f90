@@ -188,6 +188,10 @@ contains
          if (outcome == undecided .and. (run%region%is_sparse .or. .not. test%moments%is_kept)) then
             outcome = verified
             call test%note_search(run, is_complete=.false.)
+         else if (outcome == undecided .and. test%may_ask_balance(run)) then
+            test%s%asks_balance = .true.
+            run%x = run%best_x
+            outcome = refuted
          end if
       end associate
    end subroutine go_on
@@ -214,6 +218,7 @@ contains
       integer, parameter :: few_probes = 30, most_alarms = 3
       real(wp) :: slope
       integer :: margin, lack, flat_directions
+      logical :: is_sure  ! there are twice as many samples as variables
 
       associate (s => self%s)
          lack = test%moments%lack(run, self%units > 0)
@@ -223,11 +228,14 @@ contains
          ! What a valley holds is about the square of its slope.
          call test%moments%examine(run, self%residual, self%units > 0, slope, flat_directions)
          if (slope <= max(most_valley_slope, sqrt(scale%s%relative))) outcome = verified
-         if (outcome == verified .or. -lack < margin .or. s%far_probes < few_probes) return
+         is_sure = -lack >= count(self%units > 0)
+         if (outcome == verified .or. -lack < margin) return
+         if (s%far_probes < few_probes .and. .not. is_sure) return
          if (s%alarm_f - run%best_f > scale%limits(error_measure)) s%alarms = 0
          if (run%needs%whitens .and. s%alarms < most_alarms) then
-            call plan_samples(self, run, test)
-         else if (s%far_probes >= size(self%basis, 2)) then
+            if (is_sure .and. s%far_probes == 0) call send_to_whiten(self, run, outcome)
+            if (outcome == probing) call plan_samples(self, run, test)
+         else if (s%far_probes >= size(self%basis, 2) .or. test%may_ask_balance(run)) then
             outcome = undecided
          end if
       end associate

@@ -9,7 +9,6 @@ module nonsmooth_verification
    use nonsmooth_evaluation, only: keep_constraint_cuts
    use nonsmooth_feasibility, only: is_outside, penalty_of
    use nonsmooth_outcomes, only: probing, refuted, undecided, verified
-   use nonsmooth_policy, only: asks_proof
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: by_zero, error_measure, radius_measure, scales
    use nonsmooth_stationarity, only: stationarity_test
@@ -178,7 +177,7 @@ contains
 
       do while (self%depth > 1)
          call weigh_cuts(run, scale, self%depth*level_share*scale%limits(error_measure), &
-                         least_slope(run), step, distance)
+                         least_slope(test), step, distance)
          if (any(step /= 0)) exit
          self%depth = max(self%depth/deepening, 1.0_wp)
       end do
@@ -228,26 +227,26 @@ contains
 
       level = level_share*scale%limits(error_measure)
       call compare_all_cuts(scale, run)
-      call weigh_cuts(run, scale, level, least_slope(run), step, distance)
+      call weigh_cuts(run, scale, level, least_slope(test), step, distance)
       call test%apply(run, scale, .true., passed)
       if (passed .or. distance > all_but_zero) return
       if (all(step == 0)) then  ! cuts without weight have whitened away the slope that is left
-         call weigh_cuts(run, scale, level, least_slope(run), step, distance, &
+         call weigh_cuts(run, scale, level, least_slope(test), step, distance, &
                          among=run%cuts%weights(:run%cuts%count) > 0)
       end if
       ! What is left may be rounding errors, which the whitening has magnified: those of the
       ! subgradients, or where a few cuts cancel exactly, the traces of the others in the QP.
-      call weigh_cuts(run, scale, level, least_slope(run)/all_but_zero, other_step, distance, &
+      call weigh_cuts(run, scale, level, least_slope(test)/all_but_zero, other_step, distance, &
                       among=run%cuts%weights(:run%cuts%count) > all_but_zero**2)
       call test%apply(run, scale, .true., passed)
    end subroutine seek_proof
 
    !> Slopes that the test takes for 0, or leaves to the search for valleys, are not magnified
    !! further.
-   pure real(wp) function least_slope(run)
-      class(run_state), intent(in) :: run
+   pure real(wp) function least_slope(test)
+      type(stationarity_test), intent(in) :: test
 
-      least_slope = merge(10*least_imbalance, flat_pivot, asks_proof(run%sizes%n))
+      least_slope = merge(10*least_imbalance, flat_pivot, test%most_imbalance < 1)
    end function least_slope
 
 end module nonsmooth_verification
