@@ -1,16 +1,21 @@
-!> All that changes with the number of variables, n.
+!> All that changes with the number of variables, n. The choice of method is made in Python, by
+!! _core/policy.py.
 module nonsmooth_policy
    use nonsmooth_kinds, only: wp
    implicit none
    private
    public :: asks_proof, affords_probes, affords_moments, search_directions, full_bundle, largeness
-   public :: most_dense_order, most_square_order
+   public :: most_dense_order, most_square_order, most_dense_sum, many_bounds, cached_variables
 
    integer, parameter :: most_proved = 64
    !> What only many variables need fades in between these numbers of them.
    integer, parameter :: many_variables(2) = [100, 300]
+   integer, parameter :: most_dense_sum = 1000  !! beyond, the metric of a sum stays diagonal
+   integer, parameter :: many_bounds = 2000  !! beyond, the first steps take them all at once
    integer, parameter :: most_square_order = 5000  !! of a whole n x n matrix: 200 MB
    integer, parameter :: most_dense_order = 10500  !! of a triangle, which then takes 440 MB
+   !> Beyond, each cut of the limited-memory method costs trips to main memory, and it keeps fewer.
+   integer, parameter :: cached_variables = 30000
 
 contains
 

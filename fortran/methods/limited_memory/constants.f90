@@ -11,8 +11,6 @@ module nonsmooth_limited_constants
    real(wp), parameter :: default_tol = 1.0e-6_wp
    !> Of the bundle. Each costs two vectors.
    integer, parameter :: default_slots = 24  ! 8 to 50
-   !> With more variables, each slot costs trips to main memory, and there are half as many.
-   integer, parameter :: cached_variables = 30000
    !> The null steps after which a descent gives way to a glide,
    real(wp), parameter :: descent_effort = 40  ! 10 to 200
    !> and the share of the run's steps that is added to them.

@@ -5,7 +5,7 @@ module nonsmooth_limited
    use nonsmooth_arena, only: arena
    use nonsmooth_history, only: progress_log
    use nonsmooth_kernels, only: norm
-   use nonsmooth_limited_constants, only: cached_variables, floor_patience, floor_share, &
+   use nonsmooth_limited_constants, only: floor_patience, floor_share, &
                                           default_slots, default_tol, descent_effort, &
                                           effort_share, glide_steps, target_share, hopeful_share, &
                                           near_miss, settling_start, slowest
@@ -14,6 +14,7 @@ module nonsmooth_limited
    use nonsmooth_limited_glide, only: glide
    use nonsmooth_limited_scaling, only: scaling
    use nonsmooth_method, only: method
+   use nonsmooth_policy, only: cached_variables
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_value, stalled, success
    use nonsmooth_stopping_test, only: tested_run, verdict

@@ -8,8 +8,7 @@ module nonsmooth_staged_constants
 
    !> The opening's effort where the first subgradient is sparse,
    real(wp), parameter :: sparse_effort = 3  ! 1 to 40
-   !> and where there are bounds on more than so many variables.
+   !> and where there are bounds on more than `many_bounds` variables.
    real(wp), parameter :: bounded_effort = 10  ! 3 to 40
-   integer, parameter :: many_bounds = 2000  ! 1000 to 5000
 
 end module nonsmooth_staged_constants

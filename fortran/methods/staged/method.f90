@@ -12,9 +12,10 @@ module nonsmooth_staged
    use nonsmooth_limited, only: has_few_slopes, limited_memory
    use nonsmooth_method, only: method
    use nonsmooth_metric_bundle, only: metric_bundle
+   use nonsmooth_policy, only: many_bounds
    use nonsmooth_polyhedron, only: is_limit
    use nonsmooth_run, only: method_needs, run_sizes
-   use nonsmooth_staged_constants, only: bounded_effort, many_bounds, sparse_effort
+   use nonsmooth_staged_constants, only: bounded_effort, sparse_effort
    use nonsmooth_status, only: need_value, running, stalled
    use nonsmooth_stopping_test, only: tested_run
    implicit none

@@ -54,8 +54,6 @@ module nonsmooth_term_constants
    real(wp), parameter :: dense_delay = 0.48_wp  ! 0 to 2
    !> and in any case after this many.
    integer, parameter :: late_iteration = 60  ! 20 to 200
-   !> Beyond this many variables it stays diagonal.
-   integer, parameter :: most_dense_variables = 1000  ! 300 to 3000
    !> How far the proximal parameter makes up for the dilations; 2 would keep det H.
    real(wp), parameter :: volume_kept = 0.95_wp  ! 0 to 2
 

@@ -6,12 +6,12 @@ module nonsmooth_term_bundle
    use nonsmooth_kinds, only: wp
    use nonsmooth_arena, only: arena
    use nonsmooth_method, only: method
-   use nonsmooth_policy, only: affords_probes, full_bundle
+   use nonsmooth_policy, only: affords_probes, full_bundle, most_dense_sum
    use nonsmooth_proximal, only: step_record
    use nonsmooth_run, only: method_needs, run_sizes
    use nonsmooth_status, only: need_subproblem, not_finite, running, stalled
    use nonsmooth_stopping_test, only: tested_run
-   use nonsmooth_term_constants, only: first_share, most_dense_variables
+   use nonsmooth_term_constants, only: first_share
    use nonsmooth_term_final_phase, only: term_final_phase
    use nonsmooth_term_intake, only: findings
    use nonsmooth_term_learning, only: adapt, take_in, watch_progress
@@ -40,7 +40,7 @@ contains
 
       needs = method_needs(cuts=merge(full_bundle(sizes%n), fewest_cuts, affords_probes(sizes%n)), &
                            weighs_cuts=.true., watches_concavity=.true., finds_domain=.true.)
-      needs%whitens = sizes%n <= most_dense_variables
+      needs%whitens = sizes%n <= most_dense_sum
       call self%state%lay_out(memory, sizes)
    end subroutine lay_out
 

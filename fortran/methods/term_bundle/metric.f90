@@ -5,7 +5,8 @@ module nonsmooth_term_metric
    use nonsmooth_dilation, only: dilate, dilation, find_dilations
    use nonsmooth_kernels, only: multiply, multiply_transposed, norm
    use nonsmooth_metric, only: diagonal_metric, metric, root_metric
-   use nonsmooth_term_constants, only: most_dense_variables, trend_gain, trend_memory, volume_kept
+   use nonsmooth_policy, only: most_dense_sum
+   use nonsmooth_term_constants, only: trend_gain, trend_memory, volume_kept
    use nonsmooth_term_cuts, only: term_cuts
    implicit none
    private
@@ -35,7 +36,7 @@ contains
       call memory%take(self%units, n, "term_units")
       call memory%take(self%diagonal, n, "term_diagonal")
       call memory%take(self%trend, n)
-      call memory%take(self%root, n, merge(n, 0, n <= most_dense_variables), "term_root")
+      call memory%take(self%root, n, merge(n, 0, n <= most_dense_sum), "term_root")
    end subroutine lay_out
 
    !> As the subproblem takes it.

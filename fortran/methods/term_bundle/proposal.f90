@@ -4,6 +4,7 @@ module nonsmooth_term_proposal
    use nonsmooth_final_phase, only: has_ended, most_probes, solve_again, try_step
    use nonsmooth_kernels, only: dot
    use nonsmooth_key_solve, only: qp_too_large, solve_by_key_cuts
+   use nonsmooth_policy, only: most_dense_sum
    use nonsmooth_polyhedron, only: row_tolerance
    use nonsmooth_qp_types, only: qp_failed, qp_infeasible
    use nonsmooth_status, only: infeasible, need_subproblem, need_value, running, stalled
@@ -11,8 +12,7 @@ module nonsmooth_term_proposal
    use nonsmooth_sum_problem, only: form_aggregate, model_change, no_owner, sum_problem, &
                                     sum_solution
    use nonsmooth_term_aggregate, only: fold_older_half, measure_radii, publish
-   use nonsmooth_term_constants, only: excess_weight, fold_ratio, most_dense_variables, &
-                                       nonconvex_locality, qp_tolerance
+   use nonsmooth_term_constants, only: excess_weight, fold_ratio, nonconvex_locality, qp_tolerance
    use nonsmooth_term_final_phase, only: worth_trying
    use nonsmooth_term_probes, only: place_probe, plan_probes, seems_convex
    use nonsmooth_term_state, only: term_state
@@ -260,7 +260,7 @@ contains
       allocate (spreads(self%cuts%terms))
       call run%renew_x_scale()
       associate (cuts => self%cuts)
-         if (run%sizes%n > most_dense_variables .and. self%s%probes == 1 .and. &
+         if (run%sizes%n > most_dense_sum .and. self%s%probes == 1 .and. &
              cuts%slopes%starts(cuts%count + 1)/fold_ratio > self%s%entries + run%sizes%n) then
             call fold_older_half(cuts, measure_radii(cuts, run%x_scale()))
          end if

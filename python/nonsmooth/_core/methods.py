@@ -9,12 +9,8 @@ from typing import Any
 import numpy as np
 
 from .checks import LARGEST_INTEGER, real, unknown
+from .policy import MOST_DENSE_VARIABLES, MOST_STAGED_VARIABLES
 from .scipy_options import translate
-
-# Between these numbers of variables the default is staged. At the first it takes the steps of the
-# metric bundle method, and beyond the second its cuts and stretches would take too long.
-MOST_DENSE_VARIABLES = 300
-MOST_STAGED_VARIABLES = 30_000
 
 
 class Takes(Flag):

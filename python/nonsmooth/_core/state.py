@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from .. import _driver
 from . import pages
+from .policy import MOST_SQUARE_ORDER
 
 _LINE_BYTES = 64  # the Fortran side aligns its arrays to cache lines, counted from the start
-_MANY = 5_000  # variables, from which a vector's memory is worth a call to the system
 _SELDOM_WRITTEN = ("secant_x", "secant_g", "pending_x", "snapshot")
 
 
@@ -114,7 +114,7 @@ class State(Parts[Sizes]):
 
     def __init__(self, sizes: Sizes) -> None:
         super().__init__(sizes)
-        if sizes.n >= _MANY:
+        if sizes.n >= MOST_SQUARE_ORDER:
             for name in filter(self.__contains__, _SELDOM_WRITTEN):
                 pages.leave_unmapped(self[name])
 
@@ -125,7 +125,7 @@ class State(Parts[Sizes]):
 
     @property
     def gives_up_cuts(self) -> bool:
-        return self.is_spent and self.sizes.n >= _MANY
+        return self.is_spent and self.sizes.n >= MOST_SQUARE_ORDER
 
     def rows(self, name: str, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         """These distinct rows of a matrix. A spent state gives the matrix up, to make room."""

@@ -6,6 +6,7 @@ from typing import Any
 from .._core.checks import Array, Function
 from .._core.memory import TooLargeError
 from .._core.methods import PVAR, SHARED_OPTIONS, TERM_BUNDLE, VMC, Method, choose
+from .._core.policy import MOST_SQUARE_ORDER
 from .._core.state import Sizes
 from .._core.warn import warn
 from .._problem.constraints import Constraints
@@ -15,7 +16,6 @@ from .term_run import TermRun
 
 _LEAST_SPARSE_SIZE = 1_000_000  # elements; a smaller matrix may as well be dense
 _MOST_DENSE_BYTES = 500_000_000  # a dense method needs fewer evaluations, so it is kept that far
-_MOST_VARIABLES_WITHOUT_EXTRA = 5000  # the active-set method's factor may have that order
 
 _INSTALL = (
     " The extra `sparse` keeps sparse constraints sparse. Install it with `pip install piqp"
@@ -39,7 +39,7 @@ def _can_take(region: Constraints, options: Mapping[str, Any]) -> bool:
 
 
 def suits_terms(region: Constraints, options: Mapping[str, Any]) -> bool:
-    fits = region.n <= _MOST_VARIABLES_WITHOUT_EXTRA or sparse_qp.is_installed()
+    fits = region.n <= MOST_SQUARE_ORDER or sparse_qp.is_installed()
     return fits and _can_take(region, options)
 
 
