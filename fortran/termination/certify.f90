@@ -18,7 +18,7 @@ module nonsmooth_certify
    use nonsmooth_region_layout, only: lay_out_region
    use nonsmooth_run, only: run_state
    use nonsmooth_scales, only: error_measure, radius_measure, scales, slope_measure
-   use nonsmooth_stationarity, only: constraint_error, cut_error, cut_radius
+   use nonsmooth_stationarity, only: constraint_error, cut_error, cut_radius, get_residual
    use nonsmooth_termination_constants, only: rough_tolerance, slope_margin
    use nonsmooth_triangle, only: form_gram, triangle
    use nonsmooth_whitening, only: whitening
@@ -50,7 +50,7 @@ contains
       logical, intent(in), optional :: among(:)  !! the cuts that may have weight; by default all
       logical, intent(in), optional :: is_rough  !! only the weights are wanted, and soon
       real(wp), allocatable, target :: words(:), pieces(:, :), zeros(:)
-      real(wp), allocatable :: lengths(:), vector(:)
+      real(wp), allocatable :: lengths(:), vector(:), multipliers(:)
       type(face), allocatable :: faces(:)
       type(whitening) :: variables
       type(arena) :: counter, memory
@@ -110,7 +110,11 @@ contains
          call fit_bound_multipliers(run)
          return
       end if
-      call adopt_multipliers(run, faces, qp%row_multipliers/sum(qp%weights/lengths))
+      multipliers = qp%row_multipliers(:size(faces))/sum(qp%weights/lengths)
+      call adopt_multipliers(run, faces, multipliers)
+      if (distance < sqrt(eps) .and. least_slope < 1 .and. any(multipliers /= 0)) then
+         call refine_multipliers(run, scale, faces, multipliers)
+      end if
       step = qp%direction(:n)*stride(pieces, qp%slopes, -qp%direction(n + 1))
       call variables%restore(step)
 
@@ -365,5 +369,39 @@ contains
       call run%cuts%stamp_weighted(run%evaluations)
       call run%constraint_cuts%stamp_weighted(run%evaluations)
    end subroutine adopt_multipliers
+
+   !> Where large normals cancel to a small slope, the whitening has magnified their rounding, and
+   !! the QP leaves that in the residual. A step of iterative refinement takes it out, by the least
+   !! relative change of the multipliers.
+   subroutine refine_multipliers(run, scale, faces, multipliers)
+      class(run_state), intent(inout) :: run
+      type(scales), intent(in) :: scale
+      type(face), intent(in) :: faces(:)
+      real(wp), intent(inout) :: multipliers(:)  !! which the run has adopted
+      real(wp), parameter :: ridge = 1.0e-4_wp  !! of the slopes
+      real(wp), allocatable :: residual(:), vector(:), slopes(:)
+      type(whitening) :: forces
+      integer :: j
+
+      allocate (residual(run%sizes%n), vector(run%sizes%n), slopes(run%sizes%n))
+      call get_residual(run, scale, residual, vector, slopes)
+      call forces%begin(ridge*slopes)
+      do j = 1, size(faces)
+         if (multipliers(j) == 0) cycle
+         call get_normal(run, faces(j), vector)
+         call forces%add(vector*(multipliers(j)/faces(j)%length))
+      end do
+      call forces%transform(residual)
+      call forces%restore(residual)
+      if (.not. all_finite(residual)) return
+      do j = 1, size(faces)
+         if (multipliers(j) == 0) cycle
+         call get_normal(run, faces(j), vector)
+         associate (share => dot_product(vector, residual)*(multipliers(j)/faces(j)%length))
+            multipliers(j) = multipliers(j)*max(1 - share, 0.0_wp)
+         end associate
+      end do
+      call adopt_multipliers(run, faces, multipliers)
+   end subroutine refine_multipliers
 
 end module nonsmooth_certify
