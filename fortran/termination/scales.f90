@@ -44,6 +44,7 @@ module nonsmooth_scales
       real(wp) :: ordinary  !! abs(f), or near 0 a size beside which its errors are judged
       logical :: has_run_away  !! to where f is little but rounding errors
       real(wp) :: rise  !! the first change of f, up or down
+      real(wp) :: highest  !! of the best values, which rise on the way to the constraints
       type(last_digit) :: digit
    end type scale_scalars
 
@@ -67,7 +68,7 @@ module nonsmooth_scales
       procedure, non_overridable :: lay_out, note_value, note_best, note_subgradient
       procedure, non_overridable :: choose_limits, choose_x_scale, radius_limit, set_extent
       procedure, non_overridable :: note_noise, note_probe, trusts_far_cuts, has_fallen_to_zero
-      procedure, non_overridable :: note_stall
+      procedure, non_overridable :: note_stall, height
    end type scales
 
 contains
@@ -138,13 +139,21 @@ contains
       trusts = (trusts .or. run%stated_convex /= 0) .and. self%nonconvex == 0
    end function trusts_far_cuts
 
+   !> From which f has come down. The first value says nothing of it if the start is infeasible.
+   pure real(wp) function height(self, run)
+      class(scales), intent(in) :: self
+      class(run_state), intent(in) :: run
+
+      height = max(run%first_f, self%s%highest)
+   end function height
+
    !> From a height, and to so many digits that it is no chance.
    pure logical function has_fallen_to_zero(self, run) result(has_fallen)
       class(scales), intent(in) :: self
       class(run_state), intent(in) :: run
 
-      has_fallen = self%s%is_zero .and. run%first_f > self%limits(error_measure) &
-                   .and. run%first_f > zero_credit*abs(run%best_f)
+      has_fallen = self%s%is_zero .and. self%height(run) > self%limits(error_measure) &
+                   .and. self%height(run) > zero_credit*abs(run%best_f)
    end function has_fallen_to_zero
 
    !> f will not fall tenfold again, so there is no use in waiting for that.
@@ -197,6 +206,7 @@ contains
          self%s%lingering = 0
       end if
       self%s%level = max(self%s%level, abs(f))
+      self%s%highest = max(self%s%highest, f)
       call raise_at_best(self%largest_slopes, g, x, self%s%widest, self%s%terms)
    end subroutine note_best
 
@@ -260,7 +270,7 @@ contains
          call choose_noise(self, run, f)
          errors = [run%tol*self%f_scale, run%atol, self%rounding + constraint_rounding(s, run), &
                    zero_share*min(variation, 1.0_wp), self%noise, self%least_error]
-         call look_for_zero(s, run, f, errors)
+         call look_for_zero(s, run, f, self%height(run), errors)
          if (s%is_zero) self%f_scale = zero_unit_share*variation
          s%magnitude = max(abs(f), self%f_scale)
          call watch_rounding(self, run, f)
@@ -315,15 +325,15 @@ contains
    end function constraint_rounding
 
    !> Whether f counts as 0. If not, `by_zero` sets no accuracy.
-   pure subroutine look_for_zero(s, run, f, errors)
+   pure subroutine look_for_zero(s, run, f, top, errors)
       type(scale_scalars), intent(inout) :: s
       class(run_state), intent(in) :: run
-      real(wp), intent(in) :: f
+      real(wp), intent(in) :: f, top  !! now, and its `height`
       real(wp), intent(inout) :: errors(by_tol:)
       real(wp) :: zero
 
       zero = maxval(errors(by_atol:))
-      if (run%first_f > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
+      if (top > zero_credit*zero) errors(by_zero) = zero_credit*errors(by_zero)
       ! The last digits are not worth as much again as the whole run.
       if (s%lingering > max(run%iterations/2, zero_patience)) zero = max(zero, errors(by_zero))
       s%is_zero = abs(f) <= noise_allowance*zero

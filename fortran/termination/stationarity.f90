@@ -155,7 +155,7 @@ contains
       self%imbalance = min(maxval(abs(residual)/max(slopes, tiny(eps))), 1.0_wp)
       limit = least_imbalance
       ! Where f is 0 all along a ray, each cut falls along it by as much as its own value.
-      if (scale%limited_by == by_zero .and. run%first_f > zero_credit*scale%tolerance) then
+      if (scale%limited_by == by_zero .and. scale%height(run) > zero_credit*scale%tolerance) then
          limit = zero_credit*limit
       end if
       self%most_imbalance = merge(hidden_slope/run%sizes%n, 1.0_wp, self%s%asks_balance)

@@ -177,7 +177,7 @@ contains
       integer, parameter :: rest = 5
 
       associate (limit => run%scale%limits(error_measure))  ! an infeasible centre may be at 0
-         rests_at_zero = run%scale%s%zeros == rest .and. run%first_f > limit &
+         rests_at_zero = run%scale%s%zeros == rest .and. run%scale%height(run) > limit &
                          .and. abs(run%best_f) <= noise_allowance*limit
       end associate
    end function rests_at_zero
@@ -268,7 +268,13 @@ contains
       if (is_verifying(run)) then
          call run%proof%take_probe(run, run%scale, run%test, outcome)
       else
+         call run%scale%choose_limits(run, run%best_f)  ! they may be an infeasible centre's
          call run%proof%begin(run, run%scale, run%test, outcome)
+      end if
+      ! A claim that the probes can neither prove nor refute is a stall too.
+      if (outcome == undecided .and. .not. (is_crawling(run) .or. run%scale%s%is_zero)) then
+         call run%scale%note_stall(run)
+         if (run%scale%s%is_zero) call run%proof%begin(run, run%scale, run%test, outcome)
       end if
       ! A method that only crawled has not given up, so no outcome but a proof ends its run.
       do while (is_crawling(run) .and. all(outcome /= [probing, verified]))
