@@ -33,6 +33,8 @@ class ObjectiveDifferences:
         has_best = state["best_source"] and np.isfinite(state["best_f"])
         self._best = float(state["best_f"]) if has_best else self._f
         self._terms, self._is_first = float(self._slopes @ abs(x)), not self._slopes.any()
+        # The SQP method needs the slopes at its own points, and does not put those on kinks.
+        self._at_x = self._is_first or ("uses_bundle" in state and not state["uses_bundle"])
         self._seed = int(state["iterations"]) % 1000
         self._predicted = float(state["tolerance"] * max(state["stationarity"] / state["tol"], 1))
 
@@ -41,7 +43,7 @@ class ObjectiveDifferences:
         aim, asked = self._aim(), list[Array]()
         slopes = self._slopes[None] / OFF_BY if aim.gradients is None else aim.gradients[:1]
         region = self._region.rehearsal(self._x, self._values, slopes, asked)
-        scheme.among_kinks(region, self._x, self._values, aim, self._seed, self._is_first)
+        scheme.among_kinks(region, self._x, self._values, aim, self._seed, self._at_x)
         return aim, asked[: 2 * self._x.size + 2]
 
     def jacobian(self, relative_step: Array | None, planned: Aim | None) -> Array:
@@ -56,12 +58,12 @@ class ObjectiveDifferences:
                 least = max(least, found.stencil.centre().sum() / 2)
             jacobian = found.stencil.jacobian()
         else:
-            found = scheme.among_kinks(region, x, values, aim, self._seed, self._is_first)
+            found = scheme.among_kinks(region, x, values, aim, self._seed, self._at_x)
             if found.misses[0] > SUSPECT and not state["stated_noise"]:
                 self._sample_noise()
                 if self._error(self._f) > 3 * aim.error:
                     aim, least = self._aim(), self._least_error()
-                    found = scheme.among_kinks(region, x, values, aim, self._seed, self._is_first)
+                    found = scheme.among_kinks(region, x, values, aim, self._seed, self._at_x)
             jacobian, miss = found.jacobian, min(found.misses[0], 1)
             error = np.fmax(x.size**0.5 * max(aim.change, miss * aim.span), found.shifts[0])
             # Each step between here and the best point adds the error of its difference.
