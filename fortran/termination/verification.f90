@@ -141,7 +141,7 @@ contains
          if (any(outcome == [verified, undecided]) .and. scale%least_error > 0 &
              .and. run%sizes%pieces == 0 .and. (is_noisy .or. .not. scale%s%is_zero) &
              .and. (self%unconfirmed_f - run%best_f > news*limit &
-                    .or. self%confirming_restarts == 0)) then
+                    .or. self%confirming_restarts < merge(2, 1, is_noisy))) then
             self%confirming_restarts = self%confirming_restarts + 1
             self%unconfirmed_f = run%best_f
             run%cuts%errors = max(run%cuts%errors, distrust*limit)
