@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, brentq
 
 from nonsmooth import Status, minimize
 
@@ -176,3 +176,19 @@ def test_neither_the_start_nor_the_variables_matter(seed, has_kinks, awkwardness
     assert result.success and result.maxcv <= 1e-8
     allowed = {"constant": 1e-5, "zero": 1e-8, "heavy": 1e-4}.get(awkwardness, 2e-6)
     assert result.fun == pytest.approx(best, abs=allowed)
+
+
+def test_a_constraint_with_hundreds_of_kinks_ends_in_success():
+    """The point of an L1 ball that is nearest to c is c, shrunk by a common amount."""
+    n, successes = 220, 0
+    ball = NonlinearConstraint(lambda x: abs(x).sum(), -np.inf, 4, jac=np.sign)
+    for seed in range(3):
+        c = np.random.default_rng(seed).normal(size=n)
+        shrinkage = brentq(lambda s, c=c: np.maximum(abs(c) - s, 0).sum() - 4, 0, 9, xtol=1e-14)
+        least = (np.minimum(abs(c), shrinkage) ** 2).sum() / 2
+        fun = lambda x, c=c: ((x - c) @ (x - c) / 2, x - c)  # noqa: E731
+        result = minimize(fun, np.zeros(n), jac=True, constraints=ball, maxfev=600)
+        if result.success:
+            successes += 1
+            assert result.fun == pytest.approx(least, rel=1e-6)
+    assert successes >= 2

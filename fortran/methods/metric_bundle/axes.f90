@@ -28,6 +28,8 @@ module nonsmooth_metric_axes
       real(wp) :: weight = 0  !! 0: there is no survey
       type(survey_scalars), pointer :: s => null()
       real(wp), pointer, contiguous :: shares(:) => null()  !! of each variable in those lengths
+      !> What nonlinear constraints add to the change of slope since the former trial.
+      real(wp), pointer, contiguous :: turn(:) => null()
    contains
       procedure, non_overridable :: lay_out, note, conclude
    end type axis_survey
@@ -44,6 +46,7 @@ contains
       if (weight == 0) return
       call c_f_pointer(memory%record(storage_size(self%s)), self%s)
       call memory%take(self%shares, n)
+      call memory%take(self%turn, n)
    end subroutine lay_out
 
    !> Take in the newest cut. There must be a survey.
@@ -58,7 +61,7 @@ contains
             self%s%changes = self%s%changes + 1
             self%s%discord = self%s%discord + discord(cuts%points(:, i), cuts%points(:, j), &
                                                       cuts%subgradients(:, i), &
-                                                      cuts%subgradients(:, j))
+                                                      cuts%subgradients(:, j), self%turn)
             call add_shares(1/square, change, image, self%shares)
          end if
          j = i
@@ -77,10 +80,10 @@ contains
       end do
    end subroutine add_shares
 
-   !> 0 if all the terms of (g - h)'(x - y) are positive, and 1 if they cancel. Few terms may agree
-   !! by chance, so a quarter of one counts as wrong in any case.
-   pure real(wp) function discord(x, y, g, h)
-      real(wp), contiguous, intent(in) :: x(:), y(:), g(:), h(:)
+   !> 0 if all the terms of (g - h + turn)'(x - y) are positive, and 1 if they cancel. Few terms
+   !! may agree by chance, so a quarter of one counts as wrong in any case.
+   pure real(wp) function discord(x, y, g, h, turn)
+      real(wp), contiguous, intent(in) :: x(:), y(:), g(:), h(:), turn(:)
       real(wp) :: term, total, sizes, squares
       integer :: i
 
@@ -89,7 +92,7 @@ contains
       squares = 0
       !$omp simd private(term) reduction(+:total, sizes, squares)
       do i = 1, size(x)
-         term = (g(i) - h(i))*(x(i) - y(i))
+         term = (g(i) - h(i) + turn(i))*(x(i) - y(i))
          total = total + term
          sizes = sizes + abs(term)
          squares = squares + term**2

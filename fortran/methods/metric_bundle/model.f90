@@ -85,7 +85,7 @@ contains
       call memory%take(self%lists, cuts, 5)
       call memory%take(self%problem%row_values, rows)
       ! Linear constraints mix the axes.
-      call self%survey%lay_out(memory, n, merge(largeness, 0.0_wp, rows == 0))
+      call self%survey%lay_out(memory, n, largeness)
       call self%lay_out_metric(memory, n, cuts, rows, bounded)
    end subroutine lay_out
 

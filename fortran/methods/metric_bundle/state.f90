@@ -68,12 +68,12 @@ contains
       call memory%take(self%units, sizes%n)
       call memory%take(self%change, sizes%n)
       call memory%take(self%radius_errors, needs%cuts)
-      call self%control%lay_out(memory, merge(largeness(sizes%n), 0.0_wp, &
-                                           sizes%nonlinear == 0))
+      call self%control%lay_out(memory, largeness(sizes%n))
       call self%room%lay_out(memory, sizes%n, needs%cuts, &
                              adapts=sizes%nonlinear == 0 .and. sizes%bundle_size == 0)
       call self%model%lay_out(memory, sizes%n, needs%cuts, rows, sizes%bounds /= 0, &
-                              self%control%weight)
+                              merge(self%control%weight, 0.0_wp, &
+                                    rows == 0 .or. sizes%nonlinear > 0))
    end subroutine lay_out_with
 
    !> The caller may have left a metric in metric_root, and cuts in the store.

@@ -25,6 +25,7 @@ module nonsmooth_step_control
    type :: step_control
       real(wp) :: weight = 0  !! the largeness
       type(progress_log) :: history
+      real(wp), pointer :: merit => null()  !! what stands for f under nonlinear constraints
       integer, pointer :: final_steps => null()  !! since the last respite; during one, negative
    contains
       procedure, non_overridable :: lay_out, loosen, note, has_arrived, is_near
@@ -44,6 +45,7 @@ contains
       if (weight == 0) return
       call self%history%lay_out(memory)
       call memory%take(self%final_steps, "final_steps")
+      call memory%take(self%merit, "merit")
    end subroutine lay_out
 
    !> From the default tol for few variables to that for this many.
@@ -61,12 +63,20 @@ contains
       type(tested_run), intent(in) :: run
 
       if (self%weight == 0) return
-      call self%history%note(run%best_f)
+      call self%history%note(level(self, run))
       associate (steps => self%history%steps, count => self%final_steps)
          if (count < 0 .or. self%is_final(run)) count = count + 1
          if (count > max(final_spell*steps, least_spell*run%sizes%n)) count = -nint(respite*steps)
       end associate
    end subroutine note
+
+   !> What the history follows. Under nonlinear constraints the best point may lie far behind.
+   pure real(wp) function level(self, run)
+      class(step_control), intent(in) :: self
+      type(tested_run), intent(in) :: run
+
+      level = merge(self%merit, run%best_f, run%sizes%nonlinear > 0)
+   end function level
 
    !> f has lately fallen by no more than the tolerance.
    pure logical function has_arrived(self, run)
@@ -75,7 +85,7 @@ contains
 
       has_arrived = .true.
       if (self%weight == 0) return
-      has_arrived = self%history%gain_since(arrival_start, run%best_f) <= run%limits%tolerance
+      has_arrived = self%history%gain_since(arrival_start, level(self, run)) <= run%limits%tolerance
    end function has_arrived
 
    !> The cuts from now on may serve in the certificate.
@@ -85,7 +95,8 @@ contains
 
       is_near = .true.
       if (self%weight == 0) return
-      is_near = self%history%gain_since(recent_start, run%best_f) <= nearness*run%limits%tolerance
+      is_near = self%history%gain_since(recent_start, level(self, run)) &
+                <= nearness*run%limits%tolerance
    end function is_near
 
    !> A predicted decrease below this share is too little. Errors of f set a floor.
@@ -115,7 +126,7 @@ contains
 
       factor = 0
       if (self%weight == 0 .or. .not. (predicted > 0 .and. restraint > least_restraint)) return
-      factor = self%weight*target_per_gain*self%history%gain_since(recent_start, run%best_f)
+      factor = self%weight*target_per_gain*self%history%gain_since(recent_start, level(self, run))
       factor = min(factor/predicted, most_catching_up)
    end function least_growth
 

@@ -39,6 +39,8 @@ contains
       self%p%share = 1
       self%p%settled_at = 0
       call run%progress%restart()
+      if (self%control%weight > 0) self%control%merit = self%p%merit
+      call self%control%note(run)
       associate (slot => self%p%centre_slot)
          call begin_metric(self, run, run%cuts%values(slot), run%cuts%subgradients(:, slot))
       end associate
@@ -125,6 +127,7 @@ contains
       call subtract_aggregate(self, run)
       call add_product(run%constraint_jacobian, self%rows%multipliers, self%change)
       call note_concavity(self, run)
+      if (self%control%weight > 0) call survey_constraints(self, run)
       if (serious) then
          call move_rows(self, run, gain)
          self%p%share = min(4*self%p%share, 1.0_wp)
@@ -135,6 +138,11 @@ contains
          if (above .and. restores_in_vain(self, run)) call shorten_restoring_part(self, 2)
       end if
       if (self%p%phase == bundle_phase) then
+         if (self%control%weight > 0) then
+            self%control%merit = self%p%merit
+            call self%control%note(run)
+            if (self%s%f < run%best_f) call run%report_centre(self%s%f)
+         end if
          call adapt(self, run, gain/self%model%s%decrease, serious, above)
       else if (serious) then
          call copy(run%x, self%model%centre)
@@ -142,6 +150,39 @@ contains
       end if
       if (serious) self%s%f = run%f
    end subroutine learn_from_trial
+
+   !> Among many variables: the constraints' part in the axis survey, and whether they are convex.
+   subroutine survey_constraints(self, run)
+      class(constrained_state), intent(inout) :: self
+      type(tested_run), intent(in) :: run
+      real(wp) :: bends(run%sizes%nonlinear)
+      integer :: k
+
+      bends = self%rows%bends_at_trial(run, self%model%centre)
+      associate (rows => self%rows, turn => self%model%survey%turn)
+         turn = 0
+         do k = 1, size(bends)
+            if (rows%multipliers(k) == 0) cycle
+            turn = turn + rows%multipliers(k) &
+                   *(run%constraint_jacobian(:, k) - self%former_jacobian(:, k))
+            if (-sign(1.0_wp, rows%multipliers(k))*bends(k) &
+                > rows%slacks(k) + rows%error_over(run, k, self%model%step)) then
+               self%p%is_concave = .true.
+            end if
+         end do
+      end associate
+      self%former_jacobian = run%constraint_jacobian
+   end subroutine survey_constraints
+
+   !> Far cuts of the constraints count, as those of f do, once trials have found no fault in them.
+   !! Hundreds of them could not be replaced one by one.
+   pure logical function keeps_far_cuts(self, run)
+      class(constrained_state), intent(in) :: self
+      type(tested_run), intent(in) :: run
+
+      keeps_far_cuts = self%control%weight > 0 &
+                       .and. .not. (self%p%is_concave .or. run%limits%is_nonconvex)
+   end function keeps_far_cuts
 
    !> Much of the predicted decrease was to come from smaller violations, but they or f have grown.
    pure logical function restores_in_vain(self, run) result(in_vain)
@@ -277,6 +318,15 @@ contains
          call plan(self, run, planned)
          if (.not. planned) exit
          call place_trial(self, run, is_worth_trying)
+         if (tests_early(self, run)) then
+            if (.not. lacks_feasible_point(self, run)) then
+               call self%s%final%seek_certificate(run, is_flat=.true., has_arrived=.false.)
+               decided = run%status /= running
+               if (decided) exit
+            else if (self%control%is_final(run) .or. run%best_f - self%s%f > run%limits%error) then
+               is_worth_trying = .false.  ! the test needs a feasible point first
+            end if
+         end if
          if (any(self%rows%bends /= 0) .and. self%model%s%decrease < self%model%s%square/4) then
             self%rows%bends = 0  ! the correction would eat up the step's gain
             self%model%scale = self%model%scale/2
@@ -295,6 +345,15 @@ contains
       end do
       next = merge(goes_on, is_stuck, decided)
    end subroutine propose
+
+   !> With many variables, the test is asked as soon as the model predicts less than the accuracy.
+   pure logical function tests_early(self, run)
+      class(constrained_state), intent(in) :: self
+      type(tested_run), intent(in) :: run
+
+      tests_early = keeps_far_cuts(self, run) .and. self%model%s%decrease <= run%limits%error &
+                    .and. run%failures == 0 .and. .not. run%limits%is_noisy
+   end function tests_early
 
    subroutine ask(self, run, moves)
       class(constrained_state), intent(inout) :: self
@@ -365,7 +424,7 @@ contains
             self%rows%margins = self%rows%margins/4
             return
          end if
-         do j = 1, self%rows%kept
+         do j = 1, merge(0, self%rows%kept, keeps_far_cuts(self, run))
             if (run%constraint_cuts%weights(j) == 0) cycle
             radius = run%radius_of(run%constraint_cuts, j)
             if (radius <= 1) cycle

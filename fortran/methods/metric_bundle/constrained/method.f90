@@ -34,6 +34,8 @@ module nonsmooth_constrained_bundle
       integer :: starts  !! by the driver; all but the first follow a claim that it has refuted
       integer :: setbacks  !! since the best point last became much better
       real(wp) :: f, violation  !! of the best point at the last setback
+      real(wp) :: smooth_tol, bundle_tol  !! the defaults
+      logical :: is_tightened  !! the first has taken the second's place
    end type run_history
 
    type, extends(constrained_state) :: constrained_bundle
@@ -41,7 +43,7 @@ module nonsmooth_constrained_bundle
       type(sqp_method) :: sqp
       type(restoration) :: restorer
    contains
-      procedure :: lay_out, start, step
+      procedure :: lay_out, set_defaults, start, step
    end type constrained_bundle
 
 contains
@@ -58,10 +60,35 @@ contains
       call c_f_pointer(memory%record(storage_size(self%p)), self%p)
       call c_f_pointer(memory%record(storage_size(self%history)), self%history)
       call memory%take(self%penalties, sizes%nonlinear)
+      call memory%take(self%former_jacobian, sizes%n, &
+                       merge(sizes%nonlinear, 0, self%control%weight > 0))
       call self%sqp%lay_out(memory, sizes, needs)
       self%sqp%max_step => self%max_step
       call self%restorer%lay_out(memory, sizes)
    end subroutine lay_out
+
+   subroutine set_defaults(self, run)
+      class(constrained_bundle), intent(inout) :: self
+      type(tested_run), intent(inout) :: run
+
+      self%history%smooth_tol = run%tol
+      call self%constrained_state%set_defaults(run)
+      self%history%bundle_tol = run%tol
+   end subroutine set_defaults
+
+   !> Only the bundle phase needs the looser default for many variables. A caller's tol stays.
+   subroutine choose_tol(self, run)
+      type(constrained_bundle), intent(inout) :: self
+      type(tested_run), intent(inout) :: run
+
+      if (self%control%weight == 0) return
+      associate (history => self%history)
+         if (run%tol /= merge(history%smooth_tol, history%bundle_tol, history%is_tightened)) return
+         history%is_tightened = self%sqp%uses_bundle == 0
+         run%tol = merge(history%smooth_tol, history%bundle_tol, history%is_tightened)
+      end associate
+      call run%report_centre(run%f)
+   end subroutine choose_tol
 
    subroutine start(self, run)
       class(constrained_bundle), intent(inout) :: self
@@ -139,6 +166,11 @@ contains
       leaves = self%history%streak >= smooth_streak*2.0_wp**self%history%returns &
                .and. run%failures == 0 &
                .and. self%model%s%decrease > ending_tolerances*run%limits%tolerance
+      ! Trials also look smooth where the cuts hold them on all the kinks. Then more cuts are active
+      ! than those trials have left.
+      if (leaves .and. self%control%weight > 0) then
+         leaves = count(run%constraint_cuts%weights /= 0)/run%sizes%nonlinear <= self%history%streak
+      end if
       if (leaves) leaves = gain_at_trial(self, run, self%model%s%decrease) > 0
    end function leaves_bundle
 
@@ -161,6 +193,7 @@ contains
       next = is_stuck
       if (run%failures > 0) return
       call run%progress%restart()
+      call choose_tol(self, run)
       if (self%sqp%uses_bundle == 0) then
          self%p%phase = smooth_phase
          call self%sqp%begin(run, next)

@@ -26,12 +26,14 @@ module nonsmooth_constrained_state
       real(wp) :: length  !! of the first step that f alone would take
       real(wp) :: merit  !! the sum of the penalty function's changes over the serious steps
       integer :: settled_at  !! the evaluation at which cuts were first found too far away
+      logical :: is_concave  !! a constraint has curved away from its multiplier's side
    end type shared_scalars
 
    type, extends(metric_bundle) :: constrained_state
       type(shared_scalars), pointer :: p => null()
       type(constraint_rows) :: rows
       real(wp), pointer, contiguous :: penalties(:) => null()  !! a parameter for each constraint
+      real(wp), pointer, contiguous :: former_jacobian(:, :) => null()  !! for the axis survey
    end type constrained_state
 
 contains
