@@ -132,16 +132,21 @@ contains
       class(run_state), intent(inout) :: run
       type(scales), intent(inout) :: scale
       integer, intent(inout) :: outcome
-      real(wp), parameter :: distrust = 100  !! in error limits: a wrong cut needs little weight
+      !> In error limits: a wrong cut needs little weight. A result that has been found twice
+      !! starts from nearer.
+      real(wp), parameter :: distrusts(2) = [100, 10]
       !> The gain, in those limits, after which the result is confirmed again. A curved valley
       !! yields little at a time.
       real(wp), parameter :: news = 0.2_wp
+      real(wp) :: distrust
 
       associate (limit => scale%limits(error_measure), is_noisy => scale%noise > scale%rounding)
          if (any(outcome == [verified, undecided]) .and. scale%least_error > 0 &
              .and. run%sizes%pieces == 0 .and. (is_noisy .or. .not. scale%s%is_zero) &
              .and. (self%unconfirmed_f - run%best_f > news*limit &
                     .or. self%confirming_restarts < merge(2, 1, is_noisy))) then
+            distrust = distrusts(merge(1, 2, self%confirming_restarts == 0 &
+                                       .or. self%unconfirmed_f - run%best_f > news*limit))
             self%confirming_restarts = self%confirming_restarts + 1
             self%unconfirmed_f = run%best_f
             run%cuts%errors = max(run%cuts%errors, distrust*limit)
