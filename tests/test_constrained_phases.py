@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, brentq
 
@@ -192,3 +193,26 @@ def test_a_constraint_with_hundreds_of_kinks_ends_in_success():
             successes += 1
             assert result.fun == pytest.approx(least, rel=1e-6)
     assert successes >= 2
+
+
+@pytest.mark.parametrize(("n", "bend", "seed"), [(150, 3, 3), (120, 0.3, 7)])
+def test_far_cuts_of_a_constraint_that_is_concave_between_its_kinks_give_no_success(n, bend, seed):
+    """In the orthant of c the problem is smooth, so SLSQP shows what is left nearby."""
+    c = 1.5 * np.random.default_rng(seed).normal(size=n)
+    size = lambda x: np.log1p(bend * abs(x)).sum()  # noqa: E731
+    slope = lambda x: bend / (1 + bend * abs(x))  # noqa: E731
+    fun = lambda x, c=c: ((x - c) @ (x - c) / 2, x - c)  # noqa: E731
+    ball = NonlinearConstraint(size, -np.inf, n / 5, jac=lambda x: np.sign(x) * slope(x))
+    result = minimize(fun, np.zeros(n), jac=True, constraints=ball, maxfev=900)
+    u = np.maximum(result.x * np.sign(c), 0)
+    nearby = scipy.optimize.minimize(
+        fun,
+        u,
+        args=(abs(c),),
+        jac=True,
+        method="SLSQP",
+        bounds=np.c_[np.maximum(u - 1e-3, 0), u + 1e-3],
+        constraints=NonlinearConstraint(size, -np.inf, n / 5, jac=slope),
+        tol=1e-10,
+    )
+    assert result.fun - nearby.fun <= 2 * result.accuracy

@@ -155,20 +155,28 @@ contains
    subroutine survey_constraints(self, run)
       class(constrained_state), intent(inout) :: self
       type(tested_run), intent(in) :: run
-      real(wp) :: bends(run%sizes%nonlinear)
-      integer :: k
+      real(wp) :: step(run%sizes%n), excess
+      integer :: j, k
 
-      bends = self%rows%bends_at_trial(run, self%model%centre)
-      associate (rows => self%rows, turn => self%model%survey%turn)
+      associate (rows => self%rows, turn => self%model%survey%turn, cuts => run%constraint_cuts)
          turn = 0
-         do k = 1, size(bends)
+         do k = 1, run%sizes%nonlinear
             if (rows%multipliers(k) == 0) cycle
             turn = turn + rows%multipliers(k) &
                    *(run%constraint_jacobian(:, k) - self%former_jacobian(:, k))
-            if (-sign(1.0_wp, rows%multipliers(k))*bends(k) &
-                > rows%slacks(k) + rows%error_over(run, k, self%model%step)) then
-               self%p%is_concave = .true.
-            end if
+         end do
+         ! Kinks between two points hide concavity, so the trial is compared with every cut.
+         do j = 1, merge(0, cuts%count, self%p%is_concave)
+            k = cuts%owners(j)
+            if (k == 0) cycle
+            if (rows%multipliers(k) == 0) cycle
+            step = run%x - cuts%points(:, j)
+            associate (side => sign(1.0_wp, rows%multipliers(k)), &
+                       change => run%constraints(k) - cuts%values(j))
+               excess = max(side*(dot(cuts%subgradients(:, j), step) - change), &
+                            side*(change - dot(run%constraint_jacobian(:, k), step)))
+            end associate
+            if (excess > rows%slacks(k) + rows%error_over(run, k, step)) self%p%is_concave = .true.
          end do
       end associate
       self%former_jacobian = run%constraint_jacobian
