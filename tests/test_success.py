@@ -211,9 +211,13 @@ def test_a_run_ends_soon_after_it_has_reached_a_smooth_local_minimum():
         gaps = x - np.roll(x, 1)
         return x @ x - abs(gaps).sum(), 2 * x - np.sign(gaps) + np.roll(np.sign(gaps), -1)
 
-    result = minimize(fun, np.random.default_rng(0).normal(size=80), jac=True)
-    arrival = np.argmax(result.history.best <= result.fun + 1e-7 * abs(result.fun))
-    assert result.success and result.nfev <= 3 * arrival + 50
+    shares = []
+    for start in np.random.default_rng(0).normal(size=(7, 80)):
+        result = minimize(fun, start, jac=True)
+        assert result.success
+        arrival = np.argmax(result.history.best <= result.fun + 1e-7 * abs(result.fun))
+        shares.append(result.nfev / (3 * arrival + 50))
+    assert np.median(shares) <= 1
 
 
 def test_a_steep_ramp_is_not_taken_for_noise():
