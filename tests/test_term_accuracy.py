@@ -170,3 +170,21 @@ def test_kinks_within_a_smooth_nonconvex_term_hide_no_false_cut(seed):
         x = x - step * (terms(x)[1].sum(0) - 6 * np.sign(x))
         x = np.sign(x) * np.maximum(abs(x) - 6 * step, 0)
     assert result.success and result.fun - terms(x)[0].sum() <= 1e-5 * result.fun
+
+
+def test_a_nonconvex_sum_beyond_the_size_of_a_proof_says_that_it_has_arrived():
+    """A robust loss in 100 variables, with a penalty on groups of five."""
+    groups, successes = np.eye(20).repeat(5, 1), 0
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        table = rng.normal(size=(300, 100))
+        response = table[:, :10].sum(1) + rng.standard_cauchy(300)
+
+        def terms(x, table=table, response=response):
+            r, norms = table @ x - response, np.sqrt(groups @ x**2)
+            slopes = 25 * groups * x / np.maximum(norms, 1e-300)[:, None]
+            loss, slope = np.log1p(r**2).sum(), 2 * r / (1 + r**2) @ table
+            return np.r_[loss, 25 * norms], np.vstack([slope, slopes])
+
+        successes += minimize(sum_of(terms), np.zeros(100), jac=True).success
+    assert successes >= 4

@@ -218,7 +218,7 @@ contains
       integer, parameter :: few_probes = 30, most_alarms = 3
       real(wp) :: slope
       integer :: margin, lack, flat_directions
-      logical :: is_sure  ! there are twice as many samples as variables
+      logical :: is_sure  ! f seems convex, and there are twice as many samples as variables
 
       associate (s => self%s)
          lack = test%moments%lack(run, self%units > 0)
@@ -228,7 +228,8 @@ contains
          ! What a valley holds is about the square of its slope.
          call test%moments%examine(run, self%residual, self%units > 0, slope, flat_directions)
          if (slope <= max(most_valley_slope, sqrt(scale%s%relative))) outcome = verified
-         is_sure = -lack >= count(self%units > 0)
+         ! A new start costs a nonconvex f its near cuts, so the probes come first there.
+         is_sure = -lack >= count(self%units > 0) .and. scale%nonconvex == 0
          if (outcome == verified .or. -lack < margin) return
          if (s%far_probes < few_probes .and. .not. is_sure) return
          if (s%alarm_f - run%best_f > scale%limits(error_measure)) s%alarms = 0
