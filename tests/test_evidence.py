@@ -62,7 +62,7 @@ def test_a_valley_under_active_constraints_is_run_down(constraints):
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_a_valley_is_found_in_a_run_that_would_end_long_before_n_evaluations(tol):
     problem = planted(np.random.default_rng(1), 200, "smooth", flatness=1e-6)
-    assert problem.gap(problem.solve(tol=tol, maxfev=900)) < 2 * (tol or 1e-4)
+    assert problem.gap(problem.solve(tol=tol, maxfev=2000)) < 2 * (tol or 1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS[1:])

@@ -168,7 +168,7 @@ class ConstraintModel(Model):
         stencil, _, misses, _ = scheme.at_x(self._region, x, values, aim)
         if misses.max() > HARMLESS:
             return None
-        stencil.centre(misses.max() > _allowed(aim))
+        stencil.centre()
         self._remember(x, values, aim, stencil.jacobian())
         return stencil
 
